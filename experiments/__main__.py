@@ -1,0 +1,50 @@
+"""Run one experiment: each is a module with `run(output)`."""
+
+import argparse
+import importlib
+import sys
+import tempfile
+from pathlib import Path
+
+from jscsp._extras import needs_extra
+
+# Name: (the extra it needs, what it does).
+EXPERIMENTS = {
+    "demo": ("experiments", "scale selection and the three detectors on photographs"),
+    "paper": ("experiments", "every figure of the paper, with its numbers"),
+    "paper_check": ("experiments", "the paper's scale selection beside pyscsp"),
+    "blobs": ("experiments", "blob detection beside scikit-image"),
+    "curves": ("experiments", "edge and ridge detection beside scikit-image"),
+    "fitting": ("experiments", "fitted scales against the Cramér-Rao bound and SciPy"),
+    "learning": ("experiments", "learning sigma by backpropagation with each method"),
+    "benchmark": ("benchmark", "speed and memory beside other libraries"),
+    "out_of_core": ("benchmark", "blobs in a Zarr volume larger than the memory used"),
+}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m experiments",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        epilog="\n".join(f"{name:12} {about}" for name, (_, about) in EXPERIMENTS.items()),
+    )
+    parser.add_argument("name", choices=EXPERIMENTS, metavar="NAME")
+    parser.add_argument("--output", type=Path, help="a folder for the results (results/NAME)")
+    options = parser.parse_args(arguments)
+    output = options.output or Path("results", options.name)
+    try:
+        with needs_extra(EXPERIMENTS[options.name][0]):
+            experiment = importlib.import_module(f"experiments.{options.name}")
+    except ModuleNotFoundError as error:
+        sys.exit(str(error))
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=output).close()
+    except OSError as error:
+        sys.exit(f"cannot write to {output} ({error.strerror}); choose a folder with --output")
+    experiment.run(output)
+    print(f"Results are in {output}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""One-dimensional kernels: Bessel, continuous Gaussian, the table of methods, support."""

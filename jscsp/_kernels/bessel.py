@@ -1,0 +1,105 @@
+"""The scaled modified Bessel function, in closed form: no loop, so autodiff goes straight in."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from jscsp._checks import Values, as_floats, as_numbers, default_float
+
+
+class _Accuracy(NamedTuple):
+    switch: int  # the series serves below this value of hypot(n, x), the expansion above
+    series_terms: int
+    expansion_terms: int
+
+
+_ACCURACY = {4: _Accuracy(10, 16, 7), 8: _Accuracy(30, 46, 14)}  # by bytes per float
+
+
+def ive(n: Values, x: Values) -> jax.Array:
+    """The modified Bessel function of integer order, scaled: `exp(-|x|) I_n(x)`.
+
+    Equal to `scipy.special.ive`, and differentiable in `x` to any order. At `x = 0`, where
+    `exp(-|x|)` has a kink, derivatives are taken from the right.
+
+    Args:
+        n: Integer orders, of any sign. Broadcast against `x`.
+        x: Real arguments.
+
+    Examples:
+        >>> print(jscsp.ive(jnp.arange(3), 0.25).round(4))
+        [0.791  0.0981 0.0061]
+    """
+    order = as_numbers("n", n)
+    if order.dtype.kind not in "iu":
+        raise TypeError(f"n must be an integer array, got {order.dtype}; use n.astype(int)")
+    return _ive(order.astype(default_float()), as_floats("x", x))
+
+
+@jax.jit
+def _ive(n: jax.Array, x: jax.Array) -> jax.Array:
+    n, x = jnp.broadcast_arrays(jnp.abs(n).astype(x.dtype), x)
+    infinite = jnp.isinf(x)
+    value = scaled_bessel(n, jnp.where(infinite, 1, jnp.where(x < 0, -x, x)))
+    return jnp.where(infinite, 0, jnp.where((x < 0) & (n % 2 == 1), -value, value))
+
+
+@jax.jit
+def scaled_bessel(n: jax.Array, x: jax.Array) -> jax.Array:
+    """`ive` for whole `n >= 0` and `x >= 0`, both floats of one shape."""
+    accuracy = _ACCURACY[x.dtype.itemsize]
+    near = (n * n + x * x < accuracy.switch**2) | (x < 1)
+    series = _power_series(n, jnp.where(near, x, 1), accuracy.series_terms)
+    expansion = _debye_expansion(n, jnp.where(near, accuracy.switch, x), accuracy.expansion_terms)
+    return jnp.where(near, series, expansion)
+
+
+def _power_series(n: jax.Array, x: jax.Array, terms: int) -> jax.Array:
+    """DLMF 10.25.2. All terms are positive, so nothing cancels."""
+    quarter_square = x * x / 4
+    total = jnp.ones_like(x)
+    for k in range(terms, 0, -1):
+        total = 1 + total * quarter_square * (1 / (k * (n + k)))
+    # 1/n! has underflowed by the end of this table.
+    inverse_factorials = np.array([1 / math.factorial(k) for k in range(180)], x.dtype)
+    index = jnp.minimum(n, 179).astype(np.int32)
+    leading = jax.lax.pow(x / 2, index) * jnp.take(inverse_factorials, index, mode="clip")
+    return leading * total * jnp.exp(-x)
+
+
+def _debye_expansion(n: jax.Array, x: jax.Array, terms: int) -> jax.Array:
+    """DLMF 10.41.3, in powers of 1/hypot(n, x) so that it also holds at n = 0."""
+    ratio = n / x
+    stretch = jnp.sqrt(1 + ratio * ratio)
+    cosine = ratio / stretch
+    polynomials = [_horner(row, cosine * cosine) for row in _debye_coefficients(terms)]
+    total = _horner(polynomials, 1 / (x * stretch))
+    # hypot(n, x) - x, written so that it does not cancel.
+    excess = ratio / (1 + stretch)
+    exponent = n * (excess - jnp.log1p(ratio * (1 + excess)))
+    return jnp.exp(exponent) * total / (jnp.sqrt(x) * jnp.sqrt(2 * math.pi * stretch))
+
+
+@functools.cache
+def _debye_coefficients(terms: int) -> list[list[float]]:
+    """Coefficients of U_k(p) / p^k as a polynomial in p², by the recurrence DLMF 10.41.9."""
+    p = Polynomial([0, 1])
+    u = Polynomial([1])
+    rows = []
+    for k in range(terms):
+        rows.append(u.coef[k::2].tolist())
+        u = p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8
+    return rows
+
+
+def _horner(coefficients: Sequence[float | jax.Array], t: jax.Array) -> jax.Array:
+    total = jnp.full_like(t, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * t + coefficient
+    return total

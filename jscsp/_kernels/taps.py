@@ -1,0 +1,68 @@
+"""Equivalent kernels of any method and order, in space and in frequency."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jscsp._kernels.differences import difference_of_even, difference_transfer, half_width
+from jscsp._kernels.methods import Method
+
+# The inverse transform is a trapezoid rule with this many steps up to this frequency, in units
+# of 1/σ. Its period is then 28σ, and the spectrum at its end is below 1e-28 at every order.
+_STEPS = 64
+_TOP_FREQUENCY = 14
+_HARMLESS_CANCELLATION = 64
+
+
+def half_kernels(
+    method: Method, sigma: jax.Array, orders: Sequence[int], radius: int, *, precise: bool
+) -> jax.Array:
+    """Convolution kernels on 0..radius, a row for each order, at one σ in samples.
+
+    A difference of order α of a coarse kernel is σ^α times smaller than the rounded numbers it
+    is made from. `precise` takes such kernels from their spectra instead, at some cost.
+    """
+    if method.differences:
+        smoothing = method.samples(sigma, 0, radius + half_width(max(orders)))
+        rows = [difference_of_even(smoothing, order)[: radius + 1] for order in orders]
+    else:
+        rows = [method.samples(sigma, order, radius) for order in orders]
+    for row, order in enumerate(orders):
+        subtractions = order * method.differences + (method.boxes or 0)
+        if precise and subtractions > 1:
+            coarse = sigma > _HARMLESS_CANCELLATION ** (1 / subtractions)
+            spectral = _inverse_transform(method, jnp.where(coarse, sigma, 1), order, radius)
+            rows[row] = jnp.where(coarse, spectral, rows[row])
+    return jnp.stack(rows)
+
+
+def whole_kernel(half: jax.Array, order: int) -> jax.Array:
+    """The kernel on -radius..radius, along the last axis, from its half on 0..radius."""
+    return jnp.concatenate([(-1) ** order * half[..., :0:-1], half], axis=-1)
+
+
+def transfer(method: Method, omega: jax.Array, sigma: jax.Array, order: int) -> jax.Array:
+    """The Fourier transform of the kernel, without its factor i^order."""
+    if method.differences:
+        return method.transfer(omega, sigma, 0) * difference_transfer(omega, order)
+    return method.transfer(omega, sigma, order)
+
+
+def kernel_sum(method: Method, sigma: jax.Array, order: int) -> jax.Array:
+    """The exact sum of the untruncated kernel: its response to a constant 1."""
+    if method.normalised or order % 2:
+        return jnp.asarray(order == 0, sigma.dtype)
+    return (-1) ** (order // 2) * transfer(method, jnp.zeros(1, sigma.dtype), sigma, order)[0]
+
+
+def _inverse_transform(method: Method, sigma: jax.Array, order: int, radius: int) -> jax.Array:
+    step = lax.stop_gradient(jnp.minimum(math.pi, _TOP_FREQUENCY / sigma)) / _STEPS
+    omega = step * jnp.arange(_STEPS + 1, dtype=sigma.dtype)
+    spectrum = transfer(method, omega, sigma, order).at[::_STEPS].multiply(0.5)
+    n = jnp.arange(radius + 1, dtype=sigma.dtype)
+    wave = (jnp.sin if order % 2 else jnp.cos)(n[:, None] * omega[None])
+    values = (-1) ** half_width(order) * step / math.pi * jnp.sum(wave * spectrum[None], axis=1)
+    return jnp.where(n * step < math.pi, values, 0)
