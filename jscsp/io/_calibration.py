@@ -1,0 +1,102 @@
+"""Voxel sizes from ImageJ and OME metadata."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+from xml.etree import ElementTree
+
+_METRES = {
+    "pm": 1e-12,
+    "Å": 1e-10,
+    "nm": 1e-9,
+    "um": 1e-6,
+    "mm": 1e-3,
+    "cm": 1e-2,
+    "in": 0.0254,
+    "m": 1.0,
+    "km": 1e3,
+}
+_SPELLINGS = {
+    "angstroms?": "Å",
+    "nanomet(er|re)s?": "nm",
+    "μm|microns?|micromet(er|re)s?": "um",
+    "millimet(er|re)s?": "mm",
+    "centimet(er|re)s?": "cm",
+    "inch(es)?": "in",
+    "met(er|re)s?": "m",
+    "pixels?|reference frame|": None,
+}
+
+Calibration = tuple[dict[str, float], str | None]
+
+
+def ome_pixels(xml: str | None) -> list[dict[str, str]]:
+    """The attributes of each image that has data, in the order of tifffile's series."""
+    if not xml:
+        return []
+    every = ElementTree.fromstring(xml).iterfind("{*}Image/{*}Pixels")
+    return [pixels.attrib for pixels in every if pixels.find("{*}TiffData") is not None]
+
+
+def ome_sizes(pixels: Mapping[str, str]) -> Calibration:
+    """Sizes by axis letter, and their unit. The schema's default is the micrometre."""
+    return _in_one_unit(
+        {
+            axis: (pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "um"))
+            for axis in "XYZ"
+        }
+    )
+
+
+def imagej_sizes(metadata: Mapping[str, Any], page: Any) -> Calibration:
+    """Sizes by axis letter, and their unit, as ImageJ itself reads them."""
+    unit = metadata.get("unit", "")
+    # ImageJ converts for this one pair, and otherwise ignores the TIFF's own unit.
+    factor = 1e4 if unit == "um" and page.resolutionunit == 3 else 1.0
+    width, height = (factor / count if count else math.nan for count in page.resolution)
+    depth = metadata.get("spacing", 1.0)  # ImageJ leaves out a depth of 1
+    sizes, name = _in_one_unit(
+        {
+            "X": (width, unit),
+            "Y": (height, metadata.get("yunit", unit)),
+            "Z": (depth, metadata.get("zunit", unit)),
+        }
+    )
+    uncalibrated = name is None and set(sizes.values()) <= {1.0}
+    return ({}, None) if uncalibrated else (sizes, name)
+
+
+def _in_one_unit(lengths: Mapping[str, tuple[Any, Any]]) -> Calibration:
+    """The usable lengths, in the unit of the first."""
+    usable = {
+        axis: (size, _unit_name(unit))
+        for axis, (value, unit) in lengths.items()
+        if 0 < (size := _length(value)) < math.inf
+    }
+    common = next((unit for _, unit in usable.values()), None)
+    sizes = {}
+    for axis, (size, unit) in usable.items():
+        if unit == common:
+            sizes[axis] = size
+        elif unit in _METRES and common in _METRES:
+            sizes[axis] = float(f"{size * _METRES[unit] / _METRES[common]:.12g}")
+    return sizes, common
+
+
+def _length(value: Any) -> float:
+    try:
+        return abs(float(value))  # a stack taken from the top down has a negative step
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _unit_name(text: Any) -> str | None:
+    unescaped = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), str(text))
+    # Unicode has two micro signs and two ångström signs.
+    name = unicodedata.normalize("NFKC", unescaped).strip()
+    for pattern, short in _SPELLINGS.items():
+        if re.fullmatch(pattern, name, re.IGNORECASE):
+            return short
+    return name

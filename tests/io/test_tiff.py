@@ -1,0 +1,226 @@
+import logging
+import struct
+import time
+
+import numpy as np
+import PIL.Image
+import pytest
+import tifffile
+
+from jscsp.io import read_image
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "a.tif"
+
+
+@pytest.fixture
+def stack(rng):
+    return rng.integers(0, 256, (5, 32, 48), np.uint8)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "i2", "u4", "f2", "f4", "f8"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"byteorder": ">"},
+        {"compression": "lzw", "byteorder": ">"},
+        {"compression": "zstd", "tile": (16, 16), "bigtiff": True},
+        {"compression": "zlib", "predictor": True},
+    ],
+)
+def test_values_and_dtype_survive(path, stack, dtype, options):
+    data = stack[0].astype(dtype)
+    tifffile.imwrite(path, data, **options)
+    image = read_image(path)
+    assert image.axes == "YX"
+    np.testing.assert_array_equal(image.data, data, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "axes", "result"),
+    [
+        ((3, 8, 9), {"photometric": "minisblack"}, "QYX", None),
+        ((5, 8, 9), {"metadata": None}, "QYX", None),
+        ((1, 8, 9), {}, "YX", (8, 9)),
+        ((3, 8, 9), {"photometric": "rgb", "planarconfig": "separate"}, "SYX", None),
+        ((8, 9, 4), {"photometric": "rgb"}, "YXS", (8, 9, 3)),
+        ((8, 9, 4), {"photometric": "rgb", "extrasamples": [0]}, "YXC", None),
+        ((8, 9, 2), {"photometric": "minisblack", "extrasamples": [2]}, "YX", (8, 9)),
+        ((8, 9, 3), {"photometric": "minisblack", "planarconfig": "contig"}, "YXC", None),
+        ((16, 16, 3), {"photometric": "rgb", "compression": "jpeg"}, "YXS", None),
+        ((3, 8, 9), {"imagej": True, "metadata": {"axes": "ZYX"}}, "ZYX", None),
+        ((2, 3, 4, 8, 9), {"imagej": True, "metadata": {"axes": "TZCYX"}}, "TZCYX", None),
+        ((2, 5, 8, 9), {"ome": True, "metadata": {"axes": "CTYX"}}, "CTYX", None),
+        ((5, 8, 9), {"metadata": {"axes": "EYX"}}, "QYX", None),
+    ],
+)
+def test_axes_come_from_the_file(path, shape, options, axes, result):
+    tifffile.imwrite(path, np.ones(shape, np.uint8), **options)
+    image = read_image(path)
+    assert (image.axes, image.data.shape, image.spacing) == (axes, result or shape, None)
+
+
+def test_pages_written_by_pillow_or_appended_form_one_stack(path, stack):
+    first, *rest = map(PIL.Image.fromarray, stack)
+    first.save(path, save_all=True, append_images=rest, compression="tiff_lzw", dpi=(300, 300))
+    image = read_image(path, axes="zyx")
+    assert (image.axes, image.spacing) == ("ZYX", None)
+    np.testing.assert_array_equal(image.data, stack)
+    with tifffile.TiffWriter(path) as writer:
+        for page in stack:
+            writer.write(page)
+    assert read_image(path).axes == "QYX"
+    np.testing.assert_array_equal(read_image(path).data, stack)
+
+
+@pytest.mark.parametrize(
+    ("stored", "options", "shown"),
+    [
+        (np.uint8([[0, 55]]), {}, [[255, 200]]),
+        (np.uint16([[0, 95]]), {"bitspersample": 12}, [[4095, 4000]]),
+        (np.float32([[0, 2]]), {}, [[0, -2]]),
+        (np.array([[True, False]]), {}, [[False, True]]),
+    ],
+)
+def test_min_is_white_is_inverted(path, stored, options, shown):
+    tifffile.imwrite(path, stored, photometric="miniswhite", **options)
+    assert read_image(path).data.tolist() == shown
+
+
+def test_colour_table_is_applied_except_to_measurements(path, stack, rng):
+    table = rng.integers(0, 2**16, (3, 256), np.uint16)
+    tifffile.imwrite(path, stack[0], colormap=table)
+    np.testing.assert_array_equal(read_image(path).data, table.T[stack[0]], strict=True)
+    tifffile.imwrite(path, stack[0], colormap=table, imagej=True)
+    np.testing.assert_array_equal(read_image(path).data, stack[0], strict=True)
+
+
+@pytest.mark.parametrize("mode", ["LAB", "YCbCr"])
+def test_other_colour_spaces_are_refused(path, mode):
+    PIL.Image.new(mode, (4, 4)).save(path)
+    with pytest.raises(ValueError, match="colour space"):
+        read_image(path)
+
+
+@pytest.mark.parametrize(
+    ("metadata", "options", "spacing", "unit"),
+    [
+        ({"unit": "micron", "spacing": 2}, {}, (2, 0.5, 0.25), "um"),
+        ({"unit": "\\u00B5m", "spacing": -2}, {}, (2, 0.5, 0.25), "um"),
+        ({"unit": "um"}, {}, (1, 0.5, 0.25), "um"),
+        ({"unit": "um"}, {"resolutionunit": "centimeter"}, (1, 5000, 2500), "um"),
+        ({"unit": "nm", "zunit": "um", "spacing": 2}, {}, (2000, 0.5, 0.25), "nm"),
+        ({"unit": "nm", "zunit": "sec", "spacing": 2}, {}, (np.nan, 0.5, 0.25), "nm"),
+        ({"spacing": 3}, {}, (3, 0.5, 0.25), None),
+    ],
+)
+def test_imagej_voxel_size(path, stack, metadata, options, spacing, unit):
+    metadata = {"axes": "ZYX", **metadata}
+    tifffile.imwrite(path, stack, imagej=True, resolution=(4, 2), metadata=metadata, **options)
+    image = read_image(path)
+    np.testing.assert_array_equal(image.spacing, spacing)
+    assert image.unit == unit
+
+
+@pytest.mark.parametrize(
+    ("metadata", "depth"),
+    [
+        ({"PhysicalSizeZ": 2}, 2),
+        ({"PhysicalSizeZ": 300, "PhysicalSizeZUnit": "nm"}, 0.3),
+        ({}, np.nan),
+    ],
+)
+def test_ome_voxel_size(path, stack, metadata, depth):
+    metadata = {"axes": "ZYX", "PhysicalSizeX": 0.1, "PhysicalSizeY": 0.2, **metadata}
+    tifffile.imwrite(path, stack, ome=True, metadata=metadata)
+    image = read_image(path)
+    np.testing.assert_array_equal(image.spacing, (depth, 0.2, 0.1))
+    assert image.unit == "um"
+    assert read_image(path, axes="TYX").spacing == (0.2, 0.1)
+
+
+def test_rotation_swaps_the_pixel_sizes(path, stack):
+    options = {"resolution": (4, 2), "metadata": {"unit": "mm"}, "extratags": [(274, 3, 1, 6)]}
+    tifffile.imwrite(path, stack[0], imagej=True, **options)
+    image = read_image(path)
+    assert (image.data.shape, image.spacing) == ((48, 32), (0.25, 0.5))
+
+
+def test_one_of_several_images_must_be_chosen(path, stack):
+    with tifffile.TiffWriter(path, ome=True) as writer:
+        for size in (1, 2):
+            writer.write(stack[size], metadata={"PhysicalSizeX": size, "PhysicalSizeY": size})
+    with pytest.raises(ValueError, match=r"holds 2 images \(0: \(32, 48\), 1: .*--series"):
+        read_image(path)
+    with pytest.raises(ValueError, match="series must be from 0 to 1, got 2"):
+        read_image(path, series=2)
+    image = read_image(path, series=1)
+    assert image.spacing == (2, 2)
+    np.testing.assert_array_equal(image.data, stack[2])
+
+
+def test_thumbnail_is_not_a_second_image(path, stack):
+    with tifffile.TiffWriter(path) as writer:
+        writer.write(stack[0, :5, :5], subfiletype=1)
+        writer.write(stack[0])
+    np.testing.assert_array_equal(read_image(path).data, stack[0])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"metadata": None},
+        {"imagej": True},
+        {"ome": True},
+        {"tile": (16, 16)},
+        {"compression": "lzw"},
+        {"compression": "jpeg"},
+        {"compression": "zlib", "metadata": None},
+    ],
+)
+def test_truncated_file_is_refused_or_complete(path, stack, options, caplog):
+    caplog.set_level(logging.CRITICAL, "tifffile")
+    tifffile.imwrite(path, stack, **options)
+    whole, content = read_image(path), path.read_bytes()
+    read = {}
+    for length in [*range(4, len(content), 293), len(content) - 20]:
+        path.write_bytes(content[:length])
+        try:
+            read[length] = read_image(path)
+        except ValueError as error:
+            read[length] = str(error)
+    for length, result in read.items():
+        if isinstance(result, str):
+            assert "damaged or truncated" in result, length
+        else:  # only spare page headers were lost
+            assert result.axes == whole.axes
+            np.testing.assert_array_equal(result.data, whole.data)
+    assert logging.getLogger("tifffile").level == logging.CRITICAL
+
+
+def test_ome_with_a_missing_plane_is_refused(path, stack):
+    tifffile.imwrite(path, stack, ome=True, metadata={"axes": "ZYX"})
+    xml = tifffile.tiffcomment(path)
+    tifffile.tiffcomment(path, xml.replace('SizeZ="5"', 'SizeZ="6"'))
+    with pytest.raises(ValueError, match="truncated"):
+        read_image(path)
+    tifffile.tiffcomment(path, xml.replace('SizeZ="5"', 'SizeZ="2000000000"'))
+    with pytest.raises(ValueError, match="planes are over the limit"):
+        read_image(path)
+
+
+@pytest.mark.parametrize("tags", [("ImageWidth", "ImageLength"), ("TileWidth", "TileLength")])
+def test_bomb_is_refused_from_its_header(path, stack, tags):
+    tifffile.imwrite(path, stack[0], compression="zlib", tile=(48, 48), metadata=None)
+    content = bytearray(path.read_bytes())
+    with tifffile.TiffFile(path) as tiff:
+        for name in tags:
+            struct.pack_into("<I", content, tiff.pages.first.tags[name].valueoffset, 2**20)
+    path.write_bytes(content)
+    start = time.process_time()
+    with pytest.raises(ValueError, match="over the limit"):
+        read_image(path)
+    assert time.process_time() - start < 1
