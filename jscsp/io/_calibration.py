@@ -52,9 +52,12 @@ def ome_sizes(pixels: Mapping[str, str]) -> Calibration:
 
 def imagej_sizes(metadata: Mapping[str, Any], page: Any) -> Calibration:
     """Sizes by axis letter, and their unit, as ImageJ itself reads them."""
-    unit = metadata.get("unit", "")
-    # ImageJ converts for this one pair, and otherwise ignores the TIFF's own unit.
-    factor = 1e4 if unit == "um" and page.resolutionunit == 3 else 1.0
+    tagged = {2: "in", 3: "cm"}.get(page.tags.valueof("ResolutionUnit"), "")
+    unit = metadata.get("unit", tagged)
+    if tagged == "in" and "unit" not in metadata:
+        return {}, None  # a print resolution
+    # ImageJ converts for this one pair, and otherwise its own unit overrules the TIFF's.
+    factor = 1e4 if (unit, tagged) == ("um", "cm") else 1.0
     width, height = (factor / count if count else math.nan for count in page.resolution)
     depth = metadata.get("spacing", 1.0)  # ImageJ leaves out a depth of 1
     sizes, name = _in_one_unit(

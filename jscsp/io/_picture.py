@@ -51,7 +51,9 @@ def read_picture(file: Path) -> Decoded:
             # A GIF that starts grey can have a coloured palette in a later frame.
             mode = "P" if picture.format == "GIF" else picture.mode
             data = _samples(file.read_bytes(), picture.format, mode, frames)
-            orientation = picture.getexif().get(_ORIENTATION_TAG)
+            orientation = None
+            with contextlib.suppress(SyntaxError):  # viewers ignore unreadable EXIF too
+                orientation = picture.getexif().get(_ORIENTATION_TAG)
     axes = ("TYXS" if frames > 1 else "YXS")[: data.ndim]
     if mode == "P":
         data, axes = grey_if_colourless(data, axes)

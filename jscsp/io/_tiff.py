@@ -91,8 +91,9 @@ def _choose(every: list[Any], index: int | None) -> list[Any]:
 
 def _check_log(logged: list[str]) -> None:
     for message in logged:
-        if _LOST_DATA.search(message):
-            raise EOFError(re.sub(r"<tifffile[^>]*> ", "", message))
+        reason = re.sub(r"<tifffile[^>]*> ", "", message)  # without the file's name
+        if _LOST_DATA.search(reason):
+            raise EOFError(reason)
 
 
 def _check_whole(series: Any) -> None:

@@ -145,6 +145,11 @@ def test_pillows_own_limit_does_not_apply(tmp_path, rgb, monkeypatch):
     assert read_image(tmp_path / "a.jpg").data.shape == rgb.shape
 
 
+def test_unreadable_exif_is_ignored(tmp_path, rgb):
+    PIL.Image.fromarray(rgb).save(tmp_path / "a.png", exif=b"Exif\0\0not EXIF at all")
+    np.testing.assert_array_equal(read_image(tmp_path / "a.png").data, rgb)
+
+
 def test_content_decides_the_format(tmp_path, rgb):
     PIL.Image.fromarray(rgb).save(tmp_path / "a.tif", "PNG")
     np.testing.assert_array_equal(read_image(tmp_path / "a.tif").data, rgb)

@@ -114,6 +114,8 @@ def test_other_colour_spaces_are_refused(path, mode):
         ({"unit": "nm", "zunit": "um", "spacing": 2}, {}, (2000, 0.5, 0.25), "nm"),
         ({"unit": "nm", "zunit": "sec", "spacing": 2}, {}, (np.nan, 0.5, 0.25), "nm"),
         ({"spacing": 3}, {}, (3, 0.5, 0.25), None),
+        ({}, {"resolutionunit": "centimeter"}, (1, 0.5, 0.25), "cm"),
+        ({}, {"resolutionunit": "inch"}, None, None),
     ],
 )
 def test_imagej_voxel_size(path, stack, metadata, options, spacing, unit):
