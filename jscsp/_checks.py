@@ -118,6 +118,12 @@ def whole_number(name: str, value: Any, low: int = 0, high: float = math.inf) ->
     return number
 
 
+def whole_numbers(name: str, value: Any, low: int = 0, high: float = math.inf) -> tuple[int, ...]:
+    """One static integer or a sequence of them, as a tuple."""
+    listed = value if isinstance(value, Sequence) or np.ndim(value) else [value]
+    return tuple(whole_number(name, item, low, high) for item in listed)
+
+
 def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """A static finite float from `low` to `high`."""
     _check_static(name, value)

@@ -1,5 +1,7 @@
 """Central differences of any order: δxx as often as it fits, then δx if the order is odd."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -22,6 +24,15 @@ def difference(x: jax.Array, order: int, axis: int = 0) -> jax.Array:
         before, here, after = (lax.slice_in_dim(x, i, i + length, axis=axis) for i in range(3))
         # Neighbours are subtracted first: that is exact when they are close.
         x = (before - here) + (after - here) if step == 2 else (after - before) / 2
+    return x
+
+
+def differences(x: jax.Array, orders: Sequence[int], margins: Sequence[int]) -> jax.Array:
+    """One difference along each of the last axes, which shrink by `margins` at each end."""
+    for axis, (order, margin) in enumerate(zip(orders, margins, strict=True), -len(orders)):
+        x = trim(x, margin - half_width(order), axis)
+    for axis, order in enumerate(orders, -len(orders)):
+        x = difference(x, order, axis)
     return x
 
 

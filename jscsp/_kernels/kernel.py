@@ -55,7 +55,7 @@ def kernel(
         tolerance = default_tolerance(scale.dtype)
         radius = int(support_radius(discretisation, float(scale), order, tolerance))
     # Sharing one program among nearby radii saves compiling each.
-    computed = max(16, 1 << radius.bit_length())
+    computed = max(32, 1 << radius.bit_length())
     whole = _kernel(scale, order, discretisation, computed)
     return jax.lax.dynamic_slice_in_dim(whole, computed - radius, 2 * radius + 1)
 
@@ -83,5 +83,5 @@ def check_smoothed(method: Method, sigma: float, order: int) -> None:
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _kernel(sigma: jax.Array, order: int, method: Method, radius: int) -> jax.Array:
     allowed = sigma > 0 if order and not method.differences else sigma >= 0
-    half = half_kernels(method, sigma, [order], radius, precise=True)[0]
+    half = half_kernels(method, sigma, [order], radius)[0]
     return nan_unless(allowed & (sigma <= MAX_SIGMA), whole_kernel(half, order))

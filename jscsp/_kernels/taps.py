@@ -1,7 +1,8 @@
 """Equivalent kernels of any method and order, in space and in frequency."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +19,13 @@ _HARMLESS_CANCELLATION = 64
 
 
 def half_kernels(
-    method: Method, sigma: jax.Array, orders: Sequence[int], radius: int, *, precise: bool
+    method: Method, sigma: jax.Array, orders: Sequence[int], radius: int, *, sigma_order: int = 0
 ) -> jax.Array:
     """Convolution kernels on 0..radius, a row for each order, at one σ in samples.
 
     A difference of order α of a coarse kernel is σ^α times smaller than the rounded numbers it
-    is made from. `precise` takes such kernels from their spectra instead, at some cost.
+    is made from, so such kernels come from their spectra. `sigma_order` says how often the caller
+    will differentiate in σ, which for a kernel that diffuses takes differences too.
     """
     if method.differences:
         smoothing = method.samples(sigma, 0, radius + half_width(max(orders)))
@@ -32,11 +34,39 @@ def half_kernels(
         rows = [method.samples(sigma, order, radius) for order in orders]
     for row, order in enumerate(orders):
         subtractions = order * method.differences + (method.boxes or 0)
-        if precise and subtractions > 1:
-            coarse = sigma > _HARMLESS_CANCELLATION ** (1 / subtractions)
+        subtractions += 2 * sigma_order * method.diffuses
+        threshold = _HARMLESS_CANCELLATION ** (1 / max(subtractions, 1))
+        if subtractions > 1 and radius > 2 * threshold:
+            coarse = sigma > threshold
             spectral = _inverse_transform(method, jnp.where(coarse, sigma, 1), order, radius)
             rows[row] = jnp.where(coarse, spectral, rows[row])
     return jnp.stack(rows)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2, 3, 4))
+def filter_taps(
+    method: Method, sigma: jax.Array, orders: tuple[int, ...], radius: int, sigma_order: int
+) -> jax.Array:
+    """`half_kernels`, differentiated in σ, with a cut-off smoothing kernel scaled to its true sum."""
+
+    def taps(sigma: jax.Array) -> jax.Array:
+        rows = half_kernels(method, sigma, orders, radius, sigma_order=sigma_order)
+        if orders[0] > 0:
+            return rows
+        correction = kernel_sum(method, sigma, 0) / (rows[0, 0] + 2 * jnp.sum(rows[0, 1:]))
+        return jnp.concatenate([rows[:1] * correction, rows[1:]])
+
+    return sigma_derivative(taps, sigma_order)(sigma)
+
+
+def sigma_derivative(
+    function: Callable[[jax.Array], jax.Array], times: int
+) -> Callable[[jax.Array], jax.Array]:
+    """A derivative of a function of a scalar."""
+    if times == 0:
+        return function
+    lower = sigma_derivative(function, times - 1)
+    return lambda sigma: jax.jvp(lower, (sigma,), (jnp.ones_like(sigma),))[1]
 
 
 def whole_kernel(half: jax.Array, order: int) -> jax.Array:

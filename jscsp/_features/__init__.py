@@ -1,0 +1,1 @@
+"""Features: pointwise functions of a jet."""

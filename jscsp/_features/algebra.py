@@ -1,0 +1,153 @@
+"""Small linear algebra on fields, entry by entry, with finite gradients everywhere.
+
+A vector is a list of arrays and a matrix a list of such rows: XLA fuses these, where a short
+last axis would keep it from vectorising.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+Vector: TypeAlias = Sequence[jax.Array]
+Matrix: TypeAlias = Sequence[Vector]
+
+_NEWTON_STEPS = 4
+
+
+def total(terms: Iterable[jax.Array]) -> jax.Array:
+    """The sum of the terms."""
+    return functools.reduce(operator.add, terms)
+
+
+def dot(a: Vector, b: Vector) -> jax.Array:
+    """The inner product."""
+    return total(x * y for x, y in zip(a, b, strict=True))
+
+
+def safe_divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """The quotient, or 0 where the denominator is."""
+    # Scaled first, because the derivative of a quotient squares the denominator.
+    size = lax.stop_gradient(jnp.abs(denominator))
+    zero = size == 0
+    inverse = 1 / jnp.where(zero, 1, size)
+    return jnp.where(zero, 0, numerator * inverse / jnp.where(zero, 1, denominator * inverse))
+
+
+def safe_sqrt(x: jax.Array) -> jax.Array:
+    """The root, or 0 with a zero gradient where `x <= 0`."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def norm(vector: Vector) -> jax.Array:
+    """The Euclidean length, without overflow or underflow in the squares."""
+    largest = lax.stop_gradient(functools.reduce(jnp.maximum, map(jnp.abs, vector)))
+    inverse = 1 / jnp.where(largest == 0, 1, largest)
+    return largest * safe_sqrt(total((x * inverse) ** 2 for x in vector))
+
+
+def unit(vector: Vector) -> list[jax.Array]:
+    """The vector scaled to length 1; the zero vector stays."""
+    length = norm(vector)
+    return [safe_divide(x, length) for x in vector]
+
+
+def determinant(matrix: Matrix) -> jax.Array:
+    """By cofactors, whose gradient exists at singular matrices too."""
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> jax.Array:
+        row = matrix[len(columns) - 1]
+        if len(columns) == 1:
+            return row[columns[0]]
+        return total(
+            (-1) ** (len(columns) - 1 + k) * row[column] * minor(columns[:k] + columns[k + 1 :])
+            for k, column in enumerate(columns)
+        )
+
+    return minor(tuple(range(len(matrix))))
+
+
+def eigenvalues(matrix: Matrix) -> list[jax.Array]:
+    """Of a symmetric matrix, in increasing order; in closed form up to three dimensions."""
+    if len(matrix) == 1:
+        return [matrix[0][0]]
+    if len(matrix) == 2:
+        (a, b), (_, c) = matrix
+        mean, spread = (a + c) / 2, norm([(a - c) / 2, b])
+        return [mean - spread, mean + spread]
+    if len(matrix) == 3:
+        return _eigenvalues_3d(matrix)
+    stacked = jnp.stack([jnp.stack(row, -1) for row in matrix], -2)
+    return list(jnp.unstack(jnp.linalg.eigvalsh(stacked), axis=-1))
+
+
+def least_eigenvector_2d(matrix: Matrix) -> list[jax.Array]:
+    """The unit eigenvector of the lesser eigenvalue, with a first component of at least 0."""
+    (a, b), (_, c) = matrix
+    cosine, sine = unit([c - a, -2 * b])  # of twice its angle
+    upright = cosine >= 0
+    first = jnp.where(upright, 1 + cosine, jnp.abs(sine))
+    second = jnp.where(upright, sine, jnp.where(sine < 0, cosine - 1, 1 - cosine))
+    return unit([first, second])
+
+
+def eigenvector_3d(matrix: Matrix, eigenvalue: jax.Array) -> list[jax.Array]:
+    """The unit eigenvector of a simple eigenvalue; zero if it is a repeated one."""
+    size = lax.stop_gradient(norm([entry for row in matrix for entry in row]))
+    rows = [[safe_divide(entry, size) for entry in row] for row in _shifted(matrix, -eigenvalue)]
+    # Any two rows are normal to it. The longest of their cross products is the most accurate.
+    crosses = [
+        [a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2] for k in range(3)]
+        for a, b in [(rows[1], rows[2]), (rows[2], rows[0]), (rows[0], rows[1])]
+    ]
+    best = crosses[0]
+    for cross in crosses[1:]:
+        longer = dot(cross, cross) > dot(best, best)
+        best = [jnp.where(longer, new, old) for new, old in zip(cross, best, strict=True)]
+    return unit(best)
+
+
+def _eigenvalues_3d(matrix: Matrix) -> list[jax.Array]:
+    """One eigenvalue always stands apart. Find it, project it out, and two dimensions are left.
+
+    The usual arccos formula loses half its digits, and its gradient, where two are equal.
+    """
+    mean = total(matrix[i][i] for i in range(3)) / 3
+    traceless = _shifted(matrix, -mean)
+    size = _frobenius(traceless) / math.sqrt(6)
+    shape = [[safe_divide(entry, size) for entry in row] for row in traceless]
+    # Its eigenvalues solve μ³ - 3μ = det, and the lone one has a size from √3 to 2.
+    det = determinant(shape)
+    lone = jnp.where(det < 0, -1, 1).astype(det.dtype) * math.sqrt(3) + det * (1 - math.sqrt(0.75))
+    for _ in range(_NEWTON_STEPS):
+        lone = (2 * lone**3 + det) / (3 * lone**2 - 3)
+    weight = lone / (2 * lone**2 - 2)
+    square = [[dot(row, column) for column in shape] for row in shape]
+    rest = [
+        [shape[i][j] - weight * (square[i][j] + lone * shape[i][j]) for j in range(3)]
+        for i in range(3)
+    ]
+    split = _frobenius(_shifted(rest, lone / 2 - weight * (lone**2 - 3))) / math.sqrt(2)
+    low, high = -lone / 2 - split, -lone / 2 + split
+    ordered = zip((lone, low, high), (low, high, lone), strict=True)
+    return [mean + size * jnp.where(det < 0, a, b) for a, b in ordered]
+
+
+def _shifted(matrix: Matrix, shift: jax.Array) -> list[list[jax.Array]]:
+    return [[x + shift if i == j else x for j, x in enumerate(row)] for i, row in enumerate(matrix)]
+
+
+def _frobenius(matrix: Matrix) -> jax.Array:
+    return norm(
+        [
+            x * math.sqrt(2) if j < i else x
+            for i, row in enumerate(matrix)
+            for j, x in enumerate(row[: i + 1])
+        ]
+    )

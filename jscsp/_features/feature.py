@@ -1,0 +1,171 @@
+"""Features, and what makes one of their extrema a bright or a dark structure."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jscsp._checks import MAX_ORDER, choice, default_float, real_number
+from jscsp._features import geometry
+from jscsp._features.algebra import determinant, eigenvalues
+from jscsp._filtering.jet import Jet, Order
+
+# An eigenvalue this many rounding errors of its larger sibling has no sign of its own.
+_NOISE = 1024
+
+
+class Side(NamedTuple):
+    """One kind of structure: its `strength` is positive, and peaks, where there is one."""
+
+    strength: jax.Array
+    sign: jax.Array | int  # the response there is sign × strength
+
+
+@dataclasses.dataclass(frozen=True)
+class Feature:
+    """A feature of your own, to pass wherever a feature's name goes.
+
+    A bare function stands for `Feature(function)`. Define it once: each new function compiles anew.
+
+    Attributes:
+        function: From a `Jet` of normalised derivatives to one value per sample, pointwise. Only
+            the derivatives that it reads are computed.
+        gamma: The default exponent of scale normalisation.
+        bright: Whether a bright structure is a `"minimum"` or a `"maximum"`. With None, only
+            `polarity="both"` applies, and takes extrema of either sign.
+
+    Examples:
+        >>> across_rows = jscsp.Feature(lambda jet: jet[2, 0], gamma=0.75, bright="minimum")
+        >>> ridge = jscsp.models.ridge((41, 41), 3.0).T
+        >>> print(jscsp.select_scale(ridge, [1, 2, 4, 8], across_rows, at=(20, 20)).sigma.round(1))
+        3.0
+    """
+
+    function: Callable[[Jet], jax.Array]
+    gamma: float = 1.0
+    bright: str | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(f"function must be callable on a Jet, got {self.function!r}")
+        object.__setattr__(self, "gamma", real_number("gamma", self.gamma, low=0))
+        choice("bright", self.bright, ("minimum", "maximum", None))
+
+
+FeatureLike: TypeAlias = str | Feature | Callable[[Jet], jax.Array]
+
+LAPLACIAN = Feature(geometry.laplacian, 1, "minimum")
+DET_HESSIAN = Feature(geometry.det_hessian, 1, "maximum")
+GRADIENT_MAGNITUDE = Feature(geometry.gradient_magnitude, 0.5, "maximum")
+PRINCIPAL_CURVATURE = Feature(geometry.principal_curvature, 0.75, "minimum")
+_NAMED = {
+    feature.function.__name__: feature
+    for feature in (LAPLACIAN, DET_HESSIAN, GRADIENT_MAGNITUDE, PRINCIPAL_CURVATURE)
+}
+
+
+def parse_feature(feature: FeatureLike, gamma: float | None = None) -> Feature:
+    """A name, a function or a `Feature` as a `Feature`, with its γ replaced if one is given."""
+    if callable(feature):
+        feature = _NAMED[feature.__name__] if feature in _SIDES else Feature(feature)
+    elif not isinstance(feature, Feature):
+        feature = _NAMED[choice("feature", feature, _NAMED)]
+    return feature if gamma is None else dataclasses.replace(feature, gamma=gamma)
+
+
+def parse_polarity(polarity: str, feature: Feature) -> str:
+    """`polarity`, if the feature can tell it."""
+    choice("polarity", polarity, ("bright", "dark", "both"))
+    if feature.bright is None and polarity != "both":
+        raise ValueError(
+            f"polarity={polarity!r} needs to know what a bright structure is: "
+            "pass Feature(function, bright='minimum' or 'maximum'), or use polarity='both'"
+        )
+    return polarity
+
+
+def sides(feature: Feature, jet: Jet, polarity: str) -> list[Side]:
+    """The kinds of structure that `polarity` asks for."""
+    if feature.function in _SIDES:
+        both = _SIDES[feature.function](jet)
+    else:
+        value = feature.function(jet)
+        both = [Side(value, 1), Side(-value, -1)]
+        if feature.bright is not None:
+            sign = 1 if feature.bright == "maximum" else -1
+            negated = feature.function(jax.tree.map(jnp.negative, jet))
+            both = [Side(sign * value, sign), Side(sign * negated, jnp.sign(value))]
+    return {"bright": both[:1], "dark": both[-1:], "both": both}[polarity]
+
+
+def degree(feature: Feature, ndim: int) -> int:
+    """The power of the intensity that a named feature grows with; 1 for any other."""
+    return ndim if feature.function is geometry.det_hessian else 1
+
+
+@functools.lru_cache(maxsize=256)
+def orders_read(function: Callable[[Jet], jax.Array], ndim: int) -> tuple[Order, ...]:
+    """The derivatives that a feature reads, found by tracing it."""
+    read: set[Order] = set()
+
+    def probe(sample: jax.Array) -> jax.Array:
+        class Recorder(Jet):
+            def __getitem__(self, order: int | Order) -> jax.Array:
+                key = order if isinstance(order, tuple) else (order,)
+                if len(key) != ndim or min(key) < 0 or sum(key) > MAX_ORDER:
+                    raise ValueError(
+                        f"the feature reads jet[{order}], but an index is one order for each of "
+                        f"{ndim} filtered axes, from 0 and adding up to at most {MAX_ORDER}"
+                    )
+                read.add(key)
+                return sample
+
+        return function(Recorder({(0,) * ndim: sample}))
+
+    sample = jax.ShapeDtypeStruct(tuple(range(7, 7 + ndim)), default_float())
+    result = jax.eval_shape(probe, sample)
+    if not read or getattr(result, "shape", None) != sample.shape:
+        raise ValueError("a feature must read its jet and return one value for each sample")
+    return tuple(sorted(read))
+
+
+def _laplacian_sides(jet: Jet) -> list[Side]:
+    value = geometry.laplacian(jet)
+    return [Side(-value, -1), Side(value, 1)]
+
+
+def _determinant_sides(jet: Jet) -> list[Side]:
+    """A blob needs a definite Hessian, by Sylvester's criterion; a saddle is neither kind."""
+    hessian = geometry.hessian(jet)
+    minors = [determinant([row[:n] for row in hessian[:n]]) for n in range(1, jet.ndim + 1)]
+    size = jnp.abs(minors[-1])
+
+    def side(sign: int) -> Side:
+        positive = (sign**n * minor > 0 for n, minor in enumerate(minors, 1))
+        return Side(
+            jnp.where(functools.reduce(jnp.logical_and, positive), size, -size), sign**jet.ndim
+        )
+
+    return [side(-1), side(1)]
+
+
+def _curvature_sides(jet: Jet) -> list[Side]:
+    values = eigenvalues(geometry.hessian(jet))
+    bright, dark = -values[0], values[-1]
+    noise = _NOISE * float(np.finfo(bright.dtype).eps) * jnp.maximum(bright, dark)
+    return [
+        Side(jnp.where(jnp.abs(strength) < noise, 0, strength), sign)
+        for strength, sign in ((bright, -1), (dark, 1))
+    ]
+
+
+_SIDES: dict[Callable[[Jet], jax.Array], Callable[[Jet], list[Side]]] = {
+    geometry.laplacian: _laplacian_sides,
+    geometry.det_hessian: _determinant_sides,
+    geometry.gradient_magnitude: lambda jet: [Side(geometry.gradient_magnitude(jet), 1)],
+    geometry.principal_curvature: _curvature_sides,
+}

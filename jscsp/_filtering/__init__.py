@@ -1,0 +1,1 @@
+"""Filtering: boundaries, the separable and the spectral pass, jets."""

@@ -1,0 +1,103 @@
+"""The options that every filter shares, checked once and then carried as one hashable value."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TypedDict
+
+import numpy as np
+
+from jscsp._checks import (
+    AnyArray,
+    Values,
+    check_sigma_limit,
+    choice,
+    real_number,
+    static_lengths,
+    whole_numbers,
+)
+from jscsp._filtering.boundary import MODES
+from jscsp._kernels.methods import Method, method_named
+from jscsp._kernels.support import default_tolerance
+
+
+class GridOptions(TypedDict, total=False):
+    """The keyword-only options that all filters and detectors take as `**grid`.
+
+    Attributes:
+        method: The discretisation; `"discrete"` by default.
+        axes: The axes to filter; all by default. Per-axis values pair with them in this order.
+        mode: How the signal continues past its ends; `"reflect"` by default.
+        cval: The value outside, for `mode="constant"`.
+        spacing: The distance between samples, a scalar or one per filtered axis.
+        max_sigma: A static bound on a traced `sigma`, which then gets a short kernel.
+        tolerance: How much of a kernel's tail may be lost; near rounding by default.
+    """
+
+    method: str
+    axes: int | Sequence[int] | None
+    mode: str
+    cval: float
+    spacing: Values | None
+    max_sigma: Values | None
+    tolerance: float | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """`GridOptions` in normal form: every default filled in, every tuple one per filtered axis."""
+
+    method: Method
+    axes: tuple[int, ...]
+    mode: str
+    cval: float
+    spacing: tuple[float, ...]
+    max_sigma: tuple[float, ...] | None
+    tolerance: float
+
+    @property
+    def ndim(self) -> int:
+        """The number of filtered axes."""
+        return len(self.axes)
+
+    def lengths(self, x: AnyArray) -> tuple[int, ...]:
+        """The lengths of the filtered axes of `x`."""
+        return tuple(x.shape[axis] for axis in self.axes)
+
+
+def parse_grid(x: AnyArray, options: GridOptions) -> Grid:
+    """Check the options against the float array `x`."""
+    for name in options.keys() - GridOptions.__annotations__.keys():
+        shared = ", ".join(GridOptions.__annotations__)
+        raise TypeError(f"unexpected keyword argument {name!r}; the shared options are {shared}")
+    axes = _parse_axes(options.get("axes"), x.ndim)
+    mode = choice("mode", options.get("mode", "reflect"), MODES)
+    largest = float(np.finfo(x.dtype).max)
+    cval = real_number("cval", options.get("cval", 0), -largest, largest)
+    spacing, max_sigma, tolerance = map(options.get, ("spacing", "max_sigma", "tolerance"))
+    steps = (1.0,) * len(axes) if spacing is None else static_lengths("spacing", spacing, len(axes))
+    bounds = None
+    if max_sigma is not None:
+        bounds = static_lengths("max_sigma", max_sigma, len(axes))
+        check_sigma_limit("max_sigma", max(np.divide(bounds, steps)))
+    return Grid(
+        method_named(options.get("method", "discrete")),
+        axes,
+        mode,
+        cval if mode == "constant" else 0.0,
+        steps,
+        bounds,
+        default_tolerance(x.dtype)
+        if tolerance is None
+        else real_number("tolerance", tolerance, 1e-30, 0.1),
+    )
+
+
+def _parse_axes(axes: int | Sequence[int] | None, ndim: int) -> tuple[int, ...]:
+    if ndim == 0:
+        raise ValueError("x must have at least one axis, got a scalar")
+    if axes is None:
+        return tuple(range(ndim))
+    parsed = tuple(axis % ndim for axis in whole_numbers("axes", axes, -ndim, ndim - 1))
+    if not parsed or len(set(parsed)) < len(parsed):
+        raise ValueError(f"axes must name at least one axis and none twice, got {axes}")
+    return parsed

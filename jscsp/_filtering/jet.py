@@ -1,0 +1,86 @@
+"""The derivatives of a signal at one scale."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+Order: TypeAlias = tuple[int, ...]
+
+
+@jax.tree_util.register_pytree_node_class
+class Jet:
+    """Derivatives at one scale, indexed by their order along each filtered axis.
+
+    A pytree. `jet[1, 0]` is the first derivative along the first of two filtered axes.
+
+    Attributes:
+        derivatives: The array of each order.
+        ndim: The number of filtered axes.
+    """
+
+    def __init__(self, derivatives: Mapping[Order, jax.Array]) -> None:
+        self.derivatives = derivatives
+        self.ndim = len(next(iter(derivatives)))
+
+    def __getitem__(self, order: int | Order) -> jax.Array:
+        key = order if isinstance(order, tuple) else (order,)
+        try:
+            return self.derivatives[key]
+        except KeyError:
+            raise ValueError(
+                f"this jet has no derivative of order {key}: it takes one order for each of "
+                f"{self.ndim} axes, adding up to at most {self.order}; jscsp.jet's `order` sets that"
+            ) from None
+
+    @property
+    def order(self) -> int:
+        """The highest total order."""
+        return total_order(self.derivatives)
+
+    @property
+    def gradient(self) -> jax.Array:
+        """The first derivatives, of shape `(..., D)`."""
+        return jnp.stack([along(self, i) for i in range(self.ndim)], axis=-1)
+
+    @property
+    def hessian(self) -> jax.Array:
+        """The second derivatives, of shape `(..., D, D)`."""
+        axes = range(self.ndim)
+        return jnp.stack([jnp.stack([along(self, i, j) for j in axes], -1) for i in axes], -2)
+
+    def __repr__(self) -> str:
+        return f"Jet(ndim={self.ndim}, order={self.order})"
+
+    def tree_flatten(self) -> tuple[tuple[jax.Array, ...], tuple[Order, ...]]:
+        return tuple(self.derivatives.values()), tuple(self.derivatives)
+
+    @classmethod
+    def tree_unflatten(cls, orders: tuple[Order, ...], arrays: Any) -> "Jet":
+        return cls(dict(zip(orders, arrays, strict=True)))
+
+
+def along(jet: Jet, *axes: int) -> jax.Array:
+    """The derivative taken once along each of `axes`: `along(jet, 0, 1)` is L_yx."""
+    return jet[tuple(axes.count(axis) for axis in range(jet.ndim))]
+
+
+def orders_up_to(order: int, ndim: int, *, lowest: int = 0) -> tuple[Order, ...]:
+    """Every derivative with a total order from `lowest` to `order`."""
+    return tuple(
+        tuple(axes.count(axis) for axis in range(ndim))
+        for total in range(lowest, order + 1)
+        for axes in itertools.combinations_with_replacement(range(ndim), total)
+    )
+
+
+def highest_orders(orders: tuple[Order, ...]) -> Order:
+    """The highest order along each axis."""
+    return tuple(map(max, zip(*orders, strict=True)))
+
+
+def total_order(orders: Iterable[Order]) -> int:
+    """The highest total order."""
+    return max(map(sum, orders))

@@ -1,0 +1,1 @@
+"""The separable pass, and everything that exists only to please XLA."""

@@ -1,0 +1,1 @@
+"""Scale selection: the strongest extremum of a feature over scale."""

@@ -1,0 +1,61 @@
+"""Locating a maximum between the levels of a grid of scales. All curves are in log σ."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jscsp._features.algebra import safe_divide, safe_sqrt
+
+
+class Sample(NamedTuple):
+    """A strength at one level."""
+
+    sigma: jax.Array
+    strength: jax.Array
+    slope: jax.Array
+
+
+class Peak(NamedTuple):
+    """A maximum over scale; `strength` is 0 if there is none."""
+
+    sigma: jax.Array
+    strength: jax.Array
+
+
+def hermite_peak(below: Sample, above: Sample) -> Peak:
+    """Where the slope falls through zero, on the cubic with both levels' values and slopes."""
+    found = (below.slope > 0) & (above.slope <= 0)
+    width = jnp.log(above.sigma / below.sigma)
+    # In units of the slope's fall, so that no square overflows.
+    fall = lax.stop_gradient(jnp.where(found, width * (below.slope - above.slope), 0))
+    inverse = safe_divide(jnp.ones_like(fall), fall)
+    start, end = width * below.slope * inverse, width * above.slope * inverse
+    rise = (above.strength - below.strength) * inverse
+    cubic, square = start + end - 2 * rise, 3 * rise - 2 * start - end
+    root = safe_sqrt(square * square - 3 * cubic * start)
+    t = jnp.clip(safe_divide(start, root - square), 0, 1)
+    strength = below.strength + fall * t * (start + t * (square + t * cubic))
+    return Peak(below.sigma * jnp.exp(t * width), jnp.where(found, strength, 0))
+
+
+def grid_peak(below: Sample, here: Sample, above: Sample) -> Peak:
+    """The middle level itself, if it is the highest."""
+    found = (here.strength > below.strength) & (here.strength >= above.strength)
+    return Peak(here.sigma + jnp.zeros_like(here.strength), jnp.where(found, here.strength, 0))
+
+
+def parabolic_peak(below: Sample, here: Sample, above: Sample) -> Peak:
+    """The top of the parabola through three levels, if the middle one is the highest."""
+    found = grid_peak(below, here, above).strength > 0
+    back, ahead = jnp.log(here.sigma / below.sigma), jnp.log(above.sigma / here.sigma)
+    rising = safe_divide(here.strength - below.strength, back)
+    falling = safe_divide(above.strength - here.strength, ahead)
+    slope = safe_divide(rising * ahead + falling * back, back + ahead)
+    shift = jnp.where(found, (back + ahead) / 2 * safe_divide(slope, rising - falling), 0)
+    return Peak(here.sigma * jnp.exp(shift), jnp.where(found, here.strength + slope * shift / 2, 0))
+
+
+# For each value of `refine`: how many levels in a row it looks at, and what it makes of them.
+REFINERS = {"gradient": (2, hermite_peak), "parabolic": (3, parabolic_peak), None: (3, grid_peak)}

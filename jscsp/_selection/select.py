@@ -1,0 +1,98 @@
+"""The public `select_scale`."""
+
+import math
+from typing import Unpack
+
+import jax.numpy as jnp
+import numpy as np
+
+from jscsp._checks import AnyArray, Values, as_floats, as_numbers, choice, is_traced
+from jscsp._features.feature import FeatureLike, orders_read, parse_feature, parse_polarity
+from jscsp._filtering.grid import GridOptions, parse_grid
+from jscsp._filtering.jet import total_order
+from jscsp._filtering.layout import map_signal
+from jscsp._filtering.plan import make_plan
+from jscsp._filtering.points import make_windows
+from jscsp._filtering.scales import parse_sigmas
+from jscsp._filtering.sharding import unsharded
+from jscsp._selection.dense import select_everywhere
+from jscsp._selection.estimate import ScaleEstimate, Search
+from jscsp._selection.peaks import REFINERS
+from jscsp._selection.points import select_at_points
+
+
+def select_scale(
+    x: Values,
+    sigmas: Values,
+    feature: FeatureLike = "laplacian",
+    *,
+    at: Values | None = None,
+    polarity: str = "both",
+    refine: str | None = "gradient",
+    gamma: float | None = None,
+    **grid: Unpack[GridOptions],
+) -> ScaleEstimate:
+    """The scale at which a normalised feature has its strongest extremum.
+
+    Only extrema between the first and the last of `sigmas` count. The scale is differentiable
+    in `x`. With γ = 1, a Gaussian blob of width σ₀ in D dimensions peaks at σ₀·√(2/D).
+
+    Args:
+        x: A real signal of any number of dimensions.
+        sigmas: At least three increasing positive scales, in the units of `spacing`.
+        feature: As in `response`.
+        at: Integer indices of shape `(..., D)` along the filtered axes. The result has the
+            other axes of `x`, then `...`. None gives a map of the shape of `x`.
+        polarity: `"bright"`, `"dark"` or `"both"`.
+        refine: `"gradient"` uses derivatives in σ: at points, Newton's method, whose answer does
+            not depend on the grid; in a map, the cubic between two levels. `"parabolic"` fits
+            three levels, as the paper does. None returns a level.
+        gamma: The exponent of scale normalisation; by default the feature's own.
+        **grid: The shared options.
+
+    Examples:
+        >>> blob = jscsp.models.blob((65, 65), 5.0)
+        >>> estimate = jscsp.select_scale(blob, [1, 2, 4, 8], at=(32, 32))
+        >>> print(estimate.sigma.round(1), estimate.found)
+        5.0 True
+    """
+    x = as_floats("x", x)
+    options = parse_grid(x, grid)
+    feature = parse_feature(feature, gamma)
+    search = Search(feature, parse_polarity(polarity, feature), choice("refine", refine, REFINERS))
+    order = total_order(orders_read(feature.function, options.ndim))
+    scales = parse_sigmas(sigmas, x, options, order, selecting=True)
+    if at is None:
+        plan = make_plan(x, options, scales, order)
+        return map_signal(select_everywhere, x, scales.values, plan, search)
+    points = _parse_points(at, options.lengths(x))
+    shape = (*np.delete(x.shape, options.axes).tolist(), *points.shape[:-1])
+    if x.size == 0 or math.prod(shape) == 0:
+        nothing = jnp.full(shape, np.nan, x.dtype)
+        return ScaleEstimate(nothing, nothing, jnp.zeros(shape, bool))
+    windows = make_windows(options.lengths(x), scales.high, order + 2, options)
+    return select_at_points(unsharded(x), scales.values, points, search, windows, options)
+
+
+def _parse_points(at: Values, lengths: tuple[int, ...]) -> AnyArray:
+    points = as_numbers("at", at)
+    if points.ndim == 0 and len(lengths) == 1:
+        points = points[None]
+    if points.dtype.kind not in "iu":
+        raise TypeError(f"at must hold integer indices, got {points.dtype}; round and cast it")
+    if points.shape[-1:] != (len(lengths),):
+        raise ValueError(
+            f"at must have shape (..., {len(lengths)}), one index per filtered axis; "
+            f"got {points.shape}"
+        )
+    if is_traced(points):
+        # Clipped while still wide, so that no index wraps back into the signal.
+        return jnp.minimum(points, min(max(lengths), np.iinfo(points.dtype).max)).astype(np.int32)
+    points = np.asarray(points)
+    outside = np.any((points < 0) | (points >= np.array(lengths)), axis=-1)
+    if outside.any():
+        raise ValueError(
+            f"at holds {points[outside][0].tolist()}, outside the signal: "
+            f"indices run from 0 to below {list(lengths)}"
+        )
+    return points.astype(np.int32)
