@@ -1,0 +1,77 @@
+"""Levenberg-Marquardt for one small problem whose data and parameters are of order 1."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jscsp._fitting.minimum import matmul, positive_inverse
+
+_FIRST_DAMPING = 1e-3
+_HOPELESS_DAMPING = 1e6
+
+
+class Linearisation(NamedTuple):
+    """For residuals r with Jacobian J: rᵀr, Jᵀr and JᵀJ."""
+
+    misfit: jax.Array
+    slope: jax.Array
+    curvature: jax.Array
+
+
+class _State(NamedTuple):
+    best: jax.Array
+    at_best: Linearisation
+    step: jax.Array
+    damping: jax.Array
+    steps: jax.Array
+    done: jax.Array
+
+
+def resolution(dtype: jnp.dtype) -> float:
+    """A step too small to matter, yet safely above rounding: 2e-5 in float32, 4e-11 in float64."""
+    return float(jnp.finfo(dtype).eps) ** (2 / 3)
+
+
+def levenberg_marquardt(
+    linearise: Callable[[jax.Array], Linearisation],
+    start: jax.Array,
+    plausible: Callable[[jax.Array], jax.Array],
+    max_steps: int,
+) -> tuple[jax.Array, Linearisation]:
+    """The best parameters found and their linearisation; the caller judges convergence.
+
+    The search gives up once the parameters are not `plausible`, because under `vmap` the whole
+    batch waits for its slowest member.
+    """
+    rounding = 16 * float(jnp.finfo(start.dtype).eps)
+
+    def advance(state: _State) -> _State:
+        trial = state.best + state.step
+        at_trial = linearise(trial)
+        gain = state.at_best.misfit * (1 + rounding) + rounding**2 - at_trial.misfit
+        best, at_best = jax.tree.map(
+            lambda new, old: jnp.where(gain >= 0, new, old),
+            (trial, at_trial),
+            (state.best, state.at_best),
+        )
+        # A gain far short of the linear model's promise is the sign of overshooting.
+        promised = -jnp.sum(state.step * state.at_best.slope)
+        damping = jnp.where(gain >= promised / 4, state.damping / 3, state.damping * 8)
+        damped = at_best.curvature + damping * jnp.diag(jnp.diag(at_best.curvature))
+        step = -matmul(positive_inverse(damped), at_best.slope)
+        size = jnp.max(jnp.abs(step))
+        hopeful = (size > resolution(start.dtype)) & (damping < _HOPELESS_DAMPING) & plausible(best)
+        return _State(
+            best, at_best, step / jnp.maximum(size, 1), damping, state.steps + 1, ~hopeful
+        )
+
+    # The first pass takes a step of zero, so that `linearise` is compiled only once.
+    zeros = jnp.zeros_like(start)
+    unknown = Linearisation(jnp.array(jnp.inf, start.dtype), zeros, jnp.diag(zeros))
+    damping = jnp.array(_FIRST_DAMPING, start.dtype)
+    state = _State(start, unknown, zeros, damping, jnp.array(0), jnp.array(False))
+    state = lax.while_loop(lambda state: ~state.done & (state.steps <= max_steps), advance, state)
+    return state.best, state.at_best

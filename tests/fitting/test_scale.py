@@ -1,0 +1,165 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax import lax
+from scipy import ndimage, optimize, special
+from skimage import data
+
+import jscsp
+
+
+def bowl(sigma, best=2.0):
+    return jnp.log(sigma / best) ** 2
+
+
+LOSSES = {
+    "bowl": bowl,
+    "tiny": lambda s: 1e-20 * (s - 2) ** 2,
+    "huge": lambda s: 1e20 * (s - 2) ** 2,
+    "offset": lambda s: 1000 + bowl(s),
+    "concave flanks": lambda s: -jnp.exp(-4 * bowl(s)),
+    "NaN above": lambda s: bowl(s) * jnp.where(s > 2.1, jnp.nan, 1),
+    "flat": lambda s: 0 * s,
+    "NaN": lambda s: jnp.nan * s,
+    "maximum": lambda s: -bowl(s, 1.0),
+    "inflection": lambda s: jnp.log(s) ** 3,
+    "to zero": lambda s: s**2,
+    "to infinity": lambda s: 1 / s,
+    "into NaN": lambda s: bowl(s) * jnp.where(s > 1.5, jnp.nan, 1),
+}
+
+
+@jax.jit
+def fit_numbered(number, start):
+    return jscsp.fit_scale(lambda s: lax.switch(number, list(LOSSES.values()), s), start)
+
+
+def fit_named(name, start=1.0):
+    return fit_numbered(list(LOSSES).index(name), start)
+
+
+@pytest.mark.parametrize("name", list(LOSSES)[:6])
+@pytest.mark.parametrize("start", [0.3, 1.0, 2.0, 2.05])
+def test_finds_the_minimum(name, start):
+    fit = fit_named(name, start)
+    assert fit.converged
+    assert fit.sigma == pytest.approx(2, rel=1e-6)
+    assert fit.loss == pytest.approx(float(LOSSES[name](fit.sigma)), rel=1e-3)
+    assert fit.steps < 30
+
+
+@pytest.mark.parametrize("name", list(LOSSES)[6:])
+def test_admits_failure(name):
+    assert not fit_named(name).converged
+
+
+@pytest.mark.parametrize("start", [-1.0, 0.0, np.nan])
+def test_a_bad_traced_start_does_not_converge(start):
+    fit = fit_named("tiny", start)
+    assert not fit.converged
+    assert np.isnan(fit.sigma)
+
+
+def test_valleys_and_saddles_are_not_minima():
+    def fit(weights, start):
+        def loss(s):
+            u = jnp.log(s)
+            terms = [(jnp.sum(s**2) - 4) ** 2, u[0] ** 2, u[1] ** 2, 100 * (s[1] - s[0] ** 2) ** 2]
+            return jnp.sum(weights * jnp.stack(terms))
+
+        return jscsp.fit_scale(loss, start)
+
+    valley, saddle, unused, rosenbrock = [1, 0, 0, 0], [0, 1, -1, 0], [0, 1, 0, 0], [0, 1, 0, 1]
+    weights = np.array([valley, saddle, unused, rosenbrock], np.float32)
+    fits = jax.vmap(fit)(weights, np.array([[1, 3], [2, 1], [2, 2], [0.3, 2]], np.float32))
+    np.testing.assert_array_equal(fits.converged, [False, False, False, True])
+    np.testing.assert_allclose(fits.sigma[3], 1, rtol=1e-5)
+
+
+def test_a_pytree_agrees_with_scipy(x64):
+    def loss(scales):
+        a, (b, c) = scales["one"], scales["pair"]
+        return (a - b) ** 2 + (b * c - 3) ** 2 + 1 / c + c + bowl(a)
+
+    fit = jscsp.fit_scale(loss, {"one": 1, "pair": np.array([1.0, 4.0], np.float32)})
+    best = optimize.minimize(lambda v: loss({"one": v[0], "pair": v[1:]}), [2, 2, 2], tol=1e-9)
+    assert fit.converged
+    np.testing.assert_allclose([fit.sigma["one"], *fit.sigma["pair"]], best.x, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("start", "value"), [(np.float32, np.float32), (np.float64, np.float32)])
+def test_float32_under_x64(start, value, x64):
+    fit = jscsp.fit_scale(lambda s: (s.astype(value) - 2.1) ** 2, start(1))
+    assert (fit.sigma.dtype, fit.loss.dtype) == (start, value)
+    assert fit.converged
+    assert fit.sigma == pytest.approx(2.1, rel=1e-6)
+
+
+def test_adam_survives_nan_and_admits_running_out_of_steps():
+    def fit(start):
+        return jscsp.fit_scale(LOSSES["NaN above"], start, optimizer=optax.adam(0.1))
+
+    fits = jax.vmap(fit)(np.array([1.0, 1e-12], np.float32))
+    np.testing.assert_array_equal(fits.converged, [True, False])
+    assert fits.sigma[0] == pytest.approx(2, rel=1e-6)
+    assert fits.steps[1] == 300
+
+
+def test_short_steps_are_not_convergence():
+    fit = jscsp.fit_scale(bowl, 1.0, optimizer=optax.sgd(1e-5), max_steps=20, tolerance=1e-3)
+    assert (bool(fit.converged), int(fit.steps)) == (False, 20)
+
+
+def test_derivatives_are_those_of_the_minimum(x64):
+    def best(a, included):
+        return jscsp.fit_scale(lambda s: jnp.where(included, a / s, 0) + s, 1.0).sigma
+
+    # The minimum of a/σ + σ is at √a; without its first term there is none.
+    both = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(best)), (None, 0)))
+    first, second = both(4.0, np.array([True, False]))
+    np.testing.assert_allclose(first, [1 / 4, np.nan], rtol=1e-9)
+    assert second[0] == pytest.approx(-1 / 32, rel=1e-9)
+
+
+def test_a_loss_is_read_afresh_at_every_call():
+    def loss(sigma):
+        return bowl(sigma, best)
+
+    for best in (2.0, 3.0):
+        assert jscsp.fit_scale(loss, 1.0, optimizer=optax.sgd(0.3)).sigma == pytest.approx(best)
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"loss": 1.0}, TypeError, "loss must be a function"),
+        ({"loss": lambda s: (s, s)}, TypeError, "got tuple"),
+        ({"loss": lambda s: s[None]}, TypeError, r"shape \(1,\)"),
+        ({"loss": lambda s: s > 0}, TypeError, "got bool"),
+        ({"sigma": 0.0}, ValueError, "sigma must be finite and > 0"),
+        ({"sigma": {"a": np.nan}}, ValueError, "sigma must be finite"),
+        ({"sigma": []}, ValueError, "at least one"),
+        ({"optimizer": optax.adam}, TypeError, "such as optax.adam"),
+        ({"tolerance": 0}, ValueError, "tolerance must be > 0"),
+        ({"max_steps": -1}, ValueError, "max_steps"),
+    ],
+)
+def test_bad_arguments(changes, error, message):
+    with pytest.raises(error, match=message):
+        jscsp.fit_scale(**{"loss": bowl, "sigma": 1.0, **changes})
+
+
+def test_recovers_the_blur_of_a_photograph_from_a_factor_of_three_off():
+    sharp = data.camera()[150:214, 230:294].astype(float)
+
+    def recover(blurred, start):
+        return jscsp.fit_scale(lambda s: jnp.mean((jscsp.smooth(sharp, s) - blurred) ** 2), start)
+
+    sigmas = np.repeat([0.2, 0.5, 2.0, 8.0], 2)
+    taps = [special.ive(np.arange(-60, 61), sigma**2) for sigma in sigmas]
+    blurred = [ndimage.convolve1d(ndimage.convolve1d(sharp, k, 0), k, 1) for k in taps]
+    fits = jax.jit(jax.vmap(recover))(np.array(blurred), sigmas * np.tile([1 / 3, 3], 4))
+    assert fits.converged.all()
+    np.testing.assert_allclose(fits.sigma, sigmas, rtol=0, atol=1e-4)
