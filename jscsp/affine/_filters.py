@@ -1,0 +1,229 @@
+"""The public affine functions."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jscsp._checks import (
+    AnyArray,
+    Values,
+    as_floats,
+    as_scales,
+    is_traced,
+    nan_unless,
+    real_number,
+    whole_number,
+)
+from jscsp._filtering.derivatives import finish_jet
+from jscsp._filtering.grid import Grid, GridOptions, parse_grid
+from jscsp._filtering.jet import Order
+from jscsp._filtering.scales import parse_sigma, real_dtype
+from jscsp._kernels.methods import method_named
+from jscsp._kernels.support import support_radius
+from jscsp.affine._convolution import convolve, fft_length
+from jscsp.affine._taps import spread_along_axes, taps
+
+_DEFAULT_METHOD = "hybrid_sampled"
+_MAX_ORDER = 4
+# In samples. The kernel is a square, whose memory grows with σ².
+_MAX_SIGMA = 256
+_MAX_RADIUS = 10 * _MAX_SIGMA
+
+
+class _Shape(NamedTuple):
+    """A checked kernel: its scales and angle, and the static radii that cover it at any angle."""
+
+    sigma: AnyArray
+    angle: AnyArray
+    order: Order
+    radii: tuple[int, ...]
+
+
+def kernel(
+    sigma: Values,
+    angle: Values,
+    order: Sequence[int] = (0, 0),
+    *,
+    method: str = _DEFAULT_METHOD,
+    radius: int | None = None,
+    spacing: Values | None = None,
+    max_sigma: Values | None = None,
+) -> jax.Array:
+    """The 2-D convolution kernel of an affine Gaussian, or of a directional derivative of it.
+
+    Args:
+        sigma: The standard deviations along and across. Their dtype is the kernel's.
+        angle: In radians, from the first axis towards the second.
+        order: The orders of the derivative along and across, adding up to at most 4.
+        method: `"hybrid_sampled"` or `"sampled"`.
+        radius: In samples; by default, long enough to lose only a rounding error. A short one
+            cuts the kernel off and does not renormalise it.
+        spacing: The distance between samples, a scalar or one for each axis.
+        max_sigma: A static bound on `sigma`, which a traced `sigma` needs.
+
+    Examples:
+        >>> print(np.asarray(jscsp.affine.kernel((2.0, 0.7), np.pi / 4, radius=1)).round(3))
+        [[0.089 0.064 0.015]
+         [0.064 0.114 0.064]
+         [0.015 0.064 0.089]]
+    """
+    like = np.empty((1, 1), as_floats("sigma", sigma).dtype)
+    grid = _parse_grid(like, {"method": method, "spacing": spacing, "max_sigma": max_sigma})
+    shape = _parse_shape(sigma, angle, order, like, grid)
+    kept = shape.radii
+    if radius is not None:
+        kept = (whole_number("radius", radius, high=_MAX_RADIUS),) * 2
+    # Sharing one program among nearby radii saves compiling each.
+    computed = tuple(-(-max(pair) // 16) * 16 for pair in zip(shape.radii, kept, strict=True))
+    whole = _kernel(shape.sigma, shape.angle, shape.order, 0, grid, computed)
+    corner = [outer - inner for outer, inner in zip(computed, kept, strict=True)]
+    return lax.dynamic_slice(whole, corner, [2 * inner + 1 for inner in kept])
+
+
+def smooth(x: Values, sigma: Values, angle: Values, **grid: Unpack[GridOptions]) -> jax.Array:
+    """Smooth two axes of `x` with an elongated Gaussian.
+
+    Args:
+        x: A real or complex image. With more than two axes, `axes` names the two to filter.
+        sigma: The standard deviations along and across, in the units of `spacing`.
+        angle: In radians, from the first filtered axis towards the second.
+        **grid: The shared options. A traced `sigma` needs `max_sigma` in every mode.
+
+    Examples:
+        >>> impulse = np.pad([[1.0]], 15)
+        >>> smoothed = np.asarray(jscsp.affine.smooth(impulse, (2.0, 0.7), np.pi / 4))
+        >>> print(smoothed[16, 14:17].round(3))
+        [0.015 0.064 0.089]
+    """
+    return derivative(x, sigma, angle, (0, 0), **grid)
+
+
+def derivative(
+    x: Values,
+    sigma: Values,
+    angle: Values,
+    order: Sequence[int],
+    *,
+    gamma: float = 0,
+    **grid: Unpack[GridOptions],
+) -> jax.Array:
+    """A directional derivative of `x` smoothed with an elongated Gaussian.
+
+    Args:
+        x: A real or complex image. With more than two axes, `axes` names the two to filter.
+        sigma: The standard deviations along and across, in the units of `spacing`.
+        angle: In radians, from the first filtered axis towards the second.
+        order: The orders along and across, adding up to at most 4.
+        gamma: Each order α multiplies the result by σ^(γα), with the σ of its own direction.
+        **grid: The shared options. A traced `sigma` needs `max_sigma` in every mode.
+
+    Examples:
+        >>> rows = np.indices((41, 41))[0]
+        >>> slope = jscsp.affine.derivative(rows, (3.0, 1.0), np.pi / 3, (1, 0))
+        >>> print(f"{slope[20, 20]:.3f}")
+        0.500
+    """
+    x = as_floats("x", x, allow_complex=True)
+    options = _parse_grid(x, grid)
+    shape = _parse_shape(sigma, angle, order, x, options)
+    gamma = real_number("gamma", gamma, low=0)
+    if x.size == 0:
+        return jnp.asarray(x)
+    # The longest kernel that fits the same FFT costs no more, and serves nearby scales too.
+    radii = tuple(
+        (fft_length(length, radius) - length) // 2
+        for length, radius in zip(options.lengths(x), shape.radii, strict=True)
+    )
+    return _filter(x, shape.sigma, shape.angle, shape.order, gamma, options, radii)
+
+
+def _parse_grid(x: AnyArray, options: GridOptions) -> Grid:
+    method = method_named(options.get("method", _DEFAULT_METHOD), lambda method: method.boxes == 0)
+    grid = parse_grid(x, {**options, "method": method.name})
+    if grid.ndim != 2:
+        raise ValueError(
+            f"an affine filter needs two axes, got axes={grid.axes} for x of shape {x.shape}; "
+            "name two with `axes`"
+        )
+    return grid
+
+
+def _parse_shape(
+    sigma: Values, angle: Values, order: Sequence[int], x: AnyArray, grid: Grid
+) -> _Shape:
+    if not (isinstance(order, Sequence) or np.ndim(order)) or len(order) != 2:
+        raise ValueError(f"order must be two integers, along and across; got {order!r}")
+    orders = tuple(whole_number("order", count) for count in order)
+    whole_number("the sum of order", sum(orders), high=_MAX_ORDER)
+
+    turn = as_floats("angle", angle).astype(real_dtype(x))
+    if turn.ndim:
+        raise ValueError(f"angle must be a scalar, got shape {turn.shape}; use jax.vmap")
+    if not is_traced(turn):
+        real_number("angle", turn)
+
+    scales = as_scales("sigma", sigma, positive=not grid.method.normalised)
+    if scales.shape not in ((), (2,)):
+        raise ValueError(f"sigma must be two scales, along and across; got shape {scales.shape}")
+    if is_traced(scales) and grid.max_sigma is None:
+        raise ValueError("a traced sigma cannot set an affine kernel's size; pass max_sigma")
+    name, bounds = ("max_sigma", grid.max_sigma) if is_traced(scales) else ("sigma", scales)
+    widest = np.max(np.asarray(bounds)) / np.array(grid.spacing)
+    if widest.max() > _MAX_SIGMA:
+        raise ValueError(
+            f"{name} is {widest.max():g} samples, over the limit of {_MAX_SIGMA} for affine "
+            "kernels; check its units, or downsample first"
+        )
+    radii = support_radius(grid.method, widest, sum(orders), grid.tolerance)
+    values = parse_sigma(scales, x, grid, orders=(1, 1)).values
+    return _Shape(values, turn, orders, tuple(map(int, radii)))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _kernel(
+    sigma: jax.Array,
+    angle: jax.Array,
+    order: Order,
+    gamma: float,
+    grid: Grid,
+    radii: tuple[int, ...],
+) -> jax.Array:
+    unit = min(grid.spacing)
+    steps = tuple(step / unit for step in grid.spacing)
+    raw = {order: taps(grid.method, sigma / unit, angle, order, steps, radii)}
+    square = dataclasses.replace(grid, spacing=(unit, unit))
+    return finish_jet(raw, None, sigma, gamma, square)[order]
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _filter(
+    x: jax.Array,
+    sigma: jax.Array,
+    angle: jax.Array,
+    order: Order,
+    gamma: float,
+    grid: Grid,
+    radii: tuple[int, ...],
+) -> jax.Array:
+    weights = _kernel(sigma, angle, order, gamma, grid, radii)
+    total = jnp.sum(weights)
+    if grid.method.normalised or sum(order) % 2:
+        total = nan_unless(jnp.isfinite(total), jnp.full_like(total, not any(order)))
+    spacing = np.array(grid.spacing, sigma.dtype)
+    spread = lax.stop_gradient(spread_along_axes(sigma, angle) / spacing)
+    reach = support_radius(grid.method, spread, sum(order), grid.tolerance, jnp)
+
+    def filtered(part: jax.Array, cval: float) -> jax.Array:
+        part = jnp.moveaxis(part, grid.axes, (-2, -1))
+        result = convolve(part, weights, total, reach, grid.mode, cval)
+        return jnp.moveaxis(result, (-2, -1), grid.axes)
+
+    if jnp.iscomplexobj(x):
+        return lax.complex(filtered(x.real, grid.cval), filtered(x.imag, 0))
+    return filtered(x, grid.cval)

@@ -1,0 +1,163 @@
+"""A Gaussian derivative layer with a learnable scale, as a pair of pure functions.
+
+Each output channel is a weighted sum of the scale-normalised derivatives of all input channels:
+
+    y[..., o] = bias[o] + Σ_α Σ_i weights[α][i, o] σ^(γ|α|) ∂^α L_i(σ)
+
+The parameters are a plain dictionary of arrays, so they fit into any framework.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jscsp._checks import (
+    MAX_ORDER,
+    AnyArray,
+    Values,
+    as_floats,
+    as_scales,
+    is_traced,
+    per_axis,
+    whole_number,
+)
+from jscsp._filtering.filters import jet
+from jscsp._filtering.grid import GridOptions, parse_grid
+from jscsp._filtering.jet import Order, orders_up_to
+
+__all__ = ["apply", "init"]
+
+_MAX_NDIM = 8
+
+
+def init(
+    key: jax.Array,
+    in_channels: int,
+    out_channels: int,
+    *,
+    sigma: Values = 1.0,
+    order: int = 2,
+    ndim: int = 2,
+) -> dict[str, Any]:
+    """Draw the parameters of a layer.
+
+    Args:
+        key: A random key.
+        in_channels: The length of the last axis of the input.
+        out_channels: The length of the last axis of the output.
+        sigma: The starting scale. A scalar stays one learned number; one value for each filtered
+            axis is learned separately. Its dtype is that of the parameters.
+        order: The highest total order of the derivatives.
+        ndim: The number of filtered axes.
+
+    Returns:
+        `"log_sigma"`; `"weights"`, with an `(in_channels, out_channels)` matrix for each
+        derivative under a name such as `"1_0"`, its order along each axis; and `"bias"`. The
+        weights are normal, with a variance of one over the number of terms in an output channel.
+
+    Examples:
+        >>> params = jscsp.nn.init(jax.random.key(0), 3, 8, order=1)
+        >>> jax.tree.map(jnp.shape, params)["weights"]
+        {'0_0': (3, 8), '0_1': (3, 8), '1_0': (3, 8)}
+    """
+    in_channels = whole_number("in_channels", in_channels, low=1)
+    out_channels = whole_number("out_channels", out_channels, low=1)
+    ndim = whole_number("ndim", ndim, low=1, high=_MAX_NDIM)
+    orders = orders_up_to(whole_number("order", order, high=MAX_ORDER), ndim)
+    per_axis("sigma", as_scales("sigma", sigma, positive=True), ndim)
+    scale = as_floats("sigma", sigma)
+    weights = jax.random.normal(key, (len(orders), in_channels, out_channels), scale.dtype)
+    weights /= math.sqrt(len(orders) * in_channels)
+    return {
+        # A weakly typed leaf would change its type, and so recompile, after one training step.
+        "log_sigma": jnp.log(jnp.asarray(scale, scale.dtype)),
+        "weights": dict(zip(map(_name, orders), weights, strict=True)),
+        "bias": jnp.zeros(out_channels, scale.dtype),
+    }
+
+
+def apply(
+    params: Mapping[str, Any], x: Values, *, gamma: float = 1, **grid: Unpack[GridOptions]
+) -> jax.Array:
+    """Run a layer on `x`, whose last axis holds the channels.
+
+    The methods that take central differences smooth each input channel once.
+
+    Args:
+        params: As from `init`. Derivatives may be left out of `"weights"`.
+        x: Of shape `(..., *spatial, in_channels)`. The result has its dtype.
+        gamma: A derivative of order α is multiplied by σ^(γα).
+        **grid: The shared options; `axes` defaults to the `ndim` axes before the channels.
+            σ is traced in training: `max_sigma` then gives short kernels, and NaN beyond it.
+
+    Examples:
+        >>> params = jscsp.nn.init(jax.random.key(0), 3, 8)
+        >>> jscsp.nn.apply(params, jnp.ones((5, 16, 16, 3))).shape
+        (5, 16, 16, 8)
+    """
+    x = as_floats("x", x)
+    log_sigma, weights, bias = _parse_params(params, x.dtype)
+    ndim = len(next(iter(weights)))
+    in_channels = len(next(iter(weights.values())))
+    if x.ndim <= ndim or x.shape[-1] != in_channels:
+        raise ValueError(
+            f"x must end with {ndim} spatial axes and then {in_channels} channels, got shape "
+            f"{x.shape}; x[..., None] adds an axis for one channel"
+        )
+    if grid.get("axes") is None:
+        grid["axes"] = tuple(range(x.ndim - 1 - ndim, x.ndim - 1))
+    axes = parse_grid(x, grid).axes
+    if len(axes) != ndim or x.ndim - 1 in axes:
+        raise ValueError(
+            f"axes must name {ndim} axes and not the last, which holds the channels; "
+            f"got {grid['axes']}"
+        )
+    sigma = jnp.exp(log_sigma) if is_traced(log_sigma) else np.exp(np.asarray(log_sigma))
+    derivatives = jet(x, sigma, max(map(sum, weights)), gamma=gamma, **grid)
+    return _mix([derivatives[order] for order in weights], list(weights.values()), bias)
+
+
+@jax.jit
+def _mix(derivatives: list[jax.Array], weights: list[jax.Array], bias: jax.Array) -> jax.Array:
+    terms = map(functools.partial(jnp.dot, precision=lax.Precision.HIGHEST), derivatives, weights)
+    return sum(terms, start=jnp.expand_dims(bias, range(derivatives[0].ndim - 1)))
+
+
+def _name(order: Order) -> str:
+    # A string, because checkpoint formats take no tuples as keys.
+    return "_".join(map(str, order))
+
+
+def _parse_params(
+    params: Mapping[str, Any], dtype: np.dtype
+) -> tuple[AnyArray, dict[Order, AnyArray], AnyArray]:
+    if not isinstance(params, Mapping) or set(params) != {"log_sigma", "weights", "bias"}:
+        found = list(params) if isinstance(params, Mapping) else type(params).__name__
+        raise TypeError(
+            f"params must be a dict of 'log_sigma', 'weights' and 'bias', as from init; got {found}"
+        )
+    named = params["weights"]
+    parts = [str(name).split("_") for name in named] if isinstance(named, Mapping) else []
+    if len(set(map(len, parts))) != 1 or not all(n.isdecimal() for part in parts for n in part):
+        raise ValueError(
+            "params['weights'] must be a dict whose keys, such as '1_0', all give one order for "
+            f"each axis; got {list(named) if parts else type(named).__name__}"
+        )
+    weights = {
+        tuple(map(int, part)): as_floats("params['weights']", matrix).astype(dtype)
+        for part, matrix in zip(parts, named.values(), strict=True)
+    }
+    bias = as_floats("params['bias']", params["bias"]).astype(dtype)
+    shapes = {matrix.shape for matrix in weights.values()}
+    if len(shapes) != 1 or bias.ndim != 1 or min(shapes)[1:] != bias.shape:
+        raise ValueError(
+            "params must hold weights of one shape (in_channels, out_channels) and a bias of "
+            f"shape (out_channels,); got {sorted(shapes)} and {bias.shape}"
+        )
+    return as_floats("params['log_sigma']", params["log_sigma"]), weights, bias
