@@ -91,7 +91,7 @@ def _kernels(bank: Bank, axis: int, sigma: jax.Array) -> slices.Kernel:
     signs = jnp.array([(-1) ** factor.order for factor in factors], sigma.dtype)
     if radius == 0:
         return slices.Kernel(jnp.ones((len(factors), 1), sigma.dtype), signs)
-    halves = {}
+    halves: dict[Factor, jax.Array] = {}
     for sigma_order in sorted({factor.sigma_order for factor in factors}):
         orders = sorted({factor.order for factor in factors if factor.sigma_order == sigma_order})
         rows = filter_taps(bank.plan.grid.method, sigma, tuple(orders), radius, sigma_order)

@@ -1,5 +1,6 @@
 """The public linear filters."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Unpack
 
@@ -52,9 +53,8 @@ def smooth(
     x = as_floats("x", x, allow_complex=True)
     options = parse_grid(x, grid)
     if mask is not None:
-        return _smooth_valid(x, _parse_weights(mask, x), sigma, options, grid)
-    zeroth = (0,) * options.ndim
-    return _derivatives(x, sigma, (zeroth,), 0, options)[zeroth]
+        return _smooth_valid(x, _parse_weights(mask, x), sigma, options)
+    return _smooth(x, sigma, options)
 
 
 def derivative(
@@ -117,6 +117,11 @@ def jet(
     return _derivatives(x, sigma, orders, gamma, options)
 
 
+def _smooth(x: AnyArray, sigma: Values, grid: Grid) -> jax.Array:
+    zeroth = (0,) * grid.ndim
+    return _derivatives(x, sigma, (zeroth,), 0, grid)[zeroth]
+
+
 def _derivatives(
     x: AnyArray, sigma: Values, orders: tuple[Order, ...], gamma: float, grid: Grid
 ) -> Jet:
@@ -141,13 +146,13 @@ def _parse_weights(mask: Values, x: AnyArray) -> AnyArray:
     return weights.astype(real_dtype(x))
 
 
-def _smooth_valid(
-    x: AnyArray, weights: AnyArray, sigma: Values, grid: Grid, options: GridOptions
-) -> jax.Array:
+def _smooth_valid(x: AnyArray, weights: AnyArray, sigma: Values, grid: Grid) -> jax.Array:
     """Normalised convolution. With `mode="constant"`, the outside counts as valid."""
     weighted, weights = _weigh(x, weights)
-    total = smooth(weighted, sigma, **options)
-    return _divide(total, smooth(weights, sigma, **{**options, "cval": 1}), grid.tolerance)
+    total = _smooth(weighted, sigma, grid)
+    if grid.mode == "constant":
+        grid = dataclasses.replace(grid, cval=1.0)
+    return _divide(total, _smooth(weights, sigma, grid), grid.tolerance)
 
 
 @jax.jit

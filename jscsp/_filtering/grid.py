@@ -73,7 +73,8 @@ def parse_grid(x: AnyArray, options: GridOptions) -> Grid:
     mode = choice("mode", options.get("mode", "reflect"), MODES)
     largest = float(np.finfo(x.dtype).max)
     cval = real_number("cval", options.get("cval", 0), -largest, largest)
-    spacing, max_sigma, tolerance = map(options.get, ("spacing", "max_sigma", "tolerance"))
+    spacing, max_sigma = options.get("spacing"), options.get("max_sigma")
+    tolerance = options.get("tolerance")
     steps = (1.0,) * len(axes) if spacing is None else static_lengths("spacing", spacing, len(axes))
     bounds = None
     if max_sigma is not None:

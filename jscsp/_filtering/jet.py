@@ -32,7 +32,7 @@ class Jet:
         except KeyError:
             raise ValueError(
                 f"this jet has no derivative of order {key}: it takes one order for each of "
-                f"{self.ndim} axes, adding up to at most {self.order}; jscsp.jet's `order` sets that"
+                f"{self.ndim} axes, adding up to at most {self.order}; see `order` in jscsp.jet"
             ) from None
 
     @property

@@ -15,9 +15,9 @@ from jscsp._filtering.sharding import Placement, over_shards, placement_of
 
 
 def map_signal(
-    function: Callable[..., Any], x: AnyArray, scales: AnyArray, plan: Plan, *static: Hashable
+    function: Callable[..., Any], x: AnyArray, scales: Any, plan: Plan, *static: Hashable
 ) -> Any:
-    """Compile and run `function(x, scales, plan, *static)`, whose results end in the shape of `x`."""
+    """Run `function(x, scales, plan, *static)` compiled. Its results end in the shape of `x`."""
     return _map_signal(x, scales, function, plan, static, placement_of(x, plan))
 
 

@@ -23,7 +23,7 @@ _ALWAYS_SEPARABLE = 48
 _CLASS_RATIO = 2
 # A difference of order α magnifies rounding errors by σ^α. This much is borne, by bytes per float.
 _CANCELLATION = {4: 4096, 8: 1e6}
-# With `mode="constant"` the signal's pedestal cannot be taken off, so its rounding errors are large.
+# With `mode="constant"` the signal keeps its pedestal, and so has larger rounding errors.
 _CANCELLATION_ON_PEDESTAL = {4: 16, 8: 1e4}
 
 

@@ -86,7 +86,7 @@ def over_shards(
             results = jax.tree.map(lambda y, a=axis, w=width: trim(y, w, a - x.ndim), results)
         return results
 
-    plain = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in (x, scales)]
+    plain = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), (x, scales))
     out_specs = jax.tree.map(
         lambda y: PartitionSpec(*[None] * (y.ndim - x.ndim), *placement.spec),
         jax.eval_shape(function, *plain),

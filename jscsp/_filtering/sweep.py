@@ -18,7 +18,7 @@ State = TypeVar("State")
 class Level(NamedTuple):
     """The normalised derivatives at one scale."""
 
-    index: jax.Array
+    number: jax.Array
     sigma: jax.Array
     jet: Jet
     rate: Jet  # the derivative of `jet` in log σ

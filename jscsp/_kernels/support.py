@@ -14,7 +14,7 @@ from jscsp._kernels.methods import Method
 
 def default_tolerance(dtype: DTypeLike) -> float:
     """About the rounding error of a sum of taps: 1e-6 in float32 and 2e-15 in float64."""
-    return 8 * float(np.finfo(dtype).eps)  # type: ignore[arg-type]
+    return 8 * float(np.finfo(dtype).eps)
 
 
 def support_radius(method: Method, sigma: Any, order: int, tolerance: float, xp: Any = np) -> Any:

@@ -47,7 +47,7 @@ def half_kernels(
 def filter_taps(
     method: Method, sigma: jax.Array, orders: tuple[int, ...], radius: int, sigma_order: int
 ) -> jax.Array:
-    """`half_kernels`, differentiated in σ, with a cut-off smoothing kernel scaled to its true sum."""
+    """`half_kernels`, differentiated in σ. A smoothing kernel is scaled to its true sum."""
 
     def taps(sigma: jax.Array) -> jax.Array:
         rows = half_kernels(method, sigma, orders, radius, sigma_order=sigma_order)

@@ -42,7 +42,7 @@ def select_everywhere(x: jax.Array, sigmas: jax.Array, plan: Plan, search: Searc
 
     def update(state: _State, level: Level) -> _State:
         strengths, slopes, signs = jax.jvp(strengths_of, (level.jet,), (level.rate,), has_aux=True)
-        two_back, one_back = (sigmas[jnp.maximum(level.index - k, 0)] for k in (2, 1))
+        two_back, one_back = (sigmas[jnp.maximum(level.number - k, 0)] for k in (2, 1))
         sigma, response, memory = state.sigma, state.response, []
         for strength, slope, sign, (last, other) in zip(
             strengths, slopes, signs, state.memory, strict=True
@@ -55,7 +55,7 @@ def select_everywhere(x: jax.Array, sigmas: jax.Array, plan: Plan, search: Searc
                     Sample(two_back, other, slope), Sample(one_back, last, slope), here
                 )
             memory.append((strength, slope if uses_slopes else last))
-            better = (peak.strength > jnp.abs(response)) & (level.index >= span - 1)
+            better = (peak.strength > jnp.abs(response)) & (level.number >= span - 1)
             sigma = jnp.where(better, peak.sigma, sigma)
             response = jnp.where(better, sign * peak.strength, response)
             response = jnp.where(jnp.isfinite(strength), response, np.nan)

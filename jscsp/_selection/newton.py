@@ -16,7 +16,7 @@ class _Iterate(NamedTuple):
     low: jax.Array
     high: jax.Array
     step: jax.Array
-    count: int
+    taken: int
 
 
 def falling_root(
@@ -37,10 +37,10 @@ def falling_root(
             newton = at.point - value / curvature
             trusted = (curvature < 0) & (low <= newton) & (newton <= high)
             point = jnp.where(trusted, newton, (low + high) / 2)
-            return _Iterate(point, low, high, jnp.abs(point - at.point), at.count + 1)
+            return _Iterate(point, low, high, jnp.abs(point - at.point), at.taken + 1)
 
         return lax.while_loop(
-            lambda at: (at.step > small) & (at.count < _MOST_STEPS),
+            lambda at: (at.step > small) & (at.taken < _MOST_STEPS),
             improve,
             _Iterate(start, low, high, high - low, 0),
         ).point

@@ -1,5 +1,6 @@
 """Locating a maximum between the levels of a grid of scales. All curves are in log σ."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -58,4 +59,8 @@ def parabolic_peak(below: Sample, here: Sample, above: Sample) -> Peak:
 
 
 # For each value of `refine`: how many levels in a row it looks at, and what it makes of them.
-REFINERS = {"gradient": (2, hermite_peak), "parabolic": (3, parabolic_peak), None: (3, grid_peak)}
+REFINERS: dict[str | None, tuple[int, Callable[..., Peak]]] = {
+    "gradient": (2, hermite_peak),
+    "parabolic": (3, parabolic_peak),
+    None: (3, grid_peak),
+}

@@ -1,0 +1,1 @@
+"""Detectors of blobs, edges and ridges, with automatic scale selection."""

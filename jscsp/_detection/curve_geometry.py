@@ -1,0 +1,136 @@
+"""Where the nearest edge, ridge or tube lies, from the normalised jet at one sample."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jscsp._features import geometry
+from jscsp._features.algebra import (
+    Vector,
+    dot,
+    eigenvalues,
+    eigenvector_3d,
+    least_eigenvector_2d,
+    norm,
+    safe_divide,
+    unit,
+)
+from jscsp._features.feature import GRADIENT_MAGNITUDE, PRINCIPAL_CURVATURE
+from jscsp._filtering.jet import Jet, Order, orders_up_to
+
+# σ² |L_vvv| / L_v is ½ on a blurred step at its own scale, and a rounding error on a ramp.
+_LEAST_EDGE_BEND = 0.05
+# All around a round blob L_p is 0. It is told from a ridge by equal curvatures near its top, and
+# further out by its slope along the would-be ridge, in units of σ L_pp.
+_ROUNDEST = 0.8
+_STEEPEST = 0.5
+# The lesser curvature across a tube, as a share of the greater; below this it is a sheet.
+_FLATTEST_TUBE = 0.25
+# A direction that no symmetry of the grid maps to another, to settle ties the same way all along.
+_OBLIQUE = (0.8, 0.4944, 0.3399)
+
+
+class Crossing(NamedTuple):
+    """The nearest point of a curve is `offset` along `normal`, in the units of the spacing."""
+
+    plausible: jax.Array
+    offset: jax.Array
+    normal: Vector
+    tangent: Vector | None = None  # for tubes
+
+
+class Structure(NamedTuple):
+    """One kind of curve, always as a bright one.
+
+    Attributes:
+        orders: The derivatives it needs.
+        gamma: The exponent of scale normalisation.
+        filter_scale: The scale at which one of unit width responds most.
+        strength: What peaks over scale there.
+        locate: From a jet and its scale to the `Crossing`.
+    """
+
+    orders: tuple[Order, ...]
+    gamma: float
+    filter_scale: float
+    strength: Callable[[Jet], jax.Array]
+    locate: Callable[[Jet, jax.Array], Crossing]
+
+    @property
+    def is_tube(self) -> bool:
+        """Whether it is a line in a volume, and so divides nothing."""
+        return self.locate is _locate_tube
+
+
+def edges(ndim: int) -> Structure:
+    """L_vv = 0 and L_vvv < 0."""
+    orders = orders_up_to(3, ndim, lowest=1)
+    return Structure(orders, GRADIENT_MAGNITUDE.gamma, 1, geometry.gradient_magnitude, _locate_edge)
+
+
+def ridges(ndim: int) -> Structure:
+    """L_p = 0 where L_pp dominates; in three dimensions, the centre lines of tubes."""
+    if ndim > 3:
+        raise ValueError(f"ridges are defined for 1 to 3 filtered axes, got {ndim}; pass `axes`")
+    orders, gamma = orders_up_to(2, ndim, lowest=1), PRINCIPAL_CURVATURE.gamma
+    if ndim == 3:
+        return Structure(orders, gamma, (gamma / (2 - gamma)) ** 0.5, _curvature, _locate_tube)
+    return Structure(orders, gamma, 1, _curvature, _locate_ridge)
+
+
+def _curvature(jet: Jet) -> jax.Array:
+    return -geometry.principal_curvature(jet)
+
+
+def _locate_edge(jet: Jet, sigma: jax.Array) -> Crossing:
+    normal = unit(geometry.gradient(jet))
+    first, second, third = (geometry.along_vectors(jet, [normal] * n) for n in (1, 2, 3))
+    per_order = sigma**GRADIENT_MAGNITUDE.gamma
+    bends = -third * (sigma / per_order) ** 2 > _LEAST_EDGE_BEND * first
+    return Crossing(bends, -per_order * safe_divide(second, third), normal)
+
+
+def _locate_ridge(jet: Jet, sigma: jax.Array) -> Crossing:
+    curvatures = eigenvalues(geometry.hessian(jet))
+    step = _newton_step(jet, sigma, curvatures[0])
+    if jet.ndim == 1:
+        return Crossing(curvatures[0] < 0, step[0], [jnp.ones_like(step[0])])
+    normal = least_eigenvector_2d(geometry.hessian(jet))
+    normal = [jnp.where(_along_oblique(normal) < 0, -n, n) for n in normal]
+    across, along = curvatures
+    plausible = (along < -across) & (along > _ROUNDEST * across)
+    plausible &= jnp.abs(dot(step, [-normal[1], normal[0]])) < _STEEPEST * sigma
+    return Crossing(plausible, dot(step, normal), normal)
+
+
+def _locate_tube(jet: Jet, sigma: jax.Array) -> Crossing:
+    hessian = geometry.hessian(jet)
+    first, second, along = eigenvalues(hessian)
+    tangent = eigenvector_3d(hessian, along)
+    step = _newton_step(jet, sigma, first)
+    plausible = (second < _FLATTEST_TUBE * first) & (jnp.abs(along) < -_ROUNDEST * second)
+    plausible &= jnp.abs(dot(step, tangent)) < _STEEPEST * sigma
+    # Cayley and Hamilton invert the Hessian within the cross-section, without its eigenvectors.
+    step = _across(step, tangent)
+    bent = [dot([safe_divide(h, second) for h in row], step) for row in hessian]
+    shift = [(safe_divide(first, second) + 1) * s - b for s, b in zip(step, bent, strict=True)]
+    nudge = _across([1e-4 * sigma * component for component in _OBLIQUE], tangent)
+    normal = unit([s + n for s, n in zip(shift, nudge, strict=True)])
+    return Crossing(plausible, norm(shift), normal, tangent)
+
+
+def _newton_step(jet: Jet, sigma: jax.Array, curvature: jax.Array) -> list[jax.Array]:
+    """The shift that would cancel the gradient, were the curvature this in every direction."""
+    per_order = sigma**PRINCIPAL_CURVATURE.gamma
+    return [-per_order * safe_divide(slope, curvature) for slope in geometry.gradient(jet)]
+
+
+def _across(vector: Vector, direction: Vector) -> list[jax.Array]:
+    return [v - dot(vector, direction) * d for v, d in zip(vector, direction, strict=True)]
+
+
+def _along_oblique(vector: Vector) -> jax.Array:
+    return functools.reduce(jnp.add, (v * c for v, c in zip(vector, _OBLIQUE, strict=False)))

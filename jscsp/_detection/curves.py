@@ -1,0 +1,167 @@
+"""The public `detect_edges` and `detect_ridges`."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jscsp._checks import Values, as_floats, choice
+from jscsp._detection import curve_geometry
+from jscsp._detection.curve_geometry import Structure
+from jscsp._detection.curve_search import strongest_crossings
+from jscsp._detection.thresholds import Threshold, parse_threshold
+from jscsp._detection.tracing import mark_centres, mark_crossings
+from jscsp._filtering.grid import GridOptions, parse_grid
+from jscsp._filtering.jet import total_order
+from jscsp._filtering.layout import map_signal
+from jscsp._filtering.plan import Plan, make_plan
+from jscsp._filtering.scales import parse_sigmas
+from jscsp._filtering.sharding import unsharded
+
+
+class Curves(NamedTuple):
+    """Edges or ridges, as maps over the signal. Off the curves, `sigma` is NaN and the rest 0.
+
+    Attributes:
+        mask: The samples on a curve.
+        sigma: The curve's width. One that peaks at or past an end of `sigmas` has exactly that
+            end value.
+        response: The normalised response, with its sign. It is NaN wherever a NaN in the signal
+            or an invalid traced argument kept the detector from looking.
+        normal: The unit vector across the curve, of shape `(*x.shape, D)`. An edge's points
+            uphill, and a tube's towards its centre line.
+        offset: The curve passes through `index * spacing + offset * normal`.
+    """
+
+    mask: jax.Array
+    sigma: jax.Array
+    response: jax.Array
+    normal: jax.Array
+    offset: jax.Array
+
+
+def detect_edges(
+    x: Values,
+    sigmas: Values,
+    *,
+    threshold: Values | None = None,
+    threshold_rel: Values | None = None,
+    include_ends: bool = True,
+    **grid: Unpack[GridOptions],
+) -> Curves:
+    """Edges, each at the scale where its normalised gradient is strongest.
+
+    An edge is where L_vv = 0 and L_vvv < 0, with v along the gradient: a curve in 2-D and a
+    surface in 3-D. Its scale is the width of its blur.
+
+    Args:
+        x: A real signal of any number of dimensions.
+        sigmas: At least three increasing widths, in the units of `spacing`.
+        threshold: The least normalised response. A step of height 1 and width σ has 0.28/√σ.
+        threshold_rel: The same, as a share of the strongest response; 0.1 if neither is given.
+        include_ends: Whether to keep edges that peak at or past an end of `sigmas`.
+        **grid: The shared options.
+
+    Examples:
+        >>> edges = jscsp.detect_edges(jscsp.models.edge(41, 3.0), [1, 2, 4, 8])
+        >>> print(jnp.flatnonzero(edges.mask), edges.sigma[20].round(1))
+        [20] 3.1
+    """
+    kind = curve_geometry.edges
+    return _detect(x, sigmas, kind, None, threshold, threshold_rel, include_ends, grid)
+
+
+def detect_ridges(
+    x: Values,
+    sigmas: Values,
+    *,
+    polarity: str = "bright",
+    threshold: Values | None = None,
+    threshold_rel: Values | None = None,
+    include_ends: bool = True,
+    **grid: Unpack[GridOptions],
+) -> Curves:
+    """Ridges, each at the scale where its normalised curvature is strongest.
+
+    A ridge is where L_p = 0, with p along the dominant curvature; in 3-D, the centre line of a
+    tube. Its scale is the standard deviation of its profile. Round blobs are not ridges.
+
+    Args:
+        x: A real signal with one, two or three filtered axes.
+        sigmas: At least three increasing widths, in the units of `spacing`.
+        polarity: `"bright"`, `"dark"` or `"both"`. Bright ridges have a negative response.
+        threshold: The least size of the normalised response. A ridge of height 1 and width σ
+            has 0.35/√σ.
+        threshold_rel: The same, as a share of the strongest response; 0.1 if neither is given.
+        include_ends: Whether to keep ridges that peak at or past an end of `sigmas`.
+        **grid: The shared options.
+
+    Examples:
+        >>> ridges = jscsp.detect_ridges(jscsp.models.ridge(41, 3.0), [1, 2, 4, 8])
+        >>> print(jnp.flatnonzero(ridges.mask), ridges.sigma[20].round(1))
+        [20] 3.0
+    """
+    choice("polarity", polarity, ("bright", "dark", "both"))
+    kind = curve_geometry.ridges
+    return _detect(x, sigmas, kind, polarity, threshold, threshold_rel, include_ends, grid)
+
+
+def _detect(
+    x: Values,
+    sigmas: Values,
+    kind: Callable[[int], Structure],
+    polarity: str | None,
+    threshold: Values | None,
+    threshold_rel: Values | None,
+    include_ends: bool,
+    options: GridOptions,
+) -> Curves:
+    x = unsharded(as_floats("x", x))
+    grid = parse_grid(x, options)
+    structure = kind(grid.ndim)
+    order = total_order(structure.orders)
+    scales = parse_sigmas(sigmas, x, grid, order, selecting=True)
+    plan = make_plan(x, grid, scales.times(structure.filter_scale), order)
+    data = scales.values, parse_threshold(threshold, threshold_rel, x)
+    return _assemble(x, data, plan, structure, polarity, bool(include_ends))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _assemble(
+    x: jax.Array, data: tuple[jax.Array, Threshold], plan: Plan, *static: object
+) -> Curves:
+    curves = map_signal(_trace, x, data, plan, *static)
+    return curves._replace(normal=jnp.stack(curves.normal, axis=-1))
+
+
+def _trace(
+    x: jax.Array,
+    data: tuple[jax.Array, Threshold],
+    plan: Plan,
+    structure: Structure,
+    polarity: str | None,
+    include_ends: bool,
+) -> Curves:
+    widths, threshold = data
+    best, ceiling = strongest_crossings(x, widths, plan, structure, polarity, include_ends)
+    known = jnp.isfinite(ceiling)
+    strongest = jnp.max(jnp.where(known, ceiling, 0), range(-plan.grid.ndim, 0), keepdims=True)
+    floor = threshold.floor(strongest)
+    near = known & (best.response != 0)
+    fixed = lax.stop_gradient(best)
+    if fixed.slicing is None:
+        mask = mark_crossings(near, fixed.offset, fixed.normal, plan.grid)
+    else:
+        mask = mark_centres(near, *fixed.slicing, plan.grid)
+    mask &= jnp.abs(best.response) >= floor
+    return Curves(
+        mask,
+        jnp.where(mask, best.sigma, np.nan),
+        jnp.where(known & ~jnp.isnan(floor), jnp.where(mask, best.response, 0), np.nan),
+        [jnp.where(mask, component, 0) for component in best.normal],  # type: ignore[arg-type]
+        jnp.where(mask, best.offset, 0),
+    )
