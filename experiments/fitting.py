@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, special
-from skimage import data, feature
+from skimage import data
 
 import jscsp
 from experiments.report import Row, write_table
@@ -49,24 +49,26 @@ def blur_recovery() -> list[Row]:
 
 
 def spot_accuracy(sigma: float, side: int = 45) -> Row:
-    """`side`² spots of one width, fitted from starts as rough as a detector's."""
+    """`side`² spots of one width, found by `detect_blobs` and then fitted."""
     rng = np.random.default_rng(round(100 * sigma))
     image, centres = spot_field(np.full(side**2, sigma), rng)
-    fit = jscsp.fit_blobs(image, *rough_starts(centres, np.full(side**2, sigma), rng))
+    blobs = jscsp.detect_blobs(image, np.geomspace(0.4, 5, 12), threshold_rel=0.3)
+    fit = jscsp.fit_blobs(image, blobs.position, blobs.sigma)
+    centres = centres[np.asarray(blobs.position // CELL).astype(int) @ [side, 1]]
     good = np.asarray(fit.converged)
     sigma_rms = rms(np.asarray(fit.sigma)[good] - sigma)
     position_rms = rms((np.asarray(fit.position) - centres)[good])
-    bound = rms([cramer_rao_bound(sigma, shift) for shift in rng.uniform(-0.5, 0.5, (200, 2))])
-    detected = feature.blob_log(image[: 6 * CELL, : 6 * CELL], 0.3, 4, 38, threshold=0.15)
+    bound = rms([cramer_rao_bound(sigma, shift) for shift in centres - centres.round()])
     return {
         "sigma": sigma,
-        "converged": f"{good.sum()} of {good.size}",
+        "found": good.size,
+        "converged": f"{good.sum()} of {side**2}",
         "RMS error %": 100 * sigma_rms / sigma,
         "bound %": 100 * bound / sigma,
         "error / bound": sigma_rms / bound,
         "sigma_error / scatter": rms(np.asarray(fit.sigma_error)[good]) / sigma_rms,
         "position_error / scatter": rms(np.asarray(fit.position_error)[good]) / position_rms,
-        "blob_log RMS error %": 100 * rms(detected[:, 2] - sigma) / sigma,
+        "detect_blobs RMS error %": 100 * rms(np.asarray(blobs.sigma) - sigma) / sigma,
     }
 
 
@@ -78,7 +80,7 @@ def speed(side: int = 100) -> list[Row]:
     starts = rough_starts(centres, sigmas, rng)
     jax.clear_caches()
     first = seconds(lambda: jscsp.fit_blobs(image, *starts))
-    ours = median_seconds({"ours": lambda: jscsp.fit_blobs(image, *starts)}, rounds=5)["ours"]
+    ours = median_seconds({"ours": lambda: jscsp.fit_blobs(image, *starts)}, rounds=3)["ours"]
     fitted = np.asarray(jscsp.fit_blobs(image, *starts).sigma)
     rows: list[Row] = [
         {"fit": "fit_blobs, first call", "seconds": first},

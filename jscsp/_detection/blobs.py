@@ -141,10 +141,16 @@ def parse_detector(
     return scales.values, Detector(plan, search, rules)
 
 
-def search_all(x: AnyArray, widths: AnyArray, bounds: Threshold, detector: Detector) -> Candidates:
+def search_all(
+    x: AnyArray,
+    widths: AnyArray,
+    bounds: Threshold,
+    detector: Detector,
+    region: AnyArray | None = None,
+) -> Candidates:
     """The candidates of one signal; eagerly, with as much room as they turn out to need."""
     find = functools.partial(find_candidates, plan=detector.plan, search=detector.search)
-    arguments = x, widths, bounds
+    arguments = x, widths, bounds, region
     capacity = usual_capacity(x.shape)
     if is_traced(arguments):
         arguments = lax.stop_gradient(arguments)
@@ -160,13 +166,17 @@ def search_all(x: AnyArray, widths: AnyArray, bounds: Threshold, detector: Detec
     return found
 
 
-def position_of(sample: Any, offset: Any, shape: tuple[int, ...], grid: Grid, xp: Any = jnp) -> Any:
-    """Physical positions, from flat indices and offsets in samples."""
-    position = xp.stack(xp.unravel_index(sample, shape), axis=-1).astype(offset.dtype) + offset
+def place(position: Any, shape: tuple[int, ...], grid: Grid, xp: Any = jnp) -> Any:
+    """Positions in the units of the spacing, from positions in samples."""
     if grid.mode != "wrap":  # the mirror image of a blob draws it over the border
-        last = np.array([shape], offset.dtype) - 1
+        last = np.array([shape], position.dtype) - 1
         position = xp.where(position < 0, 0, xp.where(position > last, last, position))
-    return position * np.array([grid.spacing], offset.dtype)
+    return position * np.array([grid.spacing], position.dtype)
+
+
+def _position(site: Site, maximum: Maximum, shape: tuple[int, ...], grid: Grid) -> jax.Array:
+    index = jnp.stack(jnp.unravel_index(site.sample, shape), axis=-1)
+    return place(index.astype(maximum.offset.dtype) + maximum.offset, shape, grid)
 
 
 def _detect_batch(
@@ -231,7 +241,7 @@ def _choose(
     floor = threshold_in(bounds, found.unit, grid.ndim).floor(found.strongest)
     passes = (jnp.arange(room, dtype=np.int32) < found.number) & (maximum.strength >= floor)
     order, count = rank_survivors(
-        position_of(site.sample, maximum.offset, shape, grid),
+        _position(site, maximum, shape, grid),
         maximum.sigma,
         jnp.where(passes, maximum.strength, 0),
         np.multiply(np.subtract(shape, 1), grid.spacing).astype(widths.dtype),
@@ -267,7 +277,7 @@ def _report(chosen: Candidates, shape: tuple[int, ...], grid: Grid) -> Blobs:
     valid = jnp.arange(len(site.level), dtype=np.int32) < chosen.number
     response = site.sign.astype(maximum.strength.dtype) * maximum.strength
     return Blobs(
-        jnp.where(valid[:, None], position_of(site.sample, maximum.offset, shape, grid), np.nan),
+        jnp.where(valid[:, None], _position(site, maximum, shape, grid), np.nan),
         jnp.where(valid, maximum.sigma, np.nan),
         jnp.where(valid, from_unit(response, chosen.unit, grid.ndim), 0),
         valid,

@@ -56,11 +56,20 @@ def usual_capacity(shape: tuple[int, ...]) -> int:
     return 2 * math.prod(shape) // 2 ** len(shape) + 4096
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnames=("plan", "search", "capacity"))
 def find_candidates(
-    x: jax.Array, widths: jax.Array, threshold: Threshold, plan: Plan, search: Search, capacity: int
+    x: jax.Array,
+    widths: jax.Array,
+    threshold: Threshold,
+    region: jax.Array | None,
+    plan: Plan,
+    search: Search,
+    capacity: int,
 ) -> Candidates:
-    """Every maximum that the threshold may keep, for one signal with all its axes filtered."""
+    """Every maximum that the threshold may keep, for one signal with all its axes filtered.
+
+    `region` limits the search to the samples from `region[0]` up to `region[1]`.
+    """
     signal = split_pedestal(x, plan)
     unit = intensity_unit(signal.rest, search.feature, x.ndim)
     threshold = threshold_in(threshold, unit, x.ndim)
@@ -89,7 +98,7 @@ def find_candidates(
     def advance(level: jax.Array, state: tuple[_Levels, Candidates]) -> tuple[_Levels, Candidates]:
         levels, found = state
         strength, slope, negative = level_fields(signal, widths[level], unit, plan, search)
-        tops, highest = fence_on_cpu(_spatial_tops, strength)
+        tops, highest = fence_on_cpu(_spatial_tops, strength, region)
         found = found._replace(strongest=jnp.maximum(found.strongest, highest))
         promising = tops & (MOST_GAIN * strength >= threshold.floor(found.strongest))
         new = _Levels(strength, slope, pack(negative), fence_on_cpu(pack, promising))
@@ -137,7 +146,7 @@ def remeasure(x: jax.Array, widths: jax.Array, site: Site, plan: Plan, search: S
 def level_fields(
     signal: Signal, width: jax.Array, unit: jax.Array | None, plan: Plan, search: Search
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The strength of blobs of one width, its slope in log σ, and where the response is negative."""
+    """The strength of blobs of one width, its slope in log σ, and where the response is < 0."""
 
     def strength_at(sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
         sides = search.sides(feature_jet(signal, sigma, search.feature, plan), unit)
@@ -159,9 +168,13 @@ def threshold_in(threshold: Threshold, unit: jax.Array | None, ndim: int) -> Thr
     return threshold._replace(absolute=absolute)
 
 
-def _spatial_tops(strength: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _spatial_tops(strength: jax.Array, region: jax.Array | None) -> tuple[jax.Array, jax.Array]:
     """The positive samples that top their neighbours along each axis, and the highest sample."""
     positive = (strength > 0) & (strength < np.inf)
+    if region is not None:
+        for axis in range(strength.ndim):
+            position = lax.broadcasted_iota(region.dtype, strength.shape, axis)
+            positive &= (position >= region[0, axis]) & (position < region[1, axis])
     tops = positive
     for axis in range(strength.ndim):
         for step in (1, -1):

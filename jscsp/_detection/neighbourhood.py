@@ -41,7 +41,7 @@ def neighbours(index: jax.Array, shape: tuple[int, ...], mode: str) -> tuple[jax
 
 
 def is_maximum(window: jax.Array, exists: jax.Array) -> jax.Array:
-    """Whether the centre is the highest. Of equal neighbours the first wins, so a plateau has one."""
+    """Whether the centre is the highest. Among equals the first wins, so a plateau has one."""
     values = window.reshape(-1, window.shape[-1])
     exists = jnp.broadcast_to(exists, window.shape).reshape(values.shape)
     middle, third = len(values) // 2, len(values) // 3

@@ -74,8 +74,8 @@ def fit_blobs(
     variance within a patch. The results are differentiable in `x`.
 
     A fit fails if its start is not finite, its patch holds an unmasked NaN, it finds no minimum,
-    it moves over halfway to the edge of its patch or outgrows it, the blob stands under five
-    standard errors out of the noise, or σ is under two standard errors.
+    it moves by more than the starting σ plus one sample, σ outgrows the patch or is under two
+    standard errors, or the blob stands under five standard errors out of the noise.
 
     Args:
         x: A signal, image or volume. Use `jax.vmap` for a batch.

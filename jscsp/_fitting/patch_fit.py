@@ -82,7 +82,7 @@ def _noise_and_errors(linear: Linearisation, patch: Patch) -> tuple[jax.Array, j
 def _stays_on_patch(parameters: jax.Array, patch: Patch) -> jax.Array:
     blob = as_blob(parameters, patch)
     sigma = patch.sigma * jnp.exp(blob.growth)
-    near = jnp.abs(patch.sigma * blob.shift) < patch.half_width / 2
+    near = jnp.abs(patch.sigma * blob.shift) < patch.half_width
     return jnp.all(near & (sigma < patch.half_width) & (sigma > gaussian.FINEST))
 
 
@@ -91,8 +91,11 @@ def _is_trustworthy(parameters: jax.Array, linear: Linearisation, patch: Patch) 
     step = matmul(positive_inverse(linear.curvature), linear.slope)
     settled = jnp.abs(step) < _MAX_REMAINING_STEP * errors + 4 * resolution(step.dtype)
     explained = patch.size * jnp.var(patch.values, where=patch.valid) - linear.misfit
+    # A fit that has strayed further has most likely found a neighbour.
+    same_blob = jnp.abs(as_blob(parameters, patch).shift) < 1 + 1 / patch.sigma
     return (
         jnp.all(settled)
+        & jnp.all(same_blob)
         & _stays_on_patch(parameters, patch)
         & (explained > _MIN_CONTRAST**2 * variance)
         & jnp.all(_MIN_SIGMA * as_blob(errors, patch).growth < 1)

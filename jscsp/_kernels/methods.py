@@ -38,6 +38,10 @@ class Method:
     diffuses: bool = False
     boxes: int | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy on a Dask worker would be a new static argument, and compile anew.
+        return method_named, (self.name,)
+
 
 def _averaged(name: str, *, boxes: int, differences: bool) -> Method:
     return Method(

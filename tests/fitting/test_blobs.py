@@ -146,6 +146,12 @@ def test_what_is_not_a_blob_fails_alone(spoil):
     assert fit.sigma[1] == pytest.approx(1.7, rel=1e-5)
 
 
+def test_a_fit_does_not_stray_to_a_neighbour():
+    fit = jscsp.fit_blobs(two_spots(), [[28.8, 31.8], [28.8, 33.0]], 1.5)
+    assert_failed(fit, 0)
+    assert fit.sigma[1] == pytest.approx(1.7, rel=1e-5)
+
+
 def test_noise_is_not_a_blob(rng):
     fit = jscsp.fit_blobs(rng.normal(size=SHAPE), rng.uniform(0, 39, (200, 2)), 1.5)
     assert not fit.converged.any()

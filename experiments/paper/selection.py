@@ -1,0 +1,91 @@
+"""The scales that the four detectors select at the centre of their model images."""
+
+import functools
+from pathlib import Path
+
+import jax
+import numpy as np
+from matplotlib.ticker import PercentFormatter
+
+import jscsp
+from experiments.paper.drawing import CONTINUOUS, add_legend, label_ticks, plot_methods
+from experiments.paper.protocol import (
+    CENTRE,
+    DETECTORS,
+    LEVELS,
+    METHODS,
+    SIZES,
+    Advance,
+)
+from experiments.report import new_figure, write_table
+
+STEPS = len(DETECTORS) * len(METHODS)
+
+Scales = dict[tuple[str, str], np.ndarray]  # by feature and method, over `SIZES`
+
+
+@functools.partial(jax.jit, static_argnames=("feature", "method", "level_count", "refine"))
+def sweep(
+    sizes: jax.Array,
+    feature: str,
+    method: str,
+    level_count: int = len(LEVELS),
+    refine: str = "parabolic",
+) -> jax.Array:
+    """The scale selected for a model of each size; NaN where there is no interior extremum."""
+
+    def select(size: jax.Array) -> jax.Array:
+        return jscsp.select_scale(
+            DETECTORS[feature].model(size, method),
+            np.geomspace(LEVELS[0], LEVELS[-1], level_count),
+            feature,
+            at=CENTRE,
+            polarity="bright",
+            refine=refine,
+            method=method,
+        ).sigma
+
+    return jax.vmap(select)(sizes)
+
+
+def relative_error(selected: np.ndarray) -> np.ndarray:
+    return selected / SIZES - 1
+
+
+def measure(advance: Advance) -> Scales:
+    scales = {}
+    for feature in DETECTORS:
+        for method in METHODS:
+            scales[feature, method] = np.asarray(sweep(SIZES, feature, method))
+            advance()
+    return scales
+
+
+def report(output: Path, scales: Scales) -> None:
+    for feature, detector in DETECTORS.items():
+        name = f"selection-{feature.replace('_', '-')}"
+        selected = {method: scales[feature, method] for method in METHODS}
+        errors = {method: relative_error(selected[method]) for method in METHODS}
+        rows = [
+            {"method": method, "sigma0": size, "selected sigma": sigma, "relative error": error}
+            for method in METHODS
+            for size, sigma, error in zip(SIZES, selected[method], errors[method], strict=True)
+        ]
+        write_table(output / f"{name}.csv", rows)
+
+        figure = new_figure(10, 4)
+        figure.suptitle(f"{detector.title} on {detector.structure}s")
+        left, right = figure.subplots(1, 2)
+        left.plot(SIZES, SIZES, **CONTINUOUS)
+        plot_methods(left, SIZES, selected)
+        left.set(yscale="log", ylabel="selected σ (pixels)")
+        label_ticks(left.yaxis, [1 / 3, 0.5, 1, 2, 3])
+        right.plot(SIZES, np.zeros_like(SIZES), **CONTINUOUS)
+        plot_methods(right, SIZES, errors)
+        right.set_ylabel("relative error, selected σ / σ₀ − 1")
+        right.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        for axes in (left, right):
+            axes.set(xscale="log", xlabel="model size σ₀ (pixels)")
+            label_ticks(axes.xaxis, [1 / 3, 0.5, 1, 2, 3])
+        add_legend(figure, left)
+        figure.savefig(output / f"{name}.png")

@@ -1,0 +1,145 @@
+"""The four commands."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jscsp._cli import findings, options
+from jscsp._cli.detect import Detection, Scales
+from jscsp._cli.smooth import smooth_files
+from jscsp._cli.source import Reading
+from jscsp._cli.table import Table
+from jscsp._cli.targets import Targets
+from jscsp._detection.curves import detect_edges, detect_ridges
+from jscsp.io._write import SUFFIXES
+
+# The default largest σ, in samples.
+_BLOB_SIGMA, _CURVE_SIGMA = 16, 8
+_PLOT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_MASK_SUFFIXES = (".tif", ".tiff", ".png", ".npy")
+_PICTURE_SUFFIXES = {*SUFFIXES, *_PLOT_SUFFIXES, ".bmp", ".gif", ".webp"}
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="jscsp")
+def jscsp() -> None:
+    """Find blobs, edges and ridges, each at its own scale, in images and volumes.
+
+    Reads TIFF, PNG, JPEG, BMP, GIF, WebP and .npy. Tables go to stdout and messages to stderr.
+    Positions and scales are in the unit of the file's voxel size, or else in pixels.
+    """
+
+
+@jscsp.command()
+@options.detector(_BLOB_SIGMA)
+@options.polarity("bright", "dark", "both")
+@click.option(
+    "--feature",
+    type=click.Choice(["laplacian", "det_hessian"]),
+    default="laplacian",
+    help="The measure of a blob.",
+)
+@click.option(
+    "--overlap",
+    type=options.Numbers(zero=True, high=1),
+    default=0.5,
+    help="Drop the weaker of two blobs that overlap by more than this share.",
+)
+@click.option("--exclude-border", is_flag=True, help="Drop blobs that cross the border.")
+@click.option(
+    "--max-count", type=click.IntRange(1), metavar="N", help="Keep only the strongest blobs."
+)
+@click.option("--fit", is_flag=True, help="Fit a Gaussian to each blob, with standard errors.")
+@options.common
+def blobs(**flags: Any) -> int:
+    """List blobs as CSV, strongest first."""
+    columns = findings.BLOB_COLUMNS + (findings.FIT_COLUMNS if flags["fit"] else ())
+    return _detect("blobs", "blobs", findings.find_blobs, columns, _BLOB_SIGMA, **flags)
+
+
+@jscsp.command()
+@options.detector(_CURVE_SIGMA)
+@options.mask
+@options.common
+def edges(**flags: Any) -> int:
+    """List the points of edges as CSV."""
+    find = partial(findings.find_curves, detect_edges)
+    return _detect("edges", "edge points", find, findings.CURVE_COLUMNS, _CURVE_SIGMA, **flags)
+
+
+@jscsp.command()
+@options.detector(_CURVE_SIGMA)
+@options.mask
+@options.polarity("bright", "dark", "both")
+@options.common
+def ridges(**flags: Any) -> int:
+    """List the points of ridges, or the centre lines of tubes, as CSV."""
+    find = partial(findings.find_curves, detect_ridges)
+    return _detect("ridges", "ridge points", find, findings.CURVE_COLUMNS, _CURVE_SIGMA, **flags)
+
+
+@jscsp.command()
+@click.option(
+    "-o",
+    "--output",
+    metavar="PATH",
+    default=".",
+    help="A .tif, .npy, .png or .jpg file, or a folder for NAME.smooth.tif.",
+)
+@click.option(
+    "-s",
+    "--sigma",
+    type=options.Numbers(zero=True, several=True),
+    metavar="[Z,][Y,]X",
+    help="The standard deviation, in the unit of the voxel size.  [default: 1 pixel]",
+)
+@options.common
+def smooth(files: Sequence[Path], output: str, overwrite: bool, **flags: Any) -> int:
+    """Write images smoothed with a Gaussian; each frame and channel on its own."""
+    outputs = Targets(files, overwrite).pictures("--output", output, ".smooth.tif", SUFFIXES)
+    reading = _take_reading(flags)
+    return smooth_files(outputs, reading, **flags)
+
+
+def _detect(
+    name: str,
+    noun: str,
+    find: Callable[..., findings.Findings],
+    columns: Sequence[str],
+    default_high: float,
+    *,
+    files: Sequence[Path],
+    output: str | None,
+    plot: str | None,
+    mask: str | None = None,
+    overwrite: bool,
+    quiet: bool,
+    min_sigma: float | None,
+    max_sigma: float | None,
+    levels: int | None,
+    **flags: Any,
+) -> int:
+    """Run a detector; the flags that are left over are its own keyword arguments."""
+    if min_sigma and max_sigma and min_sigma >= max_sigma:
+        raise click.UsageError(f"--min-sigma {min_sigma:g} must be below --max-sigma {max_sigma:g}")
+    targets = Targets(files, overwrite)
+    table = Table(targets.table(output, _PICTURE_SUFFIXES), ("frame", "channel", *columns))
+    reading = _take_reading(flags)
+    detection = Detection(
+        noun,
+        partial(find, **flags),
+        reading,
+        Scales(min_sigma, max_sigma, levels, default_high),
+        plots=targets.pictures("--plot", plot, f".{name}.png", _PLOT_SUFFIXES),
+        masks=targets.pictures("--mask", mask, f".{name}.tif", _MASK_SUFFIXES),
+        dark=flags.get("polarity") == "dark",
+        quiet=quiet,
+    )
+    return detection.run(files, table)
+
+
+def _take_reading(flags: dict[str, Any]) -> Reading:
+    return Reading(*(flags.pop(name) for name in ("axes", "series", "channel", "spacing")))

@@ -1,0 +1,138 @@
+"""The flags that several commands share."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jscsp._checks import MAX_LEVELS
+from jscsp._filtering.boundary import MODES
+from jscsp._kernels.methods import METHODS
+
+
+class Numbers(click.ParamType):
+    """A finite number that is not negative, or several with commas between them."""
+
+    name = "number"
+
+    def __init__(
+        self, *, zero: bool = False, several: bool = False, high: float = math.inf
+    ) -> None:
+        self.zero, self.several, self.high = zero, several, high
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            numbers = tuple(map(float, str(value).split(",") if self.several else [value]))
+        except ValueError:
+            numbers = (math.nan,)
+        if not all(math.isfinite(n) and 0 <= n <= self.high and (n or self.zero) for n in numbers):
+            allowed = "0 or more" if self.zero else "above 0"
+            allowed = allowed if self.high == math.inf else f"from 0 to {self.high:g}"
+            self.fail(f"must be a finite number, {allowed}; got {value!r}", param, ctx)
+        return numbers if self.several else numbers[0]
+
+
+def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def polarity(*choices: str) -> Callable[[Any], Any]:
+    """The flag that chooses between bright and dark structures."""
+    return click.option(
+        "--polarity",
+        type=click.Choice(choices),
+        default="bright",
+        help="Brighter or darker than the surroundings.",
+    )
+
+
+common = _together(
+    # Not checked here: a file that cannot be read must not stop the others.
+    click.argument(
+        "files", nargs=-1, required=True, type=click.Path(readable=False, path_type=Path)
+    ),
+    click.option(
+        "--axes",
+        metavar="LETTERS",
+        help="What the axes are, such as ZYX: Z, Y, X space, T time, C channels, S RGB.",
+    ),
+    click.option(
+        "--spacing",
+        type=Numbers(several=True),
+        metavar="[Z,][Y,]X",
+        help="The voxel size, in place of the file's; 1 works in pixels.",
+    ),
+    click.option(
+        "--channel", type=click.IntRange(0), metavar="N", help="Use only this channel or colour."
+    ),
+    click.option(
+        "--series", type=click.IntRange(0), metavar="N", help="Which of a TIFF's images to read."
+    ),
+    click.option(
+        "--method",
+        type=click.Choice(list(METHODS)),
+        default="discrete",
+        metavar="NAME",
+        help=f"The discretisation: {', '.join(METHODS)}.",
+    ),
+    click.option(
+        "--mode",
+        type=click.Choice(list(MODES)),
+        default="reflect",
+        help="How the image continues past its border.",
+    ),
+    click.option("--overwrite", is_flag=True, help="Replace pictures that exist; never an input."),
+    click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
+)
+
+
+def detector(default_high: int) -> Callable[[Any], Any]:
+    """The flags of every detector."""
+    return _together(
+        click.option("-o", "--output", metavar="CSV", help="Write the table here, not to stdout."),
+        click.option(
+            "--plot",
+            metavar="PATH",
+            help="Draw the result over the image: a .png, .jpg, .pdf or .svg file, or a folder.",
+        ),
+        click.option(
+            "--min-sigma",
+            type=Numbers(),
+            help="The smallest scale, in the unit of the voxel size.  [default: 1 pixel]",
+        ),
+        click.option(
+            "--max-sigma",
+            type=Numbers(),
+            help=f"The largest scale.  [default: {default_high} pixels]",
+        ),
+        click.option(
+            "--levels",
+            type=click.IntRange(3, MAX_LEVELS),
+            metavar="N",
+            help="How many scales to search.  [default: 4 an octave]",
+        ),
+        click.option(
+            "--threshold",
+            type=Numbers(zero=True),
+            help="The least size of the normalised response.",
+        ),
+        click.option(
+            "--threshold-rel",
+            type=Numbers(zero=True, high=1),
+            help="The same, as a share of the strongest.  [default: 0.1 without --threshold]",
+        ),
+    )
+
+
+mask = click.option(
+    "--mask",
+    metavar="PATH",
+    help="Write an image that is 255 on the curves: a .tif, .png or .npy file, or a folder.",
+)

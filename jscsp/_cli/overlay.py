@@ -1,0 +1,52 @@
+"""The picture that `--plot` writes."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jscsp import plot
+from jscsp._detection.curves import Curves
+from jscsp.io._atomic import atomic_write
+
+Panel = tuple[str, np.ndarray, Any]  # a title, a signal and what was found in it
+
+
+def write_overlay(
+    path: Path, panels: Sequence[Panel], spacing: tuple[float, ...], letters: str, dark: bool
+) -> None:
+    """Draw each result over its signal; a volume as the projection that shows its structures."""
+    columns = math.ceil(math.sqrt(len(panels)))
+    rows = math.ceil(len(panels) / columns)
+    extent = np.multiply(panels[0][1].shape, spacing)
+    shape = float(np.clip(extent[-2] / extent[-1], 0.4, 1.6)) if len(extent) > 1 else 0.4
+    width = 8 if columns == 1 else 12 / columns
+    figure = Figure((columns * width, rows * width * shape), dpi=150, layout="constrained")
+    for index, (title, signal, result) in enumerate(panels, 1):
+        ax = figure.add_subplot(rows, columns, index, title=title)
+        _show(ax, signal.astype(np.float32), spacing, letters, dark)
+        if isinstance(result, Curves):
+            plot.curves(result, ax=ax, spacing=spacing)
+        else:
+            plot.blobs(result, ax=ax, spacing=spacing)
+    with atomic_write(path) as stream:
+        figure.savefig(stream, format=path.suffix[1:].lower(), bbox_inches="tight")
+
+
+def _show(ax: Axes, x: np.ndarray, spacing: tuple[float, ...], letters: str, dark: bool) -> None:
+    ax.set_xlabel(f"{letters[-1].lower()} (pixels)")
+    if x.ndim == 1:
+        ax.plot(x, color="0.2", linewidth=1)
+        return
+    if x.ndim == 3:
+        x = (np.fmin if dark else np.fmax).reduce(x)
+    # A few hot pixels would otherwise leave the rest black.
+    finite = x[np.isfinite(x)]
+    low, high = np.percentile(finite, [0.05, 99.95]) if finite.size else (0, 0)
+    limits: dict[str, Any] = {"vmin": low, "vmax": high} if low < high else {}
+    ax.imshow(x, cmap="gray", aspect=spacing[-2] / spacing[-1], **limits)
+    ax.set_ylabel(f"{letters[-2].lower()} (pixels)")

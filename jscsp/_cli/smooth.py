@@ -1,0 +1,65 @@
+"""Smoothing files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from jscsp._cli.messages import FILE_ERRORS, progress, say, say_failed
+from jscsp._cli.source import Reading, load, per_spatial_axis
+from jscsp._filtering.filters import smooth
+from jscsp.io import write_image
+from jscsp.io._write import PICTURE_DTYPES, check_format
+
+_WORKING_COPIES = 4
+
+
+def smooth_files(
+    outputs: Mapping[Path, Path],
+    reading: Reading,
+    sigma: tuple[float, ...] | None,
+    quiet: bool,
+    **options: str,
+) -> int:
+    """Smooth every file that can be, and return the exit status."""
+    status = 0
+    with progress(list(outputs), quiet) as bar:
+        for file in bar:
+            try:
+                _smooth_file(file, outputs[file], reading, sigma, quiet, options)
+            except FILE_ERRORS as error:
+                say_failed(file, error)
+                status = 1
+    return status
+
+
+def _smooth_file(
+    file: Path,
+    output: Path,
+    reading: Reading,
+    sigma: tuple[float, ...] | None,
+    quiet: bool,
+    options: dict,
+) -> None:
+    source = load(file, reading)
+    source.check_memory(_WORKING_COPIES * source.data.size)
+    check_format(output, source.as_stored(source.data).axes, source.data.dtype)
+    widths = per_spatial_axis("--sigma", sigma or (min(source.spacing),), len(source.spacing))
+    axes = tuple(map(source.axes.index, source.letters))
+    with source.precision():
+        result = np.asarray(
+            smooth(source.data, widths, axes=axes, spacing=source.spacing, **options)
+        )
+    if output.suffix.lower() in PICTURE_DTYPES:
+        result = np.rint(result)
+        # The sampled kernel sums to more than 1 at fine scales.
+        if result.max() > np.iinfo(source.data.dtype).max:
+            raise ValueError(f"the result does not fit in {source.data.dtype}; write .tif or .npy")
+        result = result.astype(source.data.dtype)
+    output.parent.mkdir(parents=True, exist_ok=True)
+    write_image(output, source.as_stored(result))
+    if not quiet:
+        scales = ",".join(f"{width:g}" for width in widths)
+        say(f"{file}: smoothed ({source.describe()}, sigma {scales}); wrote {output}")
+    if missing := source.count_not_finite():
+        say(f"{file}: {missing} samples are NaN or infinite, and so is the result near them")

@@ -1,0 +1,64 @@
+"""The CSV table."""
+
+import contextlib
+import os
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from jscsp.io._atomic import atomic_write
+
+# A spreadsheet takes no such name for a formula, a number, a date or a truth value.
+_PLAIN_NAME = re.compile(r"\w.*\.(tiff?|png|jpe?g|bmp|gif|webp|npy)", re.IGNORECASE)
+_ROWS_AT_ONCE = 10_000
+
+Columns = Mapping[str, np.ndarray | int | None]
+
+
+class Table(contextlib.ExitStack):
+    """One table for all the inputs. No file is touched until an input has succeeded."""
+
+    def __init__(self, path: Path | None, names: Sequence[str]) -> None:
+        super().__init__()
+        self._path, self._names = path, names
+        self._stream: BinaryIO | None = None
+
+    def add(self, file: Path, unit: str | None, columns: Columns) -> None:
+        """Append the rows of one signal. A column that is absent, and NaN, are left empty."""
+        if self._stream is None:
+            self._stream = (
+                self.enter_context(atomic_write(self._path)) if self._path else sys.stdout.buffer
+            )
+            self._stream.write(f"file,{','.join(self._names)},unit\n".encode())
+        first, last = _file_cell(file), _unit_cell(unit)
+        given = (columns.get(name) for name in self._names)
+        numbers = np.broadcast_arrays(*(np.nan if value is None else value for value in given))
+        for start in range(0, len(numbers[0]), _ROWS_AT_ONCE):
+            cells = [_cells(column[start : start + _ROWS_AT_ONCE]) for column in numbers]
+            rows = "".join(f"{first},{','.join(row)},{last}\n" for row in zip(*cells, strict=True))
+            self._stream.write(rows.encode(errors="backslashreplace"))
+        self._stream.flush()
+
+
+def _cells(numbers: np.ndarray) -> list[str]:
+    """The shortest text that gives back each number in its own precision."""
+    text = (numbers.astype(int) if numbers.dtype == bool else numbers).astype(str)
+    return np.where(np.isnan(numbers), "", text).tolist()
+
+
+def _file_cell(file: Path) -> str:
+    """The path as text that a spreadsheet leaves alone and that still opens the file."""
+    name = str(file)
+    if not file.is_absolute() and not _PLAIN_NAME.fullmatch(name):
+        name = f".{os.sep}{name}"
+    # Always quoted, because some spreadsheets split at semicolons and tabs too.
+    return '"' + name.replace('"', '""') + '"'
+
+
+def _unit_cell(unit: str | None) -> str:
+    """The unit is the file's own text, so anything but a word is dropped."""
+    return unit if unit and unit.isalpha() else ""

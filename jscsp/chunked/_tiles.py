@@ -1,0 +1,104 @@
+"""Cutting a stored array into overlapping tiles of one shape, so that one program serves all."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+
+from jscsp._checks import as_floats, whole_numbers
+from jscsp._filtering.grid import Grid
+
+# A tile's own part is at least this many overlaps long, or most of the work would be repeated.
+_LEAST_CORE = 3
+
+
+class Span(NamedTuple):
+    """A tile along one axis: it reads `start:stop` to produce `first:last`."""
+
+    start: int
+    stop: int
+    first: int
+    last: int
+
+
+Tile = tuple[Span, ...]
+
+
+def stand_in(x: Any) -> np.ndarray:
+    """An array that takes no memory, with the shape of `x` and the dtype we compute it in."""
+    if not hasattr(x, "shape") or not hasattr(x, "dtype"):
+        raise TypeError(f"x must be a Dask, Zarr or NumPy array, got {type(x).__name__}")
+    if not all(length > 0 for length in x.shape):
+        raise ValueError(f"x must have known lengths above 0, got shape {x.shape}")
+    return np.broadcast_to(as_floats("x", np.zeros((), x.dtype), allow_complex=True), x.shape)
+
+
+def cut(
+    x: Any, grid: Grid, reach: Sequence[Any], chunks: int | Sequence[int] | None
+) -> list[list[Span]]:
+    """The spans along each axis of `x`, given the overlap along each filtered one."""
+    overlaps = dict(zip(grid.axes, reach, strict=True))
+    if chunks is None:
+        stored = getattr(x, "chunksize", None) or getattr(x, "chunks", None)
+        stored = stored or da.empty(x.shape, dtype=x.dtype, chunks="16 MiB").chunksize
+        sizes = [
+            n * max(1, -(-_LEAST_CORE * overlaps.get(a, 0) // n)) for a, n in enumerate(stored)
+        ]
+    else:
+        sizes = list(whole_numbers("chunks", chunks, low=1))
+        if len(sizes) not in (1, len(x.shape)):
+            raise ValueError(f"chunks must be one length, or one for each axis of x; got {chunks}")
+        sizes *= len(x.shape) // len(sizes)
+    return [
+        _spans(length, size, overlaps.get(axis, 0), wraps=grid.mode == "wrap")
+        for axis, (length, size) in enumerate(zip(x.shape, sizes, strict=True))
+    ]
+
+
+def tiles(spans: list[list[Span]]) -> list[Tile]:
+    """Every tile, in row-major order."""
+    return list(itertools.product(*spans))
+
+
+def read_later(x: Any, spans: list[list[Span]]) -> list[Any]:
+    """A delayed read of every tile."""
+    if isinstance(x, da.Array):
+        return [dask.delayed(np.asarray)(_read(x, tile)) for tile in tiles(spans)]
+    # Straight from the store: chunks shared between tasks would pile up in memory.
+    source = dask.delayed(x, traverse=False)
+    return [dask.delayed(_read)(source, opaque(tile)) for tile in tiles(spans)]
+
+
+def opaque(value: Any) -> Any:
+    """An argument that Dask hands over as it is, without looking for tasks in it."""
+    return dask.delayed(value, traverse=False)
+
+
+def _spans(length: int, size: int, overlap: int, *, wraps: bool) -> list[Span]:
+    window = size + 2 * overlap
+    if window >= length:
+        return [Span(0, length, 0, length)]
+    spans = []
+    for first in range(0, length, size):
+        start = first - overlap
+        if not (wraps and overlap):  # slid inwards: the filter extends the true border itself
+            start = min(max(start, 0), length - window)
+        spans.append(Span(start, start + window, first, min(first + size, length)))
+    return spans
+
+
+def _read(x: Any, tile: Tile, chosen: tuple[slice, ...] = ()) -> Any:
+    """The tile, in up to two pieces along each axis where it wraps around."""
+    axis = len(chosen)
+    if axis == len(tile):
+        return x[chosen]
+    length = x.shape[axis]
+    start = tile[axis].start % length
+    stop = start + tile[axis].stop - tile[axis].start
+    inside = _read(x, tile, (*chosen, slice(start, stop)))
+    if stop <= length:
+        return inside
+    return np.concatenate([inside, _read(x, tile, (*chosen, slice(0, stop - length)))], axis)

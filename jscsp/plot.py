@@ -1,0 +1,267 @@
+"""Pictures of detections, responses and kernels. Needs the `plot` extra.
+
+Each function draws on `ax`, by default the current Axes, and returns it. Detections are drawn at
+their sample indices, so they line up with a plain `ax.imshow(x)`. A volume is seen along its
+first axis.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+
+from jscsp._checks import Values, as_floats, as_numbers, static_lengths
+from jscsp._detection.blobs import Blobs
+from jscsp._detection.curves import Curves
+from jscsp._extras import needs_extra
+from jscsp._features.feature import FeatureLike
+from jscsp._features.responses import response
+from jscsp._filtering.grid import GridOptions
+from jscsp._fitting.blobs import BlobFit
+from jscsp._kernels import gaussian
+from jscsp._kernels.kernel import kernel
+from jscsp._kernels.methods import METHODS
+from jscsp._selection.select import select_scale
+
+with needs_extra("plot"):
+    from matplotlib import pyplot, ticker
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.collections import Collection, LineCollection, PatchCollection
+    from matplotlib.colors import LogNorm
+    from matplotlib.patches import Ellipse, Rectangle
+
+__all__ = ["blobs", "curves", "kernels", "scale_response"]
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart; one for each method.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
+_MARKERS = "os^vDx"
+
+
+def blobs(
+    blobs: Blobs | BlobFit, *, ax: Axes | None = None, spacing: Values = 1.0, **style: Any
+) -> Axes:
+    """Draw each blob as a circle of radius σ√D, where its Laplacian changes sign.
+
+    Padding rows and failed fits are left out. A blob in a 1-D signal is a band.
+
+    Args:
+        blobs: From `detect_blobs` or `fit_blobs`, for one signal.
+        ax: Where to draw.
+        spacing: The `spacing` that the blobs were found with.
+        **style: Properties of the `matplotlib.collections.Collection`, such as `edgecolor`.
+
+    Examples:
+        >>> x = jscsp.models.blob((40, 48), 3.0)
+        >>> ax = jscsp.plot.blobs(jscsp.detect_blobs(x, np.geomspace(1, 16, 17)))
+        >>> picture = ax.imshow(x, cmap="gray")
+    """
+    position, sigma = np.asarray(blobs.position), np.asarray(blobs.sigma)
+    _check_one_result("blobs", position.ndim == 2 and 1 <= position.shape[1] <= 3)
+    ndim = position.shape[1]
+    steps = np.array(static_lengths("spacing", spacing, ndim))
+    real = np.asarray(blobs.converged if isinstance(blobs, BlobFit) else blobs.valid)
+    centres = position[real] / steps
+    radii = (sigma if sigma.ndim == 2 else sigma[:, None])[real] * np.sqrt(ndim) / steps
+    ax = ax or pyplot.gca()
+    if ndim == 1:
+        spans = zip(centres[:, 0], radii[:, 0], strict=True)
+        drawn = PatchCollection(
+            [Rectangle((x - radius, 0), 2 * radius, 1) for x, radius in spans],
+            facecolor=(_COLOURS[1], 0.3),
+            transform=ax.get_xaxis_transform(),
+        )
+    else:
+        drawn = PatchCollection(
+            [
+                Ellipse((centre[-1], centre[-2]), 2 * radius[-1], 2 * radius[-2])
+                for centre, radius in zip(centres, radii, strict=True)
+            ],
+            facecolor="none",
+            edgecolor=_COLOURS[3],
+            linewidth=1,
+        )
+    drawn.set(**style)
+    return _overlay(ax, drawn, steps)
+
+
+def curves(
+    curves: Curves,
+    *,
+    ax: Axes | None = None,
+    spacing: Values = 1.0,
+    colorbar: bool = True,
+    **style: Any,
+) -> Axes:
+    """Draw edges or ridges at their sub-pixel positions, coloured by scale.
+
+    Args:
+        curves: From `detect_edges` or `detect_ridges`, for one signal.
+        ax: Where to draw.
+        spacing: The `spacing` that the curves were found with.
+        colorbar: Whether to add a key to the scales.
+        **style: Properties of the `matplotlib.collections.Collection`, such as `cmap`, `clim`
+            or `linewidth`.
+
+    Examples:
+        >>> x = jscsp.models.edge((40, 48), 3.0)
+        >>> ax = jscsp.plot.curves(jscsp.detect_edges(x, np.geomspace(1, 8, 13)))
+        >>> picture = ax.imshow(x, cmap="gray")
+    """
+    mask = np.asarray(curves.mask)
+    _check_one_result("curves", mask.ndim == curves.normal.shape[-1] <= 3)
+    steps = np.array(static_lengths("spacing", spacing, mask.ndim))
+    normal, sigma = np.asarray(curves.normal)[mask], np.asarray(curves.sigma)[mask]
+    points = np.argwhere(mask) + np.asarray(curves.offset)[mask][:, None] * normal / steps
+    ax = ax or pyplot.gca()
+    drawn = LineCollection(
+        list(_strokes(points, normal * steps)),
+        array=sigma,
+        norm=LogNorm(sigma.min() / 1.05, sigma.max() * 1.05) if sigma.size else None,
+        cmap="plasma",
+        linewidth=1.2,
+        capstyle="round",
+        transform=ax.get_xaxis_transform() if mask.ndim == 1 else ax.transData,
+    )
+    drawn.set(**style)
+    if colorbar and sigma.size:
+        key = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="σ")
+        _plain_numbers(key.long_axis)
+    return _overlay(ax, drawn, steps)
+
+
+def scale_response(
+    x: Values,
+    sigmas: Values,
+    feature: FeatureLike = "laplacian",
+    *,
+    at: Values,
+    ax: Axes | None = None,
+    polarity: str = "both",
+    gamma: float | None = None,
+    label: str | None = None,
+    **grid: Unpack[GridOptions],
+) -> Axes:
+    """Plot the normalised response at one point against scale, and mark the selected scale.
+
+    Nothing is marked where `select_scale` finds no interior extremum.
+
+    Args:
+        x: The signal.
+        sigmas: An increasing grid of scales.
+        feature: A feature's name, or one of your own.
+        at: The point: one integer index per axis of `x`.
+        ax: Where to draw.
+        polarity: Which extrema may be selected.
+        gamma: The normalisation power, by default the feature's own.
+        label: The curve's name in a legend.
+        **grid: The shared options.
+
+    Examples:
+        >>> x = jscsp.models.blob(65, 3.0)
+        >>> ax = jscsp.plot.scale_response(x, np.geomspace(3, 6, 5), at=32)
+    """
+    x = jnp.asarray(as_floats("x", x))
+    point = np.atleast_1d(as_numbers("at", at))
+    if point.shape != (x.ndim,):
+        raise ValueError(f"at must be one index per axis of x ({x.ndim}), got shape {point.shape}")
+    chosen = select_scale(x, sigmas, feature, at=point, polarity=polarity, gamma=gamma, **grid)
+    levels = np.asarray(sigmas)
+    # One level at a time, so that the memory needed does not grow with their number.
+    values = [float(response(x, s, feature, gamma=gamma, **grid)[tuple(point)]) for s in levels]
+    ax = ax or pyplot.gca()
+    (line,) = ax.plot(levels, values, marker=".", label=label)
+    if chosen.found:
+        sigma, peak = float(chosen.sigma), float(chosen.response)
+        ax.plot(sigma, peak, "o", color=line.get_color(), fillstyle="none", markersize=10)
+        ax.annotate(f"σ = {sigma:.3g}", (sigma, peak), (10, -4), textcoords="offset points")
+    name = feature.replace("_", " ") if isinstance(feature, str) else "response"
+    ax.set(xscale="log", xlabel="σ", ylabel=f"normalised {name}")
+    _plain_numbers(ax.xaxis)
+    return ax
+
+
+def kernels(
+    sigma: float,
+    order: int = 0,
+    *,
+    methods: str | Sequence[str] = tuple(METHODS),
+    radius: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the kernels of several methods over the continuous Gaussian derivative.
+
+    Args:
+        sigma: The standard deviation, in samples.
+        order: The order of the derivative.
+        methods: The discretisations to show.
+        radius: How many samples to show on each side; by default all that are visible.
+        ax: Where to draw.
+
+    Examples:
+        >>> ax = jscsp.plot.kernels(1.0, 2, methods=["discrete", "sampled"])
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['continuous', 'discrete', 'sampled']
+    """
+    names = [methods] if isinstance(methods, str) else list(methods)
+    if not names:
+        raise ValueError("methods must name at least one method")
+    if radius is None:
+        whole = np.abs(kernel(sigma, order, method=names[0]))
+        radius = len(whole) // 2 - int(np.argmax(whole >= 1e-3 * whole.max())) + 1
+    taps = {name: kernel(sigma, order, method=name, radius=radius) for name in names}
+    ax = ax or pyplot.gca()
+    if sigma > 0:
+        # A narrow Gaussian needs points of its own to be drawn smoothly.
+        dense = np.union1d(np.linspace(-radius, radius, 401), np.linspace(-5, 5, 201) * sigma)
+        dense = dense[np.abs(dense) <= radius]
+        values = gaussian.derivative(jnp.asarray(dense), jnp.asarray(float(sigma)), order)
+        ax.plot(dense, values, color="0.4", linewidth=1, label="continuous")
+    for name, values in taps.items():
+        row = list(METHODS).index(name) % len(_COLOURS)
+        style: dict[str, Any] = {"color": _COLOURS[row], "fillstyle": "none", "label": name}
+        ax.plot(np.arange(-radius, radius + 1), values, _MARKERS[row], **style)
+    ax.set(xlabel="n", ylabel=f"kernel of order {order}, σ = {sigma:g}")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _check_one_result(name: str, drawable: bool) -> None:
+    if not drawable:
+        raise ValueError(
+            f"{name} must come from one signal of 1 to 3 dimensions; index a batch first"
+        )
+
+
+def _strokes(points: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """The (x, y) of both ends of a stroke through each point; all in sample indices."""
+    if points.shape[1] == 1:
+        return np.stack(np.broadcast_arrays(points, [0, 1]), axis=-1)
+    centres = points[:, :-3:-1]
+    if points.shape[1] == 2:
+        # Along the curve, from one side of the pixel to the other, so that the strokes join.
+        half = normal * [1, -1] / (2 * np.abs(normal).max(axis=1, keepdims=True))
+    else:
+        half = np.array([0.01, 0])  # a dot: one normal does not give a direction in a volume
+    return np.stack([centres - half, centres + half], axis=1)
+
+
+def _overlay(ax: Axes, drawn: Collection, steps: np.ndarray) -> Axes:
+    """Add detections, keeping the view of a picture or else imitating it."""
+    empty = not ax.has_data()
+    ax.add_collection(drawn, autolim=not ax.images)
+    if empty and len(steps) > 1:
+        ax.set_aspect(steps[-2] / steps[-1])
+        ax.yaxis.set_inverted(True)
+    return ax
+
+
+def _plain_numbers(axis: Axis) -> None:
+    """Label a logarithmic axis 1, 2, 5 rather than in powers of ten."""
+    low, high = axis.get_view_interval()
+    wide = high > 5 * low
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if wide else ticker.MaxNLocator(5))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())

@@ -1,0 +1,128 @@
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+from jscsp._cli import source
+
+
+def contents():
+    return {file: file.read_bytes() for file in Path().rglob("*") if file.is_file()}
+
+
+def test_bad_files_get_one_line_each_and_do_not_stop_the_rest(run, spots):
+    Path("cut.png").write_bytes(Path("spots.png").read_bytes()[:200])
+    Path("text\n.png").write_text("hello")
+    Path("folder").mkdir()
+    result = run("blobs", "-q", "cut.png", "absent.png", "spots.png", "text\n.png", "folder")
+    assert result.status == 1
+    assert [row["file"] for row in result.rows] == ["spots.png"] * 2
+    assert [line.split(" (")[0] for line in result.lines] == [
+        "jscsp: cut.png: damaged or truncated",
+        "jscsp: absent.png: No such file or directory",
+        "jscsp: text\\n.png: not a readable TIFF, PNG, 8-bit JPEG, BMP, GIF, WebP or .npy file",
+        "jscsp: folder: not a regular file",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "flags", "message"),
+    [
+        ({}, "", "shape (5, 8, 9) are; name them with --axes ZYX or TYX or CYX"),
+        ({}, "--axes QQQ", "--axes ZYX or TYX or CYX"),
+        ({}, "--axes ZY", "axes must be one of the letters"),
+        ({}, "--axes ZYX --spacing 1,2", "one per spatial axis (3); got 2"),
+        ({}, "--series 1", "series must be from 0 to 0"),
+        (
+            {"ome": True, "metadata": {"axes": "ZYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5}},
+            "",
+            "--spacing Z,0.5,0.5",
+        ),
+    ],
+)
+def test_doubt_names_the_flag(run, options, flags, message):
+    tifffile.imwrite("a.tif", np.zeros((5, 8, 9), np.uint8), **options)
+    result = run(f"blobs a.tif {flags}")
+    assert (result.status, result.out, len(result.lines)) == (1, "", 1)
+    assert message in result.lines[0]
+
+
+def test_work_that_exceeds_the_memory_is_refused(run, spots, monkeypatch):
+    assert source._installed_memory() > 1e8
+    monkeypatch.setattr(source, "_installed_memory", lambda: 10_000)
+    assert "GB of memory" in run("blobs spots.png").lines[0]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("smooth spots.png -o spots.png --overwrite", "is an input"),
+        ("smooth spots.png -o soft.png --overwrite", "is an input"),
+        ("smooth soft.png -o out/../hard.png --overwrite", "is an input"),
+        ("smooth spots.png spots.smooth.tif --overwrite", "is an input"),
+        ("blobs spots.png -o soft.png", "is an input"),
+        ("blobs --plot other.png spots.png", "exists; pass --overwrite"),
+        ("blobs -o other.png spots.png", "takes a CSV table"),
+        ("edges spots.png --plot a.png --mask ./A.png", "written twice"),
+        ("blobs spots.png other.png --plot a.png", "takes a folder"),
+        ("blobs spots.png --plot a.doc", "must end in one of"),
+        ("blobs spots.png --plot other.png/", "is not a folder"),
+        ("blobs spots.png -o out", "is a folder"),
+        ("blobs spots.png -o absent/a.csv", "there is no folder absent"),
+    ],
+)
+def test_bad_outputs_are_refused_before_any_work(run, spots, command, message):
+    Path("soft.png").symlink_to("spots.png")
+    os.link("spots.png", "hard.png")
+    shutil.copy("spots.png", "other.png")
+    Path("out").mkdir()
+    before = contents()
+    result = run(command)
+    assert (result.status, result.out, len(result.lines)) == (2, "", 1)
+    assert message in result.lines[0]
+    assert contents() == before
+
+
+def test_inputs_with_one_stem_get_separate_outputs(run, spots):
+    names = ["day1/a.png", "day2/a.png", "day2/a.tif", "day2/b.png"]
+    for name in names:
+        Path(name).parent.mkdir(exist_ok=True)
+        shutil.copy("spots.png", name)
+    assert run("smooth", *names, "-o", "out").status == 0
+    assert sorted(file.as_posix() for file in Path("out").rglob("*.tif")) == [
+        "out/b.smooth.tif",
+        "out/day1/a.smooth.tif",
+        "out/day2/a.png.smooth.tif",
+        "out/day2/a.tif.smooth.tif",
+    ]
+    assert run("smooth", *names, "-o", "out", "--overwrite").status == 0
+
+
+def test_table_replaces_the_old_one_only_if_something_succeeded(run, spots):
+    Path("a.csv").write_text("old")
+    assert run("blobs absent.png -o a.csv").status == 1
+    assert Path("a.csv").read_text() == "old"
+    assert run("blobs spots.png -o a.csv").out == ""
+    assert Path("a.csv").read_text() == run("blobs spots.png").out
+
+
+@pytest.mark.parametrize(
+    "name", ["=1+1.png", "-2.png", "+a.png", "@a.png", "\t=a.png", "1e5", "007", "MARCH1", "TRUE"]
+)
+def test_names_stay_text_in_a_spreadsheet(run, spots, name):
+    shutil.copy("spots.png", name)
+    assert run("blobs", "--", name).rows[0]["file"] == f"./{name}"
+
+
+@pytest.mark.parametrize("name", ['a,"b";=c.png', "細胞.png", "001.png"])
+def test_other_names_are_kept(run, spots, name):
+    shutil.copy("spots.png", name)
+    assert run("blobs", name).rows[0]["file"] == name
+
+
+def test_unit_cannot_carry_a_formula(run, spots):
+    tifffile.imwrite("a.tif", spots, imagej=True, metadata={"unit": "@SUM(1,2)"})
+    assert run("blobs a.tif").out.splitlines()[1].endswith(",")
