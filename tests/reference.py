@@ -1,5 +1,7 @@
 """The discretisations written with SciPy alone, as the tests' independent reference."""
 
+from pathlib import Path
+
 import numpy as np
 from scipy import ndimage, special, stats
 
@@ -69,3 +71,9 @@ def spots(shape, centres, widths, heights=1.0, spacing=1.0):
             spot = np.multiply.outer(spot, np.diff(edges) * width * np.sqrt(2 * np.pi) / step)
         image += spot
     return image
+
+
+def table(name):
+    """Values worked out from the paper's definitions with SciPy; nan where no extremum exists."""
+    path = Path(__file__).parent / "data" / f"{name}.csv"
+    return np.genfromtxt(path, dtype=None, delimiter=",", names=True, encoding="utf-8")

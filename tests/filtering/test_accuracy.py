@@ -77,11 +77,7 @@ def test_float32_on_a_photograph(pedestal, order, sigma, tolerance, mode):
     inner = np.s_[64:-64, 64:-64] if mode == "constant" else np.s_[:]
     for index, actual in jscsp.jet(x, sigma, order, gamma=1, mode=mode).derivatives.items():
         expected = sigma ** sum(index) * reference.derivative(x, sigma, index, mode=mode)
-        assert_near(
-            np.asarray(actual)[inner],
-            expected[inner],
-            tolerance * (10 if mode == "constant" else 1),
-        )
+        assert_near(np.asarray(actual)[inner], expected[inner], tolerance)
 
 
 def test_spacing_and_gamma(x64, rng):

@@ -117,7 +117,17 @@ def test_refuses_what_must_be_static():
 
 @pytest.mark.parametrize(
     "name",
-    ["smooth", "derivative", "jet", "response", "scale_space", "select_scale", "detect_blobs", "detect_edges", "detect_ridges"],
+    [
+        "smooth",
+        "derivative",
+        "jet",
+        "response",
+        "scale_space",
+        "select_scale",
+        "detect_blobs",
+        "detect_edges",
+        "detect_ridges",
+    ],
 )
 def test_signatures_follow_one_convention(name):
     parameters = list(inspect.signature(getattr(jscsp, name)).parameters.values())

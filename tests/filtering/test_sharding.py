@@ -93,9 +93,14 @@ def test_refuses_a_halo_wider_than_a_shard():
 
 
 WORKER = """
-import sys
+import functools, sys
 import jax, numpy as np
+from jaxlib import _jax
 from scipy import ndimage
+# JAX has no setting for it, and the collectives would listen on the host's own address.
+_jax.make_gloo_tcp_collectives = functools.partial(
+    _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+)
 address, rank = sys.argv[1], int(sys.argv[2])
 jax.distributed.initialize(
     address, 2, rank, coordinator_bind_address=address, initialization_timeout=120,

@@ -1,0 +1,29 @@
+# Each target sets up what it needs in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python -m
+
+.PHONY: demo paper benchmark test lint docs
+
+demo paper: $(VENV)/has-experiments
+	$(RUN) experiments $@
+
+benchmark: $(VENV)/has-benchmark
+	$(RUN) experiments $@
+
+test: $(VENV)/has-test
+	$(RUN) pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
+
+lint: $(VENV)/has-dev
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+	$(VENV)/bin/lint-imports
+
+docs: $(VENV)/has-dev
+	$(RUN) mkdocs build --strict --quiet
+
+$(VENV)/has-%: pyproject.toml
+	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
+	$(RUN) pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
+	touch $@

@@ -1,0 +1,24 @@
+"""Speed and memory beside other libraries, and against the project's targets."""
+
+import platform
+from importlib import metadata
+from pathlib import Path
+
+import jax
+
+from experiments.benchmark import chart, detectors, filters, transformations
+from experiments.benchmark.race import Results
+from experiments.report import write_table
+
+PACKAGES = ("jax", "opencv-python-headless", "diplib", "scipy", "scikit-image", "pyscsp", "dm-pix")
+
+
+def run(output: Path) -> None:
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
+    print(f"{jax.devices()[0].device_kind}, Python {platform.python_version()}, {versions}\n")
+    results = Results()
+    for part in (filters, transformations, detectors):
+        part.measure(results)
+    write_table(output / "times.csv", results.times, show=True)
+    write_table(output / "targets.csv", results.targets, show=True)
+    chart.draw(results.times).savefig(output / "benchmark.png")

@@ -1,0 +1,56 @@
+"""Scale selection and the three detectors on public-domain photographs."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from skimage import data
+
+import jscsp
+from experiments import pictures
+from experiments.report import new_figure
+
+SIGMAS = np.geomspace(1, 8, 12)
+_COLOURS = {"cmap": "plasma", "clim": (SIGMAS[0], SIGMAS[-1])}
+
+
+def run(output: Path) -> None:
+    galaxies = pictures.hubble()[:400, 300:700]
+    camera = data.camera()[40:440, 80:480]
+    retina = data.retina()[300:1100, 100:900, 1].reshape(400, 2, 400, 2).mean(axis=(1, 3))
+
+    figure = new_figure(13, 4.2)
+    left, middle, right = figure.subplots(1, 3)
+    blobs = jscsp.detect_blobs(galaxies, np.geomspace(1, 16, 16), threshold_rel=0.15)
+    jscsp.plot.blobs(blobs, ax=_show(left, galaxies, f"{blobs.count} blobs"))
+    edges = jscsp.detect_edges(camera, SIGMAS)
+    jscsp.plot.curves(edges, ax=_show(middle, camera, "Edges"), colorbar=False, **_COLOURS)
+    ridges = jscsp.detect_ridges(retina, SIGMAS, polarity="dark")
+    jscsp.plot.curves(ridges, ax=_show(right, retina, "Dark ridges"), **_COLOURS)
+    figure.savefig(output / "detectors.png")
+
+    figure = new_figure(13, 4)
+    left, middle, right = figure.subplots(1, 3)
+    sigmas = np.geomspace(1, 16, 24)
+    estimate = jscsp.select_scale(galaxies, sigmas, polarity="bright")
+    strong = np.where(estimate.response < -0.02, estimate.sigma, np.nan)
+    _show(left, galaxies, "Hubble eXtreme Deep Field")
+    _show(middle, 0 * galaxies, "Selected scale, where the response is strong")
+    picture = middle.imshow(strong, cmap="plasma", norm=LogNorm(1, 16), interpolation="nearest")
+    figure.colorbar(
+        picture, label="σ (pixels)", ticks=[1, 2, 4, 8, 16], format="{x:g}"
+    ).minorticks_off()
+    inside = np.flatnonzero((blobs.sigma > 1.5) & (blobs.sigma < 12))[:30]
+    for row in inside[np.argsort(blobs.sigma[inside])][[0, len(inside) // 2, -1]]:
+        point = np.round(blobs.position[row]).astype(int)
+        jscsp.plot.scale_response(galaxies, sigmas, at=point, ax=right, polarity="bright")
+        left.plot(*point[::-1], "o", color=right.lines[-1].get_color(), fillstyle="none", ms=20)
+    right.set_title("Response at three points")
+    figure.savefig(output / "scales.png")
+
+
+def _show(axes: Axes, image: np.ndarray, title: str) -> Axes:
+    axes.imshow(image, cmap="gray")
+    axes.set(title=title, xticks=[], yticks=[])
+    return axes

@@ -1,0 +1,33 @@
+import jax
+import numpy as np
+import pytest
+from scipy.spatial import distance_matrix
+
+from jscsp._detection.overlap import overlapped
+
+
+def shared_volume(distance, a, b, ndim):
+    """The share of the smaller ball that lies in the other, by the textbook formulas."""
+    small = np.minimum(a, b)
+    d = np.clip(distance, np.abs(a - b) + 1e-9, a + b)
+    if ndim == 1:
+        return (a + b - d) / (2 * small)
+    if ndim == 3:
+        return (a + b - d) ** 2 * (d**2 + 2 * d * (a + b) - 3 * (a - b) ** 2) / (16 * d * small**3)
+    angles = [
+        np.arccos(np.clip((d**2 + r**2 - s**2) / (2 * d * r), -1, 1)) for r, s in ((a, b), (b, a))
+    ]
+    segments = [r**2 * (t - np.sin(2 * t) / 2) for r, t in zip((a, b), angles, strict=True)]
+    return sum(segments) / (np.pi * small**2)
+
+
+@pytest.mark.parametrize(("ndim", "side", "overlap"), [(1, 6000, 0.8), (2, 200, 0.5), (3, 70, 0.1)])
+def test_matches_a_comparison_of_all_pairs(rng, ndim, side, overlap):
+    position, radius = rng.uniform(0, side, (640, ndim)), rng.uniform(1, 6, 640)
+    strength = rng.random(640) * (rng.random(640) > 0.2)
+    shared = shared_volume(distance_matrix(position, position), radius[:, None], radius, ndim)
+    worst = np.where(strength > strength[:, None], shared, 0).max(axis=1)
+    lost = np.asarray(jax.jit(overlapped, static_argnums=3)(position, radius, strength, overlap))
+    clear = (strength > 0) & (np.abs(worst - overlap) > 1e-3)
+    assert 50 < lost[clear].sum() < 450
+    np.testing.assert_array_equal(lost[clear], worst[clear] > overlap)

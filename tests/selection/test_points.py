@@ -1,0 +1,127 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+from scipy import optimize
+
+import jscsp
+from tests import reference
+from tests.reference import METHODS, MODES
+
+MODELS = {
+    "laplacian": jscsp.models.blob,
+    "det_hessian": jscsp.models.blob,
+    "gradient_magnitude": jscsp.models.edge,
+    "principal_curvature": jscsp.models.ridge,
+}
+LEVELS = np.geomspace(0.1, 5, 80)
+FEW = np.geomspace(1, 8, 6)
+SPOT = reference.spots((64,), [(30,)], 2.0)
+
+
+def select_on_models(sizes, levels, feature, method):
+    models = np.stack([MODELS[feature]((63, 63), size, method=method) for size in sizes])
+    options = {"at": (31, 31), "axes": (1, 2), "polarity": "bright", "method": method}
+    return jscsp.select_scale(models, levels, feature, **options)
+
+
+@pytest.mark.parametrize("feature", MODELS)
+@pytest.mark.parametrize("method", METHODS)
+def test_matches_the_reference_table(x64, feature, method):
+    table = reference.table("selected_scales")
+    rows = table[(table["feature"] == feature) & (table["method"] == method)]
+    assert len(rows) == 7
+    estimate = select_on_models(rows["sigma0"], LEVELS, feature, method)
+    np.testing.assert_allclose(estimate.sigma, rows["selected_sigma"], atol=1e-5)
+    np.testing.assert_array_equal(estimate.found, ~np.isnan(rows["selected_sigma"]))
+
+
+def test_the_answer_does_not_depend_on_the_grid(x64):
+    select = functools.partial(
+        select_on_models, np.geomspace(0.4, 3, 7), feature="laplacian", method="discrete"
+    )
+    coarse, fine = select(np.geomspace(0.1, 5, 12)), select(LEVELS)
+    assert fine.found.all()
+    np.testing.assert_allclose(coarse.sigma, fine.sigma, atol=1e-6)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_near_a_border_matches_scipy(x64, mode):
+    x = reference.spots((12,), [(1.3,)], 1.0)
+
+    def response(sigma):
+        return sigma**2 * reference.derivative(x, sigma, 2, mode=mode, cval=0.1)[1]
+
+    best = optimize.minimize_scalar(response, bounds=(0.5, 4), options={"xatol": 1e-9})
+    estimate = jscsp.select_scale(x, [0.5, 1, 2, 4], at=1, polarity="bright", mode=mode, cval=0.1)
+    np.testing.assert_allclose(estimate[:2], (best.x, best.fun), atol=1e-6)
+
+
+def test_scale_and_response_are_differentiable_in_the_image(x64, rng):
+    select = jax.jit(lambda x: jscsp.select_scale(x, [1, 2, 4], at=30)[:2])
+    check_grads(select, (SPOT + 0.01 * rng.random(64),), order=2, modes=["fwd", "rev"])
+
+
+def test_polarity_flat_signals_nan_and_extreme_intensities():
+    spoilt = SPOT.copy()
+    spoilt[33] = np.nan
+    x = np.stack([SPOT, 1e-15 * SPOT, 1e15 * SPOT, -SPOT, 0 * SPOT + 7, spoilt])
+    estimate = jscsp.select_scale(x, FEW, at=[[30]], axes=1, polarity="bright")
+    assert estimate.found[:, 0].tolist() == [True] * 3 + [False] * 3
+    np.testing.assert_allclose(estimate.sigma[:, 0], [2 * 2**0.5] * 3 + [np.nan] * 3, rtol=0.02)
+
+
+def test_unit_gaussians_of_width_3_and_6_in_physical_units():
+    x = reference.spots((60, 200), [(60, 40), (60, 140)], [3, 6], spacing=(2, 1))
+    estimate = jscsp.select_scale(x, FEW, at=[(30, 40), (30, 140)], spacing=(2, 1))
+    np.testing.assert_allclose(estimate.sigma, [3, 6], rtol=0.03)
+    np.testing.assert_allclose(estimate.response, -0.5, rtol=0.03)
+
+
+def test_own_features():
+    plain = jscsp.select_scale(-SPOT, FEW, lambda jet: jet[2], at=30, refine="parabolic")
+    assert plain.sigma == pytest.approx(2 * 2**0.5, rel=0.02)
+    assert plain.response > 0
+    knowing = jscsp.Feature(lambda jet: jet[2], bright="minimum")
+    options = {"at": 30, "axes": 1, "polarity": "dark", "refine": None}
+    dark = jscsp.select_scale(np.stack([-SPOT, SPOT]), FEW, knowing, **options)
+    np.testing.assert_allclose(dark.sigma, [FEW[2], np.nan], rtol=1e-6)
+    assert dark.response[0] > 0
+
+
+def test_invalid_traced_arguments_find_nothing():
+    select = jax.jit(lambda sigmas, at: jscsp.select_scale(SPOT, sigmas, at=at, refine=None))
+    assert select(FEW, 30).found
+    for sigmas, at in [(FEW, 94), (FEW, -34), (FEW[::-1], 30), (FEW - 1, 30)]:
+        assert jnp.isnan(select(sigmas, at).sigma)
+
+
+def test_no_points():
+    assert jscsp.select_scale(SPOT, FEW, at=np.zeros((0, 1), int)).found.shape == (0,)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"sigmas": [0, 1, 2]}, ValueError, "sigmas must be finite and > 0"),
+        ({"sigmas": [1, 3, 2]}, ValueError, "strictly increasing, got 2 after 3"),
+        ({"sigmas": [1, 2]}, ValueError, "at least 3 and at most 10000 levels"),
+        ({"sigmas": np.linspace(1, 2, 10_001)}, ValueError, "at most 10000 levels"),
+        ({"at": 64}, ValueError, r"at holds \[64\], outside the signal"),
+        ({"at": 3.0}, TypeError, "at must hold integer indices"),
+        ({"at": (3, 3)}, ValueError, r"at must have shape \(..., 1\)"),
+        ({"refine": "cubic"}, ValueError, "refine must be one of 'gradient'"),
+        ({"polarity": "light"}, ValueError, "polarity must be one of 'bright'"),
+        (
+            {"polarity": "dark", "feature": lambda jet: jet[2]},
+            ValueError,
+            "what a bright structure",
+        ),
+    ],
+)
+def test_refuses(arguments, error, message):
+    with pytest.raises(error, match=message):
+        jscsp.select_scale(**{"x": SPOT, "sigmas": FEW, **arguments})

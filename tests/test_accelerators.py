@@ -1,0 +1,99 @@
+"""What can be shown about GPUs and TPUs without one."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jscsp
+from jscsp import affine, invariants, metrics, models, nn
+from tests import reference
+from tests.reference import assert_near
+
+SIGMAS = [0.3, 0.4, 0.5]
+EVERY_INVARIANT = [
+    getattr(invariants, name) for name in invariants.__all__ if name != "directional_derivative"
+]
+
+
+def all_invariants(x, sigma):
+    jet = jscsp.jet(x, 0.3, 3)
+    return [f(jet) for f in EVERY_INVARIANT], invariants.directional_derivative(jet, sigma)
+
+
+def layer(x, sigma):
+    params = nn.init(jax.random.key(0), in_channels=8, out_channels=2, order=1, ndim=1)
+    return nn.apply(params | {"log_sigma": sigma}, x, max_sigma=1)
+
+
+FILTERS = {
+    "smooth": lambda x, s: jscsp.smooth(x, s, mask=x > 0, max_sigma=0.5),
+    "derivative": lambda x, s: jscsp.derivative(x, s, (1, 0), method="sampled", max_sigma=0.5),
+    "invariants": all_invariants,
+}
+FUNCTIONS = FILTERS | {
+    "ive": lambda x, s: jscsp.ive(2, x),
+    "kernel": lambda x, s: jscsp.kernel(s, 2, radius=9),
+    "models": lambda x, s: [f(5, s) for f in (models.blob, models.edge, models.ridge)],
+    "metrics": lambda x, s: (metrics.spread(x), metrics.spread_offset(s, max_sigma=1)),
+    "spectral": lambda x, s: jscsp.smooth(x, s),
+    "response": lambda x, s: jscsp.response(x, 40.0, "principal_curvature"),
+    "scale_space": lambda x, s: jscsp.scale_space(x, SIGMAS),
+    "select_points": lambda x, s: jscsp.select_scale(x, SIGMAS, at=(1, 2)).sigma,
+    "select_dense": lambda x, s: jscsp.select_scale(x, SIGMAS).sigma,
+    "detect_blobs": lambda x, s: jscsp.detect_blobs(x, SIGMAS, max_count=3).sigma,
+    "detect_edges": lambda x, s: jscsp.detect_edges(x, SIGMAS).sigma,
+    "detect_ridges": lambda x, s: jscsp.detect_ridges(x, SIGMAS).sigma,
+    "fit_blobs": lambda x, s: jscsp.fit_blobs(x[0], x[1, :1], s, max_sigma=1).sigma,
+    "fit_scale": lambda x, s: jscsp.fit_scale(lambda t: jnp.sum((t - x) ** 2), s).sigma,
+    "nn": layer,
+    "affine": lambda x, s: affine.derivative(x, x[0, :2], s, (1, 0), max_sigma=1),
+}
+
+
+def lowered(function, platforms):
+    def loss(x, sigma):
+        return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(function(x, sigma)))
+
+    both = jax.jit(jax.value_and_grad(loss, (0, 1)))
+    return jax.export.export(both, platforms=platforms)(jnp.ones((8, 8)), 0.4).mlir_module()
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_lowers_with_its_gradient_at_full_precision_without_callbacks(name):
+    text = lowered(FUNCTIONS[name], ["cuda", "tpu"])
+    assert "stablehlo.custom_call" not in text
+    for product in re.findall(r"stablehlo\.(?:dot|convolution).*", text):
+        assert "HIGHEST" in product
+    if name in FILTERS:
+        assert "stablehlo.while" not in text
+    if name in FILTERS or name == "scale_space":
+        assert "optimization_barrier" not in text
+
+
+def test_the_cpu_program_does_hold_fences():
+    assert "optimization_barrier" in lowered(FUNCTIONS["smooth"], ["cpu"])
+
+
+@pytest.fixture
+def accelerator_path(monkeypatch):
+    """Take the branch that every platform but the CPU takes."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def test_the_accelerator_path_gives_the_right_values(accelerator_path, rng):
+    x, y = rng.random((2, 9, 11), np.float32)
+    for mode in reference.MODES:
+        jet = jscsp.jet(x, 0.5, 1, method="integrated", mode=mode)
+        for order, actual in jet.derivatives.items():
+            assert_near(actual, reference.derivative(x, 0.5, order, "integrated", mode), 1e-5)
+    result, pull_back = jax.vjp(lambda x: jscsp.derivative(x, 0.5, (0, 1), mode="mirror"), x)
+    assert np.vdot(result, y) == pytest.approx(np.vdot(x, pull_back(y)[0]), abs=1e-5)
+    spot = reference.spots((70_000,), [(30.3,)], 1.5)
+    np.testing.assert_allclose(jscsp.detect_blobs(spot, [1, 1.5, 2]).position, [[30.3]], atol=0.05)
+    assert jscsp.detect_ridges(spot, [1, 1.5, 2]).sigma[30] == pytest.approx(1.5, rel=0.05)

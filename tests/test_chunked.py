@@ -1,0 +1,75 @@
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+from distributed import Client, LocalCluster
+
+import jscsp
+from tests import reference
+from tests.reference import MODES, assert_near
+
+SIGMAS = [0.7, 1, 1.4]
+
+
+def assert_same_blobs(actual, expected):
+    assert actual.count == expected.count > 20
+    for mine, theirs in zip(actual[:3], expected[:3], strict=True):
+        np.testing.assert_allclose(mine, theirs, atol=1e-3)
+
+
+@pytest.fixture
+def field(rng):
+    """Spots of distinct heights, a third of them on the seams between chunks of 40."""
+    centres = np.reshape(np.moveaxis(np.indices((9, 9)), 0, -1), (-1, 2)) * 40 / 3 - 0.5
+    centres[::2] += rng.uniform(-1, 1, (41, 2))
+    return reference.spots((120, 120), centres, 1.0, np.linspace(0.02, 1, 81)).astype(np.float32)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_smooth_matches_scipy_across_seams(rng, mode):
+    x = rng.integers(0, 255, (50, 45), np.uint8)
+    result = jscsp.chunked.smooth(da.from_array(x, 7), 0.4, mode=mode, cval=3)
+    assert result.numblocks > (1, 1)
+    assert_near(result.compute(), reference.derivative(x, 0.4, 0, mode=mode, cval=3), 1e-5)
+
+
+def test_response_of_a_zarr_array_with_channels(rng, tmp_path):
+    x = rng.random((60, 2), np.float32)
+    stored = zarr.create_array(tmp_path / "x.zarr", data=x, chunks=(8, 1))
+    result = jscsp.chunked.response(stored, 0.5, "laplacian", axes=0, chunks=(13, 1))
+    expected = np.stack([reference.derivative(column, 0.5, 2) / 4 for column in x.T], axis=1)
+    assert_near(result.compute(), expected, 1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"mode": "wrap", "feature": "det_hessian"}])
+def test_no_blob_is_lost_or_doubled_at_seams(field, options):
+    actual = jscsp.chunked.detect_blobs(da.from_array(field, 40), SIGMAS, chunks=40, **options)
+    assert_same_blobs(actual, jscsp.detect_blobs(field, SIGMAS, **options))
+
+
+def test_on_a_cluster(field, tmp_path):
+    stored = zarr.create_array(tmp_path / "x.zarr", data=field, chunks=(40, 40))
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, scheduler_kwargs=scheduler, **options) as cluster,
+        Client(cluster),
+    ):
+        actual = jscsp.chunked.detect_blobs(stored, SIGMAS, chunks=40)
+    assert_same_blobs(actual, jscsp.detect_blobs(field, SIGMAS))
+
+
+def test_nothing_to_find():
+    blobs = jscsp.chunked.detect_blobs(np.zeros((120, 120), np.float32), SIGMAS, chunks=40)
+    assert blobs.position.shape == (0, 2)
+
+
+def test_refuses():
+    with pytest.raises(TypeError, match="x must be a Dask, Zarr or NumPy array"):
+        jscsp.chunked.smooth([1, 2], 1.0)
+    with pytest.raises(ValueError, match="known lengths above 0"):
+        jscsp.chunked.smooth(np.zeros(0), 1.0)
+    with pytest.raises(ValueError, match="chunks must be one length"):
+        jscsp.chunked.smooth(np.zeros(9), 1.0, chunks=(3, 3))
+    with pytest.raises(ValueError, match="axes must be every axis"):
+        jscsp.chunked.detect_blobs(np.zeros((9, 9)), SIGMAS, axes=0)
