@@ -26,6 +26,21 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimised", action="store_true", help="compile as for users: 3 times slower"
+    )
+
+
+def pytest_configure(config):
+    # The arrays are small, so nearly all the time goes into compiling.
+    if not config.getoption("--optimised"):
+        flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+        if jax.__version_info__ < (0, 11):
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ["XLA_FLAGS"] = flags
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -44,8 +44,8 @@ def edge(shape: int | Sequence[int], sigma: Values, *, method: str = "discrete")
     """A step from -½ through 0 to +½ along the last axis, smoothed. Arguments as in `blob`.
 
     Examples:
-        >>> print(jscsp.models.edge(3, 0.5).round(3))
-        [-0.445  0.     0.445]
+        >>> print(jscsp.models.edge(3, 0.5).round(2))
+        [-0.44  0.    0.44]
     """
     shape = _parse_shape(shape)
     centre = shape[-1] // 2

@@ -18,7 +18,7 @@ from jscsp._detection.candidates import (
     threshold_in,
     usual_capacity,
 )
-from jscsp._detection.neighbourhood import Maximum
+from jscsp._detection.neighbourhood import Maximum, unravel
 from jscsp._detection.overlap import BLOCK
 from jscsp._detection.survivors import Rules, rank_survivors, rows_for
 from jscsp._detection.thresholds import Threshold, parse_threshold
@@ -175,7 +175,7 @@ def place(position: Any, shape: tuple[int, ...], grid: Grid, xp: Any = jnp) -> A
 
 
 def _position(site: Site, maximum: Maximum, shape: tuple[int, ...], grid: Grid) -> jax.Array:
-    index = jnp.stack(jnp.unravel_index(site.sample, shape), axis=-1)
+    index = jnp.stack(unravel(site.sample, shape), axis=-1)
     return place(index.astype(maximum.offset.dtype) + maximum.offset, shape, grid)
 
 

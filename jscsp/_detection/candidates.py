@@ -2,20 +2,22 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._detection.compaction import pack, visit_set_bits, word_count
+from jscsp._detection.compaction import pack, running_count, visit_set_bits
 from jscsp._detection.neighbourhood import MOST_GAIN, Maximum, is_maximum, neighbours, refine
 from jscsp._detection.thresholds import Threshold
-from jscsp._features.responses import feature_jet
-from jscsp._filtering.derivatives import Signal, split_pedestal
+from jscsp._features.responses import feature_reader
+from jscsp._filtering.jet import Jet
 from jscsp._filtering.plan import Plan
 from jscsp._filtering.separable.fence import fence_on_cpu
+from jscsp._filtering.sweep import Reader
 from jscsp._selection.estimate import Search, intensity_unit
 
 
@@ -37,13 +39,12 @@ class Candidates(NamedTuple):
     unit: jax.Array | None
 
 
-class _Levels(NamedTuple):
-    """The last three levels, level k in slot k % 3."""
+class _Fields(NamedTuple):
+    """One level, with a halo of one sample."""
 
     strength: jax.Array
-    slope: jax.Array
-    negative: jax.Array  # the response's sign, as bits
-    promising: jax.Array  # the samples to visit, as bits
+    slope: jax.Array  # in log σ
+    sign: jax.Array  # of the response; a scalar if it is the same everywhere
 
 
 def filter_scale(ndim: int) -> float:
@@ -70,48 +71,48 @@ def find_candidates(
 
     `region` limits the search to the samples from `region[0]` up to `region[1]`.
     """
-    signal = split_pedestal(x, plan)
-    unit = intensity_unit(signal.rest, search.feature, x.ndim)
+    reader = feature_reader(x, search.feature, plan)
+    unit = intensity_unit(reader.signal.rest, search.feature, x.ndim)
     threshold = threshold_in(threshold, unit, x.ndim)
+    last = len(widths) - 1
 
-    def visit(levels: _Levels, level: jax.Array, found: Candidates) -> Candidates:
-        around = jnp.clip(level + np.array([-1, 0, 1], np.int32), 0, len(widths) - 1)
-        is_level = jnp.expand_dims((around != level).at[1].set(True), range(1, x.ndim + 2))
-        slots = jnp.expand_dims(around % 3, range(1, x.ndim + 2))
+    def visit(three: Sequence[_Fields], level: jax.Array, found: Candidates) -> Candidates:
+        around = jnp.clip(level + np.array([-1, 0, 1], np.int32), 0, last)
+        is_level = jnp.expand_dims(
+            (around != level) | np.array([False, True, False]), range(1, x.ndim + 2)
+        )
 
         def visit_batch(found: Candidates, index: jax.Array, real: jax.Array) -> Candidates:
             flat, exists = neighbours(index, x.shape, plan.grid.mode)
-            strengths, slopes = (
-                ring.reshape(3, -1).at[slots, flat[None]].get(mode="promise_in_bounds")
-                for ring in (levels.strength, levels.slope)
-            )
+            windows = jnp.stack([jnp.stack([_gather(f[k], flat) for f in three]) for k in (0, 1)])
+            strengths, slopes = jnp.where(is_level[None], windows, windows[:, 1:2])
             maximum = refine(strengths, slopes, widths[around])
             real &= is_maximum(strengths, is_level & exists[None])
             real &= maximum.strength >= threshold.floor(found.strongest)
-            bit, word = jnp.divmod(index, word_count(x.size))
-            negative = levels.negative[level % 3, word] >> bit.astype(np.uint32) & 1
-            site = Site(jnp.full_like(index, level), index, 1 - 2 * negative.astype(np.int8))
-            return _append(found, site, maximum, real)
+            sign = _gather(three[1].sign, flat[(1,) * x.ndim])
+            return _append(found, Site(jnp.full_like(index, level), index, sign), maximum, real)
 
-        return visit_set_bits(levels.promising[level % 3], visit_batch, found)
-
-    def advance(level: jax.Array, state: tuple[_Levels, Candidates]) -> tuple[_Levels, Candidates]:
-        levels, found = state
-        strength, slope, negative = level_fields(signal, widths[level], unit, plan, search)
-        tops, highest = fence_on_cpu(_spatial_tops, strength, region)
-        found = found._replace(strongest=jnp.maximum(found.strongest, highest))
-        promising = tops & (MOST_GAIN * strength >= threshold.floor(found.strongest))
-        new = _Levels(strength, slope, pack(negative), fence_on_cpu(pack, promising))
-        levels = jax.tree.map(
-            lambda ring, value: lax.dynamic_update_index_in_dim(ring, value, level % 3, 0),
-            levels,
-            new,
+        words, highest = fence_on_cpu(
+            _promising,
+            [fields.strength for fields in three],
+            threshold,
+            found.strongest,
+            region,
         )
-        # A level is visited once the next is known; the last has none to wait for.
-        first, end = jnp.maximum(level - 1, 0), level + (level == len(widths) - 1).astype(np.int32)
-        return levels, lax.fori_loop(first, end, functools.partial(visit, levels), found)
+        return visit_set_bits(words, visit_batch, found._replace(strongest=highest))
 
-    ring, bits = lax.empty((3, *x.shape), x.dtype), jnp.zeros((3, word_count(x.size)), np.uint32)
+    def advance(level: jax.Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        # A level is visited once the next is known. Past the end, the last stands in.
+        below, here, found = state
+        above = lax.cond(
+            level <= last, lambda: _fields(reader, widths[level], unit, search), lambda: here
+        )
+        return here, above, visit([below, here, above], level - 1, found)
+
+    blank = jax.tree.map(
+        lambda like: jnp.zeros(like.shape, like.dtype),
+        jax.eval_shape(lambda: _fields(reader, widths[0], unit, search)),
+    )
     whole, real = jnp.zeros(capacity, np.int32), jnp.zeros(capacity, x.dtype)
     nothing = Candidates(
         Site(whole, whole, whole.astype(np.int8)),
@@ -120,21 +121,20 @@ def find_candidates(
         jnp.zeros((), x.dtype),
         unit,
     )
-    start = _Levels(ring, ring, bits, bits), nothing
-    return lax.fori_loop(np.int32(0), np.int32(len(widths)), advance, start)[1]
+    return lax.fori_loop(np.int32(0), np.int32(last + 2), advance, (blank, blank, nothing))[-1]
 
 
 def remeasure(x: jax.Array, widths: jax.Array, site: Site, plan: Plan, search: Search) -> Maximum:
     """The maxima at known sites again, in a form that reverse mode can differentiate."""
-    signal = split_pedestal(x, plan)
-    unit = intensity_unit(signal.rest, search.feature, x.ndim)
+    reader = feature_reader(x, search.feature, plan)
+    unit = intensity_unit(reader.signal.rest, search.feature, x.ndim)
     flat, _ = neighbours(site.sample, x.shape, plan.grid.mode)
     around = jnp.clip(site.level[None] + np.array([[-1], [0], [1]], np.int32), 0, len(widths) - 1)
 
     @jax.checkpoint
     def collect(windows: jax.Array, level: jax.Array) -> tuple[jax.Array, None]:
-        fields = level_fields(signal, widths[level], unit, plan, search)[:2]
-        gathered = jnp.stack([field.ravel()[flat] for field in fields])
+        fields = _fields(reader, widths[level], unit, search)[:2]
+        gathered = jnp.stack([_gather(field, flat) for field in fields])
         wanted = jnp.expand_dims(around == level, (0, *range(2, x.ndim + 2)))
         return jnp.where(wanted, gathered[:, None], windows), None
 
@@ -143,21 +143,23 @@ def remeasure(x: jax.Array, widths: jax.Array, site: Site, plan: Plan, search: S
     return refine(strengths, slopes, widths[around])
 
 
-def level_fields(
-    signal: Signal, width: jax.Array, unit: jax.Array | None, plan: Plan, search: Search
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The strength of blobs of one width, its slope in log σ, and where the response is < 0."""
-
-    def strength_at(sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
-        sides = search.sides(feature_jet(signal, sigma, search.feature, plan), unit)
+def _fields(reader: Reader, width: jax.Array, unit: jax.Array | None, search: Search) -> _Fields:
+    def strength_of(jet: Jet) -> tuple[jax.Array, jax.Array]:
+        sides = search.sides(jet, unit)
         first, last = sides[0], sides[-1]
         is_first = first.strength >= last.strength if len(sides) > 1 else True
-        negative = jnp.where(is_first, first.sign < 0, last.sign < 0)
-        strength = jnp.where(is_first, first.strength, last.strength)
-        return strength, jnp.broadcast_to(negative, strength.shape)
+        sign = jnp.where(is_first, first.sign, last.sign).astype(np.int8)
+        return jnp.where(is_first, first.strength, last.strength), sign
 
-    sigma = width * filter_scale(plan.grid.ndim)
-    return jax.jvp(strength_at, (sigma,), (sigma,), has_aux=True)
+    sigma = width * filter_scale(reader.plan.grid.ndim)
+    at_scale = functools.partial(reader.read, strength_of, halo=1)
+    return _Fields(*jax.jvp(at_scale, (sigma,), (sigma,), has_aux=True))
+
+
+def _gather(field: jax.Array, flat: jax.Array) -> jax.Array:
+    if field.ndim == 0:
+        return jnp.full(flat.shape, field)
+    return field.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def threshold_in(threshold: Threshold, unit: jax.Array | None, ndim: int) -> Threshold:
@@ -168,23 +170,34 @@ def threshold_in(threshold: Threshold, unit: jax.Array | None, ndim: int) -> Thr
     return threshold._replace(absolute=absolute)
 
 
-def _spatial_tops(strength: jax.Array, region: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """The positive samples that top their neighbours along each axis, and the highest sample."""
-    positive = (strength > 0) & (strength < np.inf)
-    if region is not None:
-        for axis in range(strength.ndim):
-            position = lax.broadcasted_iota(region.dtype, strength.shape, axis)
-            positive &= (position >= region[0, axis]) & (position < region[1, axis])
-    tops = positive
-    for axis in range(strength.ndim):
-        for step in (1, -1):
-            padding = [(step, -step, 0) if a == axis else (0, 0, 0) for a in range(strength.ndim)]
-            tops &= strength >= lax.pad(strength, np.zeros((), strength.dtype), padding)
-    return tops, jnp.max(jnp.where(positive, strength, 0))
+def _promising(
+    strengths: Sequence[jax.Array],
+    threshold: Threshold,
+    strongest: jax.Array,
+    region: jax.Array | None,
+) -> tuple[jax.Array, jax.Array]:
+    """The samples of the middle level that are worth a visit, as bits; the new strongest."""
+    ndim = strengths[0].ndim
+
+    def shifted(field: jax.Array, axis: int = 0, step: int = 0) -> jax.Array:
+        first = [1 + step * (other == axis) for other in range(ndim)]
+        return lax.slice(field, first, np.add(first, field.shape) - 2)
+
+    below, here, above = map(shifted, strengths)
+    tops = (here > 0) & (here < np.inf) & (here >= below) & (here >= above)
+    for axis, length in enumerate(here.shape):
+        position = lax.broadcasted_iota(np.int32, here.shape, axis)
+        for step, end in ((-1, 0), (1, length - 1)):
+            tops &= (here >= shifted(strengths[1], axis, step)) | (position == end)
+        if region is not None:
+            tops &= (position >= region[0, axis]) & (position < region[1, axis])
+    peaks = jnp.where(tops, here, 0)
+    strongest = jnp.maximum(strongest, jnp.max(peaks))
+    return pack((peaks > 0) & (MOST_GAIN * peaks >= threshold.floor(strongest))), strongest
 
 
 def _append(found: Candidates, site: Site, maximum: Maximum, real: jax.Array) -> Candidates:
-    taken = jnp.cumsum(real, dtype=np.int32)
+    taken = running_count(real)
     row = jnp.where(real, found.number + taken - 1, len(found.site.level))
     site, stored = jax.tree.map(
         lambda rows, new: rows.at[row].set(new, mode="drop"), found[:2], (site, maximum)

@@ -12,21 +12,29 @@ from jax import lax
 State = TypeVar("State")
 
 _BITS = 32
-_BATCH = 1024
-
-
-def word_count(size: int) -> int:
-    """How many words hold a mask of this size."""
-    return -(-size // _BITS)
+_BATCH = 512
 
 
 def pack(mask: jax.Array) -> jax.Array:
     """A mask as 32-bit words. Bit b of word w is sample `b * len(words) + w`, which vectorises."""
-    words = word_count(mask.size)
+    words = -(-mask.size // _BITS)
     rows = jnp.pad(mask.ravel(), (0, words * _BITS - mask.size)).reshape(_BITS, words)
     return functools.reduce(
         lax.bitwise_or, (rows[bit].astype(np.uint32) << np.uint32(bit) for bit in range(_BITS))
     )
+
+
+def running_count(counts: jax.Array) -> jax.Array:
+    """`jnp.cumsum` by doubling, which compiles to one small loop."""
+    zeros = jnp.zeros(len(counts), np.int32)
+
+    def double(step: jax.Array, sums: jax.Array) -> jax.Array:
+        start = len(counts) - (1 << step)
+        return sums + lax.dynamic_slice_in_dim(
+            jnp.concatenate([zeros, sums]), start, len(counts), allow_negative_indices=False
+        )
+
+    return lax.fori_loop(0, (len(counts) - 1).bit_length(), double, counts.astype(np.int32))
 
 
 def visit_set_bits(
@@ -34,7 +42,7 @@ def visit_set_bits(
 ) -> State:
     """Fold `visit(state, flat_indices, is_real)` over the set samples, a batch at a time."""
     counts = lax.population_count(words).astype(np.int32)
-    ends = jnp.cumsum(counts, dtype=np.int32)
+    ends = running_count(counts)
 
     def visit_batch(batch: jax.Array, state: State) -> State:
         number = batch * _BATCH + jnp.arange(_BATCH, dtype=np.int32)

@@ -88,8 +88,8 @@ def _curvature(jet: Jet) -> jax.Array:
 def _locate_edge(jet: Jet, sigma: jax.Array) -> Crossing:
     normal = unit(geometry.gradient(jet))
     first, second, third = (geometry.along_vectors(jet, [normal] * n) for n in (1, 2, 3))
-    per_order = sigma**GRADIENT_MAGNITUDE.gamma
-    bends = -third * (sigma / per_order) ** 2 > _LEAST_EDGE_BEND * first
+    per_order = _power(sigma, GRADIENT_MAGNITUDE.gamma)
+    bends = -third * sigma**2 > _LEAST_EDGE_BEND * first * per_order**2
     return Crossing(bends, -per_order * safe_divide(second, third), normal)
 
 
@@ -124,8 +124,13 @@ def _locate_tube(jet: Jet, sigma: jax.Array) -> Crossing:
 
 def _newton_step(jet: Jet, sigma: jax.Array, curvature: jax.Array) -> list[jax.Array]:
     """The shift that would cancel the gradient, were the curvature this in every direction."""
-    per_order = sigma**PRINCIPAL_CURVATURE.gamma
+    per_order = _power(sigma, PRINCIPAL_CURVATURE.gamma)
     return [-per_order * safe_divide(slope, curvature) for slope in geometry.gradient(jet)]
+
+
+def _power(base: jax.Array, exponent: float) -> jax.Array:
+    """XLA vectorises this form, but not `**`."""
+    return jnp.exp(exponent * jnp.log(base))
 
 
 def _across(vector: Vector, direction: Vector) -> list[jax.Array]:

@@ -13,7 +13,7 @@ from jscsp._features.algebra import Vector
 from jscsp._features.geometry import laplacian
 from jscsp._filtering.derivatives import split_pedestal
 from jscsp._filtering.plan import Plan
-from jscsp._filtering.sweep import Level, sweep
+from jscsp._filtering.sweep import Level, Reader
 from jscsp._selection.peaks import Peak, Sample, hermite_peak
 
 # Samples on both sides of a curve must know of it, so that the nearer can be chosen.
@@ -87,8 +87,6 @@ def strongest_crossings(
     zeros = jnp.zeros_like(x)
     slicing = (zeros.astype(np.int8), zeros) if structure.is_tube else None
     start = _State(Nearby(zeros, zeros, zeros, [zeros] * grid.ndim, slicing), zeros, zeros, zeros)
-    sigmas = widths * structure.filter_scale
-    end = sweep(
-        split_pedestal(x, plan), sigmas, structure.orders, structure.gamma, plan, update, start
-    )
+    reader = Reader(split_pedestal(x, plan), structure.orders, structure.gamma, plan)
+    end = reader.sweep(widths * structure.filter_scale, update, start)
     return end.best, end.ceiling

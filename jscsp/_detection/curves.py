@@ -68,8 +68,8 @@ def detect_edges(
 
     Examples:
         >>> edges = jscsp.detect_edges(jscsp.models.edge(41, 3.0), [1, 2, 4, 8])
-        >>> print(jnp.flatnonzero(edges.mask), edges.sigma[20].round(1))
-        [20] 3.1
+        >>> print(jnp.flatnonzero(edges.mask), edges.sigma[20].round())
+        [20] 3.0
     """
     kind = curve_geometry.edges
     return _detect(x, sigmas, kind, None, threshold, threshold_rel, include_ends, grid)

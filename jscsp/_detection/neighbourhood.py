@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jscsp._features.algebra import safe_divide
-from jscsp._filtering.boundary import source_index
 from jscsp._selection.peaks import Sample, hermite_peak
 
 # Interpolation raises a sample's strength by less than this, so weaker samples need no visit.
@@ -28,16 +28,25 @@ class Maximum(NamedTuple):
 
 
 def neighbours(index: jax.Array, shape: tuple[int, ...], mode: str) -> tuple[jax.Array, jax.Array]:
-    """The flat indices around each flat `index`, and which of them are other samples or itself."""
+    """Around each flat `index`: flat indices into a field with a halo, and which are samples."""
     flat, exists = jnp.zeros((), index.dtype), jnp.array(True)
     steps = np.array([-1, 0, 1], index.dtype)
-    for axis, centre in enumerate(jnp.unravel_index(index, shape)):
+    for axis, (centre, length) in enumerate(zip(unravel(index, shape), shape, strict=True)):
         step = steps.reshape([3 if other == axis else 1 for other in range(len(shape) + 1)])
         position = jnp.expand_dims(centre, range(len(shape))) + step
-        source = source_index(position, shape[axis], mode)
-        flat = flat * shape[axis] + source
-        exists &= (source == position) | (mode == "wrap" and shape[axis] > 2)
+        flat = flat * (length + 2) + position + 1
+        exists &= ((position >= 0) & (position < length)) | (mode == "wrap" and length > 2)
     return flat, exists
+
+
+def unravel(index: jax.Array, shape: tuple[int, ...]) -> list[jax.Array]:
+    """`jnp.unravel_index` for indices known to be in range, which compiles to far less."""
+    coordinates = []
+    for length in reversed(shape[1:]):
+        quotient = lax.div(index, np.int32(length))
+        coordinates.append(index - quotient * length)
+        index = quotient
+    return [index, *reversed(coordinates)]
 
 
 def is_maximum(window: jax.Array, exists: jax.Array) -> jax.Array:
@@ -59,13 +68,14 @@ def refine(strengths: jax.Array, slopes: jax.Array, sigmas: jax.Array) -> Maximu
     middle one, and a maximum beyond the end stays on it.
     """
     ndim = strengths.ndim - 2
-    offset = [jnp.zeros_like(strengths[(1,) * (ndim + 1)])] * ndim
-    for _ in range(_ASCENT_STEPS if ndim > 1 else 1):
-        offset = [_vertex(_interpolate(strengths[1], offset, keep=axis)) for axis in range(ndim)]
-    below, here, above = (
-        Sample(sigmas[k], _interpolate(strengths[k], offset), _interpolate(slopes[k], offset))
-        for k in range(3)
-    )
+
+    def ascend(_: int, offset: list[jax.Array]) -> list[jax.Array]:
+        return [_vertex(_interpolate(strengths[1], offset, keep=axis)) for axis in range(ndim)]
+
+    start = [jnp.zeros_like(strengths[(1,) * (ndim + 1)])] * ndim
+    offset = lax.fori_loop(0, _ASCENT_STEPS if ndim > 1 else 1, ascend, start)
+    levels = _interpolate(jnp.stack([strengths, slopes]), offset)
+    below, here, above = (Sample(sigmas[k], *levels[:, k]) for k in range(3))
     pick = functools.partial(jax.tree.map, functools.partial(jnp.where, here.slope > 0))
     peak = hermite_peak(pick(here, below), pick(above, here))
     between = peak.strength > 0
@@ -79,10 +89,11 @@ def refine(strengths: jax.Array, slopes: jax.Array, sigmas: jax.Array) -> Maximu
 
 
 def _interpolate(window: jax.Array, offset: list[jax.Array], keep: int | None = None) -> jax.Array:
-    """The product of parabolas at `offset`, along every axis but `keep`."""
+    """The product of parabolas at `offset`, along every axis of space but `keep`."""
+    first = window.ndim - 1 - len(offset)
     for axis in reversed(range(len(offset))):
         if axis != keep:
-            before, here, after = jnp.unstack(window, axis=axis)
+            before, here, after = jnp.unstack(window, axis=first + axis)
             t = jnp.broadcast_to(offset[axis], here.shape)
             window = here + t / 2 * ((after - before) + t * ((before - here) + (after - here)))
     return window

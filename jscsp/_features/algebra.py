@@ -30,13 +30,18 @@ def dot(a: Vector, b: Vector) -> jax.Array:
     return total(x * y for x, y in zip(a, b, strict=True))
 
 
+@jax.custom_jvp
 def safe_divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """The quotient, or 0 where the denominator is."""
-    # Scaled first, because the derivative of a quotient squares the denominator.
-    size = lax.stop_gradient(jnp.abs(denominator))
-    zero = size == 0
-    inverse = 1 / jnp.where(zero, 1, size)
-    return jnp.where(zero, 0, numerator * inverse / jnp.where(zero, 1, denominator * inverse))
+    return jnp.where(denominator == 0, 0, numerator / denominator)
+
+
+@safe_divide.defjvp
+def _quotient_rule(primals: Vector, tangents: Vector) -> tuple[jax.Array, jax.Array]:
+    # JAX's own rule squares the denominator, which may overflow or vanish.
+    quotient = safe_divide(*primals)
+    inverse = safe_divide(jnp.ones_like(primals[1]), primals[1])
+    return quotient, (tangents[0] - quotient * tangents[1]) * inverse
 
 
 def safe_sqrt(x: jax.Array) -> jax.Array:

@@ -7,12 +7,13 @@ from jax import lax
 
 from jscsp._checks import Values, as_floats
 from jscsp._features.feature import Feature, FeatureLike, orders_read, parse_feature
-from jscsp._filtering.derivatives import Signal, jet_at, split_pedestal
+from jscsp._filtering.derivatives import split_pedestal
 from jscsp._filtering.grid import GridOptions, parse_grid
-from jscsp._filtering.jet import Jet, along, highest_orders, total_order
+from jscsp._filtering.jet import along, highest_orders, total_order
 from jscsp._filtering.layout import map_signal
 from jscsp._filtering.plan import Plan, make_plan
 from jscsp._filtering.scales import parse_sigma, parse_sigmas
+from jscsp._filtering.sweep import Reader
 
 _SMOOTHED = Feature(along)
 
@@ -79,17 +80,16 @@ def scale_space(
     return map_signal(_scale_space, x, scales.values, plan, feature)
 
 
-def feature_jet(signal: Signal, sigma: jax.Array, feature: Feature, plan: Plan) -> Jet:
-    """The normalised derivatives that the feature reads."""
-    return jet_at(signal, sigma, orders_read(feature.function, plan.grid.ndim), feature.gamma, plan)
+def feature_reader(x: jax.Array, feature: Feature, plan: Plan) -> Reader:
+    """The reader of the normalised derivatives that the feature needs."""
+    orders = orders_read(feature.function, plan.grid.ndim)
+    return Reader(split_pedestal(x, plan), orders, feature.gamma, plan)
 
 
 def _response(x: jax.Array, sigma: jax.Array, plan: Plan, feature: Feature) -> jax.Array:
-    return feature.function(feature_jet(split_pedestal(x, plan), sigma, feature, plan))
+    return feature_reader(x, feature, plan).read(feature.function, sigma)
 
 
 def _scale_space(x: jax.Array, sigmas: jax.Array, plan: Plan, feature: Feature) -> jax.Array:
-    signal = split_pedestal(x, plan)
-    return lax.map(
-        lambda sigma: feature.function(feature_jet(signal, sigma, feature, plan)), sigmas
-    )
+    reader = feature_reader(x, feature, plan)
+    return lax.map(lambda sigma: reader.read(feature.function, sigma), sigmas)

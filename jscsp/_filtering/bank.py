@@ -13,10 +13,13 @@ from jax import lax
 
 from jscsp._filtering import spectral
 from jscsp._filtering.boundary import extend, fold
-from jscsp._filtering.plan import Plan, Separable, Spectral, needed_radius
+from jscsp._filtering.plan import Plan, Separable, Spectral, coarsest_within, needed_radius
 from jscsp._filtering.separable import slices, strips
 from jscsp._kernels.differences import trim
 from jscsp._kernels.taps import filter_taps, sigma_derivative, transfer
+
+# On fewer samples, a shorter kernel would never win back the time that it takes to compile.
+_WORTH_A_CHOICE = 1 << 15
 
 
 class Factor(NamedTuple):
@@ -175,16 +178,10 @@ def _convolve(
     """On the CPU, with the shortest of the plan's radii that is enough for this σ."""
     if not on_cpu:
         return slices.convolve(x, kernels, margins, mode)
-    radii = np.transpose(
-        np.broadcast_arrays(*(e.radii if isinstance(e, Separable) else [0] for e in plan.engines))
-    )
-
-    def cut_to(radii: np.ndarray, x: jax.Array) -> jax.Array:
-        short = [k._replace(half=k.half[: r + 1]) for k, r in zip(kernels, radii, strict=True)]
-        return strips.convolve(x, short, margins, mode)
-
-    if len(radii) == 1:
-        return cut_to(radii[0], x)
-    enough = np.where(radii, radii, np.inf).astype(sigma.dtype)
-    too_short = jnp.any(needed_radius(plan, sigma, jnp)[None] > enough, axis=1)
-    return lax.switch(jnp.sum(too_short), [functools.partial(cut_to, row) for row in radii], x)
+    radii = []
+    for axis, engine in enumerate(plan.engines):
+        choices = engine.radii if isinstance(engine, Separable) else (0,)
+        choices = choices if x.size > _WORTH_A_CHOICE else choices[-1:]
+        too_short = [sigma[axis] > coarsest_within(plan, radius) for radius in choices[:-1]]
+        radii.append(strips.Radii(choices, sum(short.astype(np.int32) for short in too_short)))
+    return strips.convolve(x, kernels, radii, margins, mode)

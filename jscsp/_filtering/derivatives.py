@@ -45,10 +45,16 @@ def jet_at(
     )
 
 
-def filter_for(x: jax.Array, sigma: jax.Array, orders: tuple[Order, ...], plan: Plan) -> jax.Array:
-    """The stack of filter results that these derivatives need: one, if the plan smooths once."""
+def filter_for(
+    x: jax.Array, sigma: jax.Array, orders: tuple[Order, ...], plan: Plan, halo: int = 0
+) -> jax.Array:
+    """The stack of filter results that these derivatives need: one, if the plan smooths once.
+
+    The derivatives will go `halo` samples past the signal's ends.
+    """
     filters = ((0,) * plan.grid.ndim,) if plan.smooth_once else orders
-    bank = Bank(plan, tuple(tuple(map(Factor, order)) for order in filters), margins(orders, plan))
+    widths = tuple(margin + halo for margin in margins(orders, plan))
+    bank = Bank(plan, tuple(tuple(map(Factor, order)) for order in filters), widths)
     return apply_bank(x, sigma / jnp.array(plan.grid.spacing, sigma.dtype), bank)
 
 

@@ -20,8 +20,9 @@ from jscsp._kernels.support import bandwidth, support_radius
 _RADII = (5, 8, 12, 22, 32, 48, 64, 96, 128)
 _ALWAYS_SEPARABLE = 48
 # A varying σ picks among radii at run time. Each costs compile time, so they are this far apart.
-_CLASS_RATIO = 2
-# A difference of order α magnifies rounding errors by σ^α. This much is borne, by bytes per float.
+_CLASS_RATIO = 1.4
+# A difference of order α magnifies rounding errors by σ^α, and its taps add up to 2^α. This much
+# is borne, by bytes per float; derivatives in σ are allowed the second factor on top.
 _CANCELLATION = {4: 4096, 8: 1e6}
 # With `mode="constant"` the signal keeps its pedestal, and so has larger rounding errors.
 _CANCELLATION_ON_PEDESTAL = {4: 16, 8: 1e4}
@@ -81,18 +82,11 @@ def _make_plan(
     # An unbounded σ is taken to be no longer than its axis, where a signal has gone flat.
     coarsest = max(1, *(length if high == math.inf else high for length, _, high in ranges))
     limit = (_CANCELLATION_ON_PEDESTAL if grid.mode == "constant" else _CANCELLATION)[size]
-    smooth_once = grid.method.differences and coarsest**order <= limit
+    smooth_once = grid.method.differences and (2 * coarsest) ** order <= 2 * limit
     heat_steps = 0
     if grid.method.diffuses and varies:
         heat_steps = sum(coarsest ** (order * smooth_once + 2 * k) <= limit for k in (1, 2))
     engines = [_engine(grid, *extent, order, smooth_once=smooth_once) for extent in ranges]
-    classes = max(len(e.radii) if isinstance(e, Separable) else 1 for e in engines)
-    engines = [
-        Separable(e.radii[:1] * (classes - len(e.radii)) + e.radii)
-        if isinstance(e, Separable)
-        else e
-        for e in engines
-    ]
     centred = order > 0 or varies or any(isinstance(e, Spectral) for e in engines)
     return Plan(grid, tuple(engines), smooth_once, order, heat_steps, centred)
 
@@ -100,6 +94,12 @@ def _make_plan(
 def needed_radius(plan: Plan, sigma: AnyArray, xp: object) -> AnyArray:
     """The radius that the plan's kernels need at this σ, in samples."""
     return _radius(plan.grid, sigma, plan.kernel_order, plan.smooth_once, xp)
+
+
+def coarsest_within(plan: Plan, radius: int) -> float:
+    """The largest σ, in samples, for which this radius is enough."""
+    sigmas = np.linspace(0, radius, 1024)
+    return float(np.max(sigmas[needed_radius(plan, sigmas, np) <= radius], initial=-1))
 
 
 def _radius(

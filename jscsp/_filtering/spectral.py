@@ -40,7 +40,7 @@ class Basis(NamedTuple):
     @property
     def is_band_limited(self) -> bool:
         """Whether it leaves out the waves that the kernel stops."""
-        return 2 * self.waves <= self.period - 1
+        return self.waves < self.period // 2 + 1
 
 
 def make_basis(engine: Spectral, axis: int, length: int, margin: int, mode: str) -> Basis:

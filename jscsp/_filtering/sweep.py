@@ -10,9 +10,11 @@ from jax import lax
 from jscsp._filtering.derivatives import Signal, filter_for, finish_jet, raw_derivatives
 from jscsp._filtering.jet import Jet, Order
 from jscsp._filtering.plan import Plan
+from jscsp._filtering.separable.fence import fence_on_cpu
 from jscsp._filtering.separable.pointwise import update_pointwise
 
 State = TypeVar("State")
+Result = TypeVar("Result")
 
 
 class Level(NamedTuple):
@@ -24,34 +26,49 @@ class Level(NamedTuple):
     rate: Jet  # the derivative of `jet` in log σ
 
 
-def sweep(
-    signal: Signal,
-    sigmas: jax.Array,
-    orders: tuple[Order, ...],
-    gamma: float,
-    plan: Plan,
-    update: Callable[[State, Level], State],
-    state: State,
-    *,
-    rates: bool = True,
-) -> State:
-    """Fold a pointwise `update` over the levels. Without `rates`, `Level.rate` is meaningless."""
+class Reader(NamedTuple):
+    """The derivatives to take of a signal at each scale."""
 
-    def step(state: State, index: jax.Array) -> tuple[State, None]:
-        sigma = sigmas[index]
+    signal: Signal
+    orders: tuple[Order, ...]
+    gamma: float
+    plan: Plan
 
-        def filtered_at(sigma: jax.Array) -> jax.Array:
-            return filter_for(signal.rest, sigma, orders, plan)
+    def read(self, function: Callable[[Jet], Result], sigma: jax.Array, halo: int = 0) -> Result:
+        """A pointwise function of the jet at one scale, out to `halo` samples past the ends."""
+        return fence_on_cpu(
+            lambda filtered, sigma: function(self._jet(filtered, sigma)),
+            self._filtered(sigma, halo),
+            sigma,
+        )
 
-        def jet_of(filtered: jax.Array, sigma: jax.Array) -> Jet:
-            raw = raw_derivatives(filtered, orders, plan)
-            return finish_jet(raw, signal.pedestal, sigma, gamma, plan.grid)
+    def sweep(
+        self,
+        sigmas: jax.Array,
+        update: Callable[[State, Level], State],
+        state: State,
+        *,
+        rates: bool = True,
+    ) -> State:
+        """Fold a pointwise `update` over the levels. Without `rates`, `Level.rate` is void."""
 
-        def update_strip(state: State, strips: tuple[jax.Array, ...]) -> State:
-            jet, rate = jax.jvp(jet_of, (strips[0], sigma), (strips[-1], sigma))
-            return update(state, Level(index, sigma, jet, rate))
+        def step(state: State, index: jax.Array) -> tuple[State, None]:
+            sigma = sigmas[index]
 
-        stacks = jax.jvp(filtered_at, (sigma,), (sigma,)) if rates else (filtered_at(sigma),)
-        return update_pointwise(update_strip, state, stacks, -plan.grid.ndim), None
+            def update_strip(state: State, strips: tuple[jax.Array, ...]) -> State:
+                jet, rate = jax.jvp(self._jet, (strips[0], sigma), (strips[-1], sigma))
+                return update(state, Level(index, sigma, jet, rate))
 
-    return lax.scan(jax.checkpoint(step, prevent_cse=False), state, jnp.arange(len(sigmas)))[0]
+            stacks = (
+                jax.jvp(self._filtered, (sigma,), (sigma,)) if rates else (self._filtered(sigma),)
+            )
+            return update_pointwise(update_strip, state, stacks, -self.plan.grid.ndim), None
+
+        return lax.scan(jax.checkpoint(step, prevent_cse=False), state, jnp.arange(len(sigmas)))[0]
+
+    def _filtered(self, sigma: jax.Array, halo: int = 0) -> jax.Array:
+        return filter_for(self.signal.rest, sigma, self.orders, self.plan, halo)
+
+    def _jet(self, filtered: jax.Array, sigma: jax.Array) -> Jet:
+        raw = raw_derivatives(filtered, self.orders, self.plan)
+        return finish_jet(raw, self.signal.pedestal, sigma, self.gamma, self.plan.grid)

@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from jscsp._checks import Values, as_floats, as_numbers, default_float
+from jscsp._checks import AnyArray, Values, as_floats, as_numbers, default_float
 
 
 class _Accuracy(NamedTuple):
@@ -20,6 +20,7 @@ class _Accuracy(NamedTuple):
 
 
 _ACCURACY = {4: _Accuracy(10, 16, 7), 8: _Accuracy(30, 46, 14)}  # by bytes per float
+_LAST_FACTORIAL = 179  # its inverse has underflowed
 
 
 def ive(n: Values, x: Values) -> jax.Array:
@@ -50,9 +51,11 @@ def _ive(n: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.where(infinite, 0, jnp.where((x < 0) & (n % 2 == 1), -value, value))
 
 
-@jax.jit
-def scaled_bessel(n: jax.Array, x: jax.Array) -> jax.Array:
-    """`ive` for whole `n >= 0` and `x >= 0`, both floats of one shape."""
+def scaled_bessel(n: AnyArray, x: jax.Array) -> jax.Array:
+    """`ive` for whole `n >= 0` and `x >= 0`, both floats of one shape.
+
+    With `n` in NumPy, what depends on it alone is worked out while tracing.
+    """
     accuracy = _ACCURACY[x.dtype.itemsize]
     near = (n * n + x * x < accuracy.switch**2) | (x < 1)
     series = _power_series(n, jnp.where(near, x, 1), accuracy.series_terms)
@@ -60,20 +63,26 @@ def scaled_bessel(n: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.where(near, series, expansion)
 
 
-def _power_series(n: jax.Array, x: jax.Array, terms: int) -> jax.Array:
+def _power_series(n: AnyArray, x: jax.Array, terms: int) -> jax.Array:
     """DLMF 10.25.2. All terms are positive, so nothing cancels."""
-    quarter_square = x * x / 4
-    total = jnp.ones_like(x)
+    xp: Any = np if isinstance(n, np.ndarray) else jnp
+    n = xp.minimum(n, _LAST_FACTORIAL)
+    # The sum is kept as one fraction, since XLA would compile each division by itself.
+    numerator = denominator = xp.ones_like(n)
     for k in range(terms, 0, -1):
-        total = 1 + total * quarter_square * (1 / (k * (n + k)))
-    # 1/n! has underflowed by the end of this table.
-    inverse_factorials = np.array([1 / math.factorial(k) for k in range(180)], x.dtype)
-    index = jnp.minimum(n, 179).astype(np.int32)
-    leading = jax.lax.pow(x / 2, index) * jnp.take(inverse_factorials, index, mode="clip")
-    return leading * total * jnp.exp(-x)
+        denominator = denominator * (1 + n * (1 / k))
+        numerator = denominator + numerator * (x * (0.5 / k)) ** 2
+    inverse_factorials = [1 / math.factorial(k) for k in range(_LAST_FACTORIAL + 1)]
+    whole = n.astype(np.int32)
+    leading = xp.take(np.array(inverse_factorials, x.dtype), whole, mode="clip")
+    # (x/2)^n by repeated squaring, whose derivatives of every order are finite at x = 0.
+    power = jnp.ones_like(x)
+    for bit in reversed(range(_LAST_FACTORIAL.bit_length())):
+        power = power * power * jnp.where(whole >> bit & 1 == 1, x / 2, 1)
+    return power * leading * (numerator / denominator) * jnp.exp(-x)
 
 
-def _debye_expansion(n: jax.Array, x: jax.Array, terms: int) -> jax.Array:
+def _debye_expansion(n: AnyArray, x: jax.Array, terms: int) -> jax.Array:
     """DLMF 10.41.3, in powers of 1/hypot(n, x) so that it also holds at n = 0."""
     ratio = n / x
     stretch = jnp.sqrt(1 + ratio * ratio)

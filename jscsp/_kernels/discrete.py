@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jscsp._kernels.bessel import scaled_bessel
 from jscsp._kernels.differences import difference_of_even
@@ -37,8 +38,9 @@ def reach(sigma: Any, depth: float, xp: Any) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(jax.jit, static_argnums=1)
 def _heat_kernel(variance: jax.Array, radius: int) -> jax.Array:
-    n = jnp.arange(radius + 1, dtype=variance.dtype)
+    n = np.arange(radius + 1, dtype=variance.dtype)
     return scaled_bessel(n, jnp.full_like(variance, variance, shape=n.shape))
 
 

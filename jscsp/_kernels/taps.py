@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jscsp._kernels.differences import difference_of_even, difference_transfer, half_width
@@ -91,7 +92,8 @@ def kernel_sum(method: Method, sigma: jax.Array, order: int) -> jax.Array:
 def _inverse_transform(method: Method, sigma: jax.Array, order: int, radius: int) -> jax.Array:
     step = lax.stop_gradient(jnp.minimum(math.pi, _TOP_FREQUENCY / sigma)) / _STEPS
     omega = step * jnp.arange(_STEPS + 1, dtype=sigma.dtype)
-    spectrum = transfer(method, omega, sigma, order).at[::_STEPS].multiply(0.5)
+    weights = np.r_[0.5, np.ones(_STEPS - 1), 0.5].astype(sigma.dtype)
+    spectrum = weights * transfer(method, omega, sigma, order)
     n = jnp.arange(radius + 1, dtype=sigma.dtype)
     wave = (jnp.sin if order % 2 else jnp.cos)(n[:, None] * omega[None])
     values = (-1) ** half_width(order) * step / math.pi * jnp.sum(wave * spectrum[None], axis=1)

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._features.feature import orders_read
-from jscsp._filtering.derivatives import split_pedestal
+from jscsp._features.responses import feature_reader
 from jscsp._filtering.jet import Jet
 from jscsp._filtering.plan import Plan
-from jscsp._filtering.sweep import Level, sweep
+from jscsp._filtering.sweep import Level
 from jscsp._selection.estimate import (
     ScaleEstimate,
     Search,
@@ -30,9 +29,8 @@ class _State(NamedTuple):
 def select_everywhere(x: jax.Array, sigmas: jax.Array, plan: Plan, search: Search) -> ScaleEstimate:
     """The strongest interior extremum over scale at every sample."""
     ndim = plan.grid.ndim
-    signal = split_pedestal(x, plan)
-    unit = intensity_unit(signal.rest, search.feature, ndim)
-    orders = orders_read(search.feature.function, ndim)
+    reader = feature_reader(x, search.feature, plan)
+    unit = intensity_unit(reader.signal.rest, search.feature, ndim)
     span, find_peak = REFINERS[search.refine]
     uses_slopes = span == 2
 
@@ -62,9 +60,7 @@ def select_everywhere(x: jax.Array, sigmas: jax.Array, plan: Plan, search: Searc
         return _State(sigma, response, memory)
 
     zeros = jnp.zeros_like(x)
-    count = len(jax.eval_shape(strengths_of, Jet(dict.fromkeys(orders, zeros)))[0])
+    count = len(jax.eval_shape(strengths_of, Jet(dict.fromkeys(reader.orders, zeros)))[0])
     start = _State(zeros, zeros, [(zeros, zeros)] * count)
-    end = sweep(
-        signal, sigmas, orders, search.feature.gamma, plan, update, start, rates=uses_slopes
-    )
+    end = reader.sweep(sigmas, update, start, rates=uses_slopes)
     return make_estimate(end.sigma, from_unit(end.response, unit, ndim), jnp.abs(end.response) > 0)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -16,13 +15,8 @@ def fence(function: Callable[..., Result], *operands: Any) -> Result:
     A sum of shifted slices is 10 to 30 times slower when fused with its producer or consumer.
     `optimization_barrier` alone is dropped too early in JAX 0.10, but a conditional holds.
     """
-    staged = jax.jit(function)  # traced once for both uses
-    shapes = jax.eval_shape(staged, *operands)
-
-    def never(*_: Any) -> Result:
-        return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-
-    return lax.cond(lax.optimization_barrier(jnp.array(True)), staged, never, *operands)
+    # Two equal branches are compiled once, where any other dead branch would add a kernel.
+    return lax.cond(lax.optimization_barrier(jnp.array(True)), function, function, *operands)
 
 
 def fence_on_cpu(function: Callable[..., Result], *operands: Any) -> Result:

@@ -3,21 +3,35 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jscsp._filtering.boundary import extend, take
 from jscsp._filtering.separable.fence import fence
 from jscsp._filtering.separable.slices import Kernel, tap_sum
+from jscsp._kernels.differences import trim
 
 # Larger temporaries fall out of cache, and are page-faulted afresh on every call.
-STRIP_SAMPLES = 400_000
+STRIP_SAMPLES = 1_500_000
+
+
+class Radii(NamedTuple):
+    """The radii that a kernel may be cut to, up to its own, and the index of the one to use."""
+
+    choices: tuple[int, ...]
+    chosen: jax.Array | int
 
 
 def convolve(
-    x: jax.Array, kernels: Sequence[Kernel], margins: Sequence[int], mode: str
+    x: jax.Array,
+    kernels: Sequence[Kernel],
+    radii: Sequence[Radii],
+    margins: Sequence[int],
+    mode: str,
 ) -> jax.Array:
     """Convolve the last axes of the extended signal, out to `margins` beyond its ends."""
     batch, lengths = x.shape[: -len(kernels)], x.shape[-len(kernels) :]
@@ -29,32 +43,37 @@ def convolve(
     groups, strips = -(-shape[0] // items), -(-shape[1] // rows)
 
     def cut(x: jax.Array, item: jax.Array, row: jax.Array) -> jax.Array:
-        x = lax.dynamic_slice_in_dim(x, item, items)
-        if strips == 1:
-            return extend(x, widths[0], 1, mode)
-        positions = row - widths[0] + jnp.arange(rows + 2 * kernels[0].radius, dtype=row.dtype)
+        x = lax.dynamic_slice_in_dim(x, item, items, allow_negative_indices=False)
+        positions = row - widths[0] + np.arange(rows + 2 * kernels[0].radius, dtype=row.dtype)
         return take(x, positions, 1, mode)
+
+    def padded(strip: jax.Array, axis: int) -> jax.Array:
+        return fence(functools.partial(extend, width=widths[axis - 1], axis=axis, mode=mode), strip)
 
     def filtered(item: jax.Array, row: jax.Array) -> jax.Array:
         strip = fence(cut, x, item, row)
-        # Every axis is padded before the first sum: rows of 2^k floats alias in the cache.
-        for axis, width in enumerate(widths[1:], 2):
-            strip = fence(functools.partial(extend, width=width, axis=axis, mode=mode), strip)
-        for axis, kernel in enumerate(kernels, 1):
-            strip = fence(functools.partial(tap_sum, axis=axis), strip, kernel)
+        last = len(kernels)
+        # The last axis is padded before the first sum: rows of 2^k floats alias in the cache.
+        strip = padded(strip, last) if last > 1 else strip
+        for axis, (kernel, cuts) in enumerate(zip(kernels, radii, strict=True), 1):
+            strip = _shortest_sum(
+                padded(strip, axis) if 1 < axis < last else strip, kernel, cuts, axis
+            )
         return strip
 
     def write_strip(step: jax.Array, result: jax.Array) -> jax.Array:
         # The last strip overlaps the one before, so that all have one shape.
-        item = jnp.minimum(step // strips * items, shape[0] - items)
-        row = jnp.minimum(step % strips * rows, shape[1] - rows)
-        corner = (item, row, *[jnp.zeros_like(row)] * (len(shape) - 2))
-        return lax.dynamic_update_slice(result, filtered(item, row), corner)
+        item = jnp.minimum(lax.div(step, np.int32(strips)) * items, shape[0] - items)
+        row = jnp.minimum(lax.rem(step, np.int32(strips)) * rows, shape[1] - rows)
+        corner = (item, row, *[np.int32(0)] * (len(shape) - 2))
+        strip = filtered(item, row)
+        return lax.dynamic_update_slice(result, strip, corner, allow_negative_indices=False)
 
     if groups * strips == 1:
-        result = filtered(jnp.int32(0), jnp.int32(0))
+        result = filtered(np.int32(0), np.int32(0))
     else:
-        result = lax.fori_loop(0, groups * strips, write_strip, lax.empty(shape, x.dtype))
+        steps = np.int32(0), np.int32(groups * strips)
+        result = lax.fori_loop(*steps, write_strip, lax.empty(shape, x.dtype))
     return result.reshape(*batch, *shape[1:])
 
 
@@ -62,3 +81,14 @@ def even_share(total: int, most: int) -> int:
     """The size of the fewest equal parts, none over `most`, that cover `total`."""
     parts = -(-total // max(most, 1))
     return -(-total // parts)
+
+
+def _shortest_sum(strip: jax.Array, kernel: Kernel, radii: Radii, axis: int) -> jax.Array:
+    def cut_to(radius: int, strip: jax.Array, kernel: Kernel) -> jax.Array:
+        short = kernel._replace(half=kernel.half[: radius + 1])
+        return tap_sum(trim(strip, kernel.radius - radius, axis), short, axis)
+
+    sums = [functools.partial(cut_to, radius) for radius in radii.choices]
+    if len(sums) == 1:
+        return fence(sums[0], strip, kernel)
+    return lax.switch(radii.chosen, sums, strip, kernel)
