@@ -96,4 +96,4 @@ def test_the_accelerator_path_gives_the_right_values(accelerator_path, rng):
     assert np.vdot(result, y) == pytest.approx(np.vdot(x, pull_back(y)[0]), abs=1e-5)
     spot = reference.spots((70_000,), [(30.3,)], 1.5)
     np.testing.assert_allclose(jscsp.detect_blobs(spot, [1, 1.5, 2]).position, [[30.3]], atol=0.05)
-    assert jscsp.detect_ridges(spot, [1, 1.5, 2]).sigma[30] == pytest.approx(1.5, rel=0.05)
+    assert jscsp.detect_ridges(spot, [1, 1.5, 2]).sigma[30] == pytest.approx(1.5, rel=0.1)

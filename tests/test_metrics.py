@@ -34,11 +34,13 @@ def test_difference_methods_tend_to_the_spread_of_the_bare_difference(x64, metho
 def test_continuous_spread_matches_pyscsp_and_quadrature(x64):
     for order in range(5):
         expected = gaussders.contdergaussderspread(order, 1.5)
-        assert metrics.continuous_spread(1.5, order) == pytest.approx(expected, rel=1e-7)
+        digits = 1e-5 if order == 4 else 1e-7  # pyscsp holds that one constant to six digits
+        assert metrics.continuous_spread(1.5, order) == pytest.approx(expected, rel=digits)
     x = np.linspace(-15, 15, 300_001)
-    mass = np.abs(reference.gaussian(x, 1.0, 9))
-    expected = np.sqrt(integrate.trapezoid(mass * x**2) / integrate.trapezoid(mass))
-    assert metrics.continuous_spread(1.0, 9) == pytest.approx(expected, rel=1e-7)
+    for order in (4, 9):
+        mass = np.abs(reference.gaussian(x, 1.0, order))
+        expected = np.sqrt(integrate.trapezoid(mass * x**2) / integrate.trapezoid(mass))
+        assert metrics.continuous_spread(1.0, order) == pytest.approx(expected, rel=1e-7)
 
 
 def test_traced_sigma_is_differentiable_and_bounded():

@@ -33,7 +33,8 @@ def dot(a: Vector, b: Vector) -> jax.Array:
 @jax.custom_jvp
 def safe_divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """The quotient, or 0 where the denominator is."""
-    return jnp.where(denominator == 0, 0, numerator / denominator)
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
 
 
 @safe_divide.defjvp

@@ -1,7 +1,8 @@
 """A bracketed Newton iteration for the maximum of a function of one variable."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,30 +20,46 @@ class _Iterate(NamedTuple):
     taken: int
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def falling_root(
-    slope: Callable[[jax.Array], jax.Array], start: jax.Array, low: jax.Array, high: jax.Array
+    slope: Callable[[jax.Array, Any], jax.Array],
+    data: Any,
+    start: jax.Array,
+    low: jax.Array,
+    high: jax.Array,
 ) -> jax.Array:
-    """Where `slope`, positive at `low` and not at `high`, crosses zero.
+    """Where `slope(point, data)`, positive at `low` and not at `high`, crosses zero.
 
-    The root is differentiable, implicitly, in whatever `slope` closes over.
+    The root is differentiable, implicitly, in `data`.
     """
-    start, low, high = lax.stop_gradient((start, low, high))
     small = float(np.finfo(start.dtype).eps) ** 0.6
 
-    def solve(slope: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
-        def improve(at: _Iterate) -> _Iterate:
-            value, curvature = jax.jvp(slope, (at.point,), (jnp.ones_like(at.point),))
-            low = jnp.where(value > 0, at.point, at.low)
-            high = jnp.where(value > 0, at.high, at.point)
-            newton = at.point - value / curvature
-            trusted = (curvature < 0) & (low <= newton) & (newton <= high)
-            point = jnp.where(trusted, newton, (low + high) / 2)
-            return _Iterate(point, low, high, jnp.abs(point - at.point), at.taken + 1)
+    def improve(at: _Iterate) -> _Iterate:
+        value, curvature = _with_curvature(slope, at.point, data)
+        low = jnp.where(value > 0, at.point, at.low)
+        high = jnp.where(value > 0, at.high, at.point)
+        newton = at.point - value / curvature
+        trusted = (curvature < 0) & (low <= newton) & (newton <= high)
+        point = jnp.where(trusted, newton, (low + high) / 2)
+        return _Iterate(point, low, high, jnp.abs(point - at.point), at.taken + 1)
 
-        return lax.while_loop(
-            lambda at: (at.step > small) & (at.taken < _MOST_STEPS),
-            improve,
-            _Iterate(start, low, high, high - low, 0),
-        ).point
+    return lax.while_loop(
+        lambda at: (at.step > small) & (at.taken < _MOST_STEPS),
+        improve,
+        _Iterate(start, low, high, high - low, 0),
+    ).point
 
-    return lax.custom_root(slope, start, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
+
+@falling_root.defjvp
+def _implicit_rule(
+    slope: Callable[[jax.Array, Any], jax.Array], primals: Any, tangents: Any
+) -> tuple[jax.Array, jax.Array]:
+    root = falling_root(slope, *primals)
+    _, change = jax.jvp(functools.partial(slope, root), primals[:1], tangents[:1])
+    return root, change / -_with_curvature(slope, root, primals[0])[1]
+
+
+def _with_curvature(
+    slope: Callable[[jax.Array, Any], jax.Array], point: jax.Array, data: Any
+) -> tuple[jax.Array, jax.Array]:
+    return jax.jvp(lambda point: slope(point, data), (point,), (jnp.ones_like(point),))

@@ -2,9 +2,11 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jscsp._features.feature import orders_read
@@ -52,7 +54,9 @@ def select_at_points(
     groups = -(-count * cost // _SAMPLES_AT_ONCE)
     # The last group repeats a task: a remainder of another size would compile twice.
     tasks = jnp.arange(groups * -(-count // groups), dtype=at.dtype).reshape(groups, -1)
-    estimates = lax.map(jax.vmap(select), jnp.minimum(tasks, count - 1))
+    tasks = jnp.minimum(tasks, count - 1)
+    # Inside a loop, JAX forgets the root's rule before a second reverse pass.
+    estimates = jax.vmap(select)(tasks[0]) if groups == 1 else lax.map(jax.vmap(select), tasks)
     return jax.tree.map(lambda y: y.ravel()[:count].reshape(batch + at.shape[:-1]), estimates)
 
 
@@ -65,16 +69,19 @@ def _select(
     patch = jax.tree.map(lambda values: jnp.where(finite, values, 0), patch)
     unit = intensity_unit(patch.rest, search.feature, grid.ndim)
 
-    def strengths_at(sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
+    @jax.jit  # traced once for the grid, the iteration and the result
+    def strengths_at(sigma: jax.Array, patch: Signal, unit: Any) -> tuple[jax.Array, jax.Array]:
         jet = jet_of_patch(patch, sigma, orders, search.feature.gamma, windows, grid)
         strengths, signs = zip(*search.sides(jet, unit), strict=True)
         return jnp.stack(strengths), jnp.array(signs, sigma.dtype)
 
-    def sample_at(sigma: jax.Array) -> tuple[Sample, jax.Array]:
-        strengths, slopes, signs = jax.jvp(strengths_at, (sigma,), (sigma,), has_aux=True)
+    def sample_at(sigma: jax.Array, *signal: Any) -> tuple[Sample, jax.Array]:
+        strengths, slopes, signs = jax.jvp(
+            lambda sigma: strengths_at(sigma, *signal), (sigma,), (sigma,), has_aux=True
+        )
         return Sample(sigma[None], strengths, slopes), signs
 
-    samples, signs = jax.vmap(sample_at)(sigmas)
+    samples, signs = jax.vmap(lambda sigma: sample_at(sigma, patch, unit))(sigmas)
     span, find_peak = REFINERS[search.refine]
     runs = len(sigmas) - span + 1
     peaks = find_peak(*(Sample(*(y[k : k + runs] for y in samples)) for k in range(span)))
@@ -82,14 +89,21 @@ def _select(
     sigma, strength = peaks.sigma[level, side], peaks.strength[level, side]
     found = finite & (strength > 0) & jnp.all(jnp.isfinite(samples.strength))
     if search.refine == "gradient":
-        start = lax.stop_gradient(jnp.log(sigma))
+        start = jnp.log(sigma)
         low, high = (jnp.where(found, jnp.log(sigmas[level + k]), start) for k in (0, 1))
-        size = lax.stop_gradient(jnp.where(found, strength, 1))
+        weights = jnp.where(
+            found & (np.arange(signs.shape[1], dtype=side.dtype) == side),
+            1 / lax.stop_gradient(strength),
+            0,
+        )
 
-        def slope(log_sigma: jax.Array) -> jax.Array:
-            value = sample_at(jnp.exp(log_sigma))[0].slope[side] / size
-            return jnp.where(found, value, start - log_sigma)
+        def slope(log_sigma: jax.Array, data: Any) -> jax.Array:
+            # Where nothing is found the weights are 0, and the root is the start.
+            signal, weights, start = data
+            slopes = sample_at(jnp.exp(log_sigma), *signal)[0].slope
+            return jnp.where(jnp.any(weights), jnp.sum(weights * slopes), start - log_sigma)
 
-        sigma = jnp.exp(falling_root(slope, start, low, high))
-        strength = strengths_at(sigma)[0][side]
+        data = (patch, unit), *lax.stop_gradient((weights, start))
+        sigma = jnp.exp(falling_root(slope, data, *lax.stop_gradient((start, low, high))))
+        strength = strengths_at(sigma, patch, unit)[0][side]
     return sigma, from_unit(signs[level + 1, side] * strength, unit, grid.ndim), found

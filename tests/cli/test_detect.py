@@ -94,7 +94,8 @@ def test_fit(run, spots):
     np.testing.assert_allclose(
         result.numbers("amplitude", "background"), [[200, 20], [120, 20]], rtol=0.03
     )
-    assert (result.numbers("y_error", "x_error", "sigma_error") < 0.01).all()
+    errors = result.numbers("y_error", "x_error", "sigma_error")
+    assert ((errors > 0) & (errors < 0.02)).all()  # each patch holds the other spot's tail
     assert [row["converged"] for row in result.rows] == ["1", "1"]
 
 

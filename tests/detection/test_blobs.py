@@ -12,6 +12,7 @@ import jscsp
 from tests.reference import spots
 
 SHAPE = (64, 64)
+PIXEL = 12**-0.5  # the standard deviation that averaging over a pixel adds
 SIGMAS = np.geomspace(1, 8, 10)
 PAIR = spots(SHAPE, [(15.3, 20.7), (44, 42)], [2, 4], [1, 0.6])
 detect = functools.partial(jscsp.detect_blobs, sigmas=SIGMAS)
@@ -21,7 +22,7 @@ detect = functools.partial(jscsp.detect_blobs, sigmas=SIGMAS)
 def test_finds_each_spot_strongest_first(name):
     blobs = detect(PAIR, feature=name)
     np.testing.assert_allclose(blobs.position, [(15.3, 20.7), (44, 42)], atol=0.05)
-    np.testing.assert_allclose(blobs.sigma, [2, 4], rtol=0.03)
+    np.testing.assert_allclose(blobs.sigma, np.hypot([2, 4], PIXEL), rtol=0.03)
     heights = np.array([1, 0.6])
     expected = -heights / 2 if name == "laplacian" else heights**2 / 16
     np.testing.assert_allclose(blobs.response, expected, rtol=0.05)
@@ -103,9 +104,9 @@ def test_a_nan_hides_only_the_blobs_near_it(poison):
 
 
 def test_the_stronger_of_concentric_candidates_survives_in_an_anisotropic_volume():
-    spacing, centre = (2, 1, 1), (40.6, 40.2, 39.5)
-    x = spots((40, 80, 80), [centre] * 2, [1.5, 9], [0.8, 1], spacing)
-    search = functools.partial(jscsp.detect_blobs, x, np.geomspace(1, 12, 14), spacing=spacing)
+    spacing, centre = (2, 1, 1), (18.6, 18.2, 17.5)
+    x = spots((19, 36, 36), [centre] * 2, [1, 6], [1, 1], spacing)
+    search = functools.partial(jscsp.detect_blobs, x, np.geomspace(1, 7, 6), spacing=spacing)
     both, pruned = search(overlap=1), search()
     assert (both.count, pruned.count) == (2, 1)
     np.testing.assert_allclose(both.position, [centre] * 2, atol=0.2)
@@ -147,7 +148,7 @@ def test_gradients_match_finite_differences(x64, rng):
         return blobs.position[0, 0] + blobs.sigma[0] + blobs.response[0]
 
     expected = (measure(x + 1e-6 * direction) - measure(x - 1e-6 * direction)) / 2e-6
-    assert jax.grad(measure)(x) @ direction == pytest.approx(expected, rel=1e-5)
+    np.testing.assert_allclose(jax.grad(measure)(x) @ direction, expected, rtol=1e-5)
 
 
 def test_empty_and_tiny_signals():

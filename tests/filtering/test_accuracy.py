@@ -68,6 +68,7 @@ def test_smoothing_matches_pyscsp(x64, rng):
     [
         (30000, 2, 8, 1e-3, "reflect"),
         (30000, 2, 8, 1e-3, "constant"),
+        (0, 4, 4, 1e-2, "reflect"),
         (0, 4, 8, 1e-2, "reflect"),
         (0, 4, 16, 1e-2, "reflect"),
     ],

@@ -111,7 +111,8 @@ x = np.random.default_rng(0).random((40, 9), np.float32)
 sharding = jax.NamedSharding(jax.make_mesh((2,), ("rows",)), jax.P("rows"))
 sharded = jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])
 (shard,) = jscsp.smooth(sharded, 1.0, method="hybrid_sampled").addressable_shards
-print("error", abs(shard.data - ndimage.gaussian_filter(x, 1.0, truncate=7)[shard.index]).max())
+expected = ndimage.gaussian_filter(x, 1.0, truncate=7)[shard.index]
+np.testing.assert_allclose(shard.data, expected, atol=1e-6)
 """
 
 
@@ -120,11 +121,9 @@ def test_two_processes():
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     commands = ([sys.executable, "-c", WORKER, address, rank] for rank in "01")
-    workers = [subprocess.Popen(c, stdout=subprocess.PIPE, text=True) for c in commands]
+    workers = [subprocess.Popen(command) for command in commands]
     try:
-        outputs = [worker.communicate(timeout=180)[0] for worker in workers]
+        assert [worker.wait(timeout=180) for worker in workers] == [0, 0]
     finally:
         for worker in workers:
             worker.kill()
-    assert [worker.returncode for worker in workers] == [0, 0]
-    assert all(float(output.split("error")[-1].split()[0]) < 1e-6 for output in outputs)

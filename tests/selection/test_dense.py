@@ -8,7 +8,7 @@ import jscsp
 from tests import reference
 
 SIGMAS = np.geomspace(0.7, 2, 9)
-SPOT = reference.spots((64,), [(30,)], 1.0)
+SPOT = reference.gaussian(np.arange(64) - 30, 1.0, 0)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ MODELS = {
 }
 LEVELS = np.geomspace(0.1, 5, 80)
 FEW = np.geomspace(1, 8, 6)
-SPOT = reference.spots((64,), [(30,)], 2.0)
+SPOT = reference.gaussian(np.arange(64) - 30, 2.0, 0)
 
 
 def select_on_models(sizes, levels, feature, method):
@@ -50,19 +50,21 @@ def test_the_answer_does_not_depend_on_the_grid(x64):
 
 @pytest.mark.parametrize("mode", MODES)
 def test_near_a_border_matches_scipy(x64, mode):
-    x = reference.spots((12,), [(1.3,)], 1.0)
+    x = reference.spots((12,), [(2.3,)], 0.8)
 
     def response(sigma):
-        return sigma**2 * reference.derivative(x, sigma, 2, mode=mode, cval=0.1)[1]
+        return sigma**2 * reference.derivative(x, sigma, 2, mode=mode, cval=0.1)[2]
 
-    best = optimize.minimize_scalar(response, bounds=(0.5, 4), options={"xatol": 1e-9})
-    estimate = jscsp.select_scale(x, [0.5, 1, 2, 4], at=1, polarity="bright", mode=mode, cval=0.1)
+    best = optimize.minimize_scalar(response, bounds=(0.5, 2), options={"xatol": 1e-9})
+    estimate = jscsp.select_scale(x, [0.5, 1, 2, 4], at=2, polarity="bright", mode=mode, cval=0.1)
     np.testing.assert_allclose(estimate[:2], (best.x, best.fun), atol=1e-6)
 
 
 def test_scale_and_response_are_differentiable_in_the_image(x64, rng):
-    select = jax.jit(lambda x: jscsp.select_scale(x, [1, 2, 4], at=30)[:2])
-    check_grads(select, (SPOT + 0.01 * rng.random(64),), order=2, modes=["fwd", "rev"])
+    select = jax.jit(lambda x: jscsp.select_scale(x, [0.2, 0.5, 1], at=4, gamma=0.5)[:2])
+    x = jscsp.models.blob(9, 0.5) + 0.01 * rng.random(9)
+    check_grads(select, (x,), order=1, modes=["fwd", "rev"])
+    check_grads(jax.jit(jax.grad(lambda x: select(x)[0])), (x,), order=1, modes=["rev"])
 
 
 def test_polarity_flat_signals_nan_and_extreme_intensities():
@@ -77,7 +79,8 @@ def test_polarity_flat_signals_nan_and_extreme_intensities():
 def test_unit_gaussians_of_width_3_and_6_in_physical_units():
     x = reference.spots((60, 200), [(60, 40), (60, 140)], [3, 6], spacing=(2, 1))
     estimate = jscsp.select_scale(x, FEW, at=[(30, 40), (30, 140)], spacing=(2, 1))
-    np.testing.assert_allclose(estimate.sigma, [3, 6], rtol=0.03)
+    # Averaging over a pixel of 2 × 1 adds a standard deviation of 0.46.
+    np.testing.assert_allclose(estimate.sigma, np.hypot([3, 6], 0.46), rtol=0.03)
     np.testing.assert_allclose(estimate.response, -0.5, rtol=0.03)
 
 

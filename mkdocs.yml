@@ -1,0 +1,32 @@
+site_name: jscsp
+site_description: Gaussian scale space for JAX
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+nav:
+  - Tutorial: index.md
+  - conventions.md
+  - transformations.md
+  - choosing-a-method.md
+  - detectors.md
+  - fitting.md
+  - learning.md
+  - command-line.md
+  - large-data.md
+  - migrating.md
+  - performance.md
+  - paper.md
+  - api.md
+  - contributing.md
