@@ -12,7 +12,7 @@ from experiments import pictures
 from experiments.report import new_figure
 
 SIGMAS = np.geomspace(1, 8, 12)
-_COLOURS = {"cmap": "plasma", "clim": (SIGMAS[0], SIGMAS[-1])}
+_COLOURS = {"cmap": "cool", "clim": (SIGMAS[0], SIGMAS[-1])}
 
 
 def run(output: Path) -> None:
@@ -22,11 +22,11 @@ def run(output: Path) -> None:
 
     figure = new_figure(13, 4.2)
     left, middle, right = figure.subplots(1, 3)
-    blobs = jscsp.detect_blobs(galaxies, np.geomspace(1, 16, 16), threshold_rel=0.15)
+    blobs = jscsp.detect_blobs(galaxies, np.geomspace(1, 16, 16), threshold_rel=0.25)
     jscsp.plot.blobs(blobs, ax=_show(left, galaxies, f"{blobs.count} blobs"))
-    edges = jscsp.detect_edges(camera, SIGMAS)
+    edges = jscsp.detect_edges(camera, SIGMAS, threshold_rel=0.2)
     jscsp.plot.curves(edges, ax=_show(middle, camera, "Edges"), colorbar=False, **_COLOURS)
-    ridges = jscsp.detect_ridges(retina, SIGMAS, polarity="dark")
+    ridges = jscsp.detect_ridges(retina, SIGMAS, polarity="dark", threshold_rel=0.13)
     jscsp.plot.curves(ridges, ax=_show(right, retina, "Dark ridges"), **_COLOURS)
     figure.savefig(output / "detectors.png")
 
@@ -36,21 +36,21 @@ def run(output: Path) -> None:
     estimate = jscsp.select_scale(galaxies, sigmas, polarity="bright")
     strong = np.where(estimate.response < -0.02, estimate.sigma, np.nan)
     _show(left, galaxies, "Hubble eXtreme Deep Field")
-    _show(middle, 0 * galaxies, "Selected scale, where the response is strong")
+    _show(middle, 0 * galaxies, "Selected scale, where strong")
     picture = middle.imshow(strong, cmap="plasma", norm=LogNorm(1, 16), interpolation="nearest")
     figure.colorbar(
         picture, label="σ (pixels)", ticks=[1, 2, 4, 8, 16], format="{x:g}"
     ).minorticks_off()
-    inside = np.flatnonzero((blobs.sigma > 1.5) & (blobs.sigma < 12))[:30]
-    for row in inside[np.argsort(blobs.sigma[inside])][[0, len(inside) // 2, -1]]:
+    for width in (2, 4.5, 9):
+        row = np.argmin(np.abs(blobs.sigma[:40] - width))
         point = np.round(blobs.position[row]).astype(int)
         jscsp.plot.scale_response(galaxies, sigmas, at=point, ax=right, polarity="bright")
         left.plot(*point[::-1], "o", color=right.lines[-1].get_color(), fillstyle="none", ms=20)
-    right.set_title("Response at three points")
+    right.set(title="Response at three points", xlim=(0.9, 20))
     figure.savefig(output / "scales.png")
 
 
 def _show(axes: Axes, image: np.ndarray, title: str) -> Axes:
-    axes.imshow(image, cmap="gray")
+    axes.imshow(image, cmap="gray", vmax=1.3 * image.max())
     axes.set(title=title, xticks=[], yticks=[])
     return axes

@@ -5,6 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -75,7 +76,8 @@ class Detection:
             check_format(self.masks[file], source.stored_axes.replace("S", ""), np.dtype("u1"))
         sigmas = self.scales.grid(source.spacing)
         parts: list[Columns] = []
-        panels, masks, count = [], [], 0
+        panels: list[tuple[str, np.ndarray, Any]] = []
+        masks, count = [], 0
         doubts: collections.Counter[str] = collections.Counter()
         for frame, channel, signal in source.signals():
             with source.precision():

@@ -181,7 +181,7 @@ def _promising(
 
     def shifted(field: jax.Array, axis: int = 0, step: int = 0) -> jax.Array:
         first = [1 + step * (other == axis) for other in range(ndim)]
-        return lax.slice(field, first, np.add(first, field.shape) - 2)
+        return lax.slice(field, first, (np.add(first, field.shape) - 2).tolist())
 
     below, here, above = map(shifted, strengths)
     tops = (here > 0) & (here < np.inf) & (here >= below) & (here >= above)

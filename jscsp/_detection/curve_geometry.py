@@ -16,6 +16,7 @@ from jscsp._features.algebra import (
     least_eigenvector_2d,
     norm,
     safe_divide,
+    safe_sqrt,
     unit,
 )
 from jscsp._features.feature import GRADIENT_MAGNITUDE, PRINCIPAL_CURVATURE
@@ -23,6 +24,8 @@ from jscsp._filtering.jet import Jet, Order, orders_up_to
 
 # σ² |L_vvv| / L_v is ½ on a blurred step at its own scale, and a rounding error on a ramp.
 _LEAST_EDGE_BEND = 0.05
+# σ |L_vv| / L_v is below this beside an edge, and grows without bound where L_v vanishes.
+_STEEPEST_FLANK = 1.5
 # All around a round blob L_p is 0. It is told from a ridge by equal curvatures near its top, and
 # further out by its slope along the would-be ridge, in units of σ L_pp.
 _ROUNDEST = 0.8
@@ -64,6 +67,13 @@ class Structure(NamedTuple):
         """Whether it is a line in a volume, and so divides nothing."""
         return self.locate is _locate_tube
 
+    def centred_width(self, width: jax.Array, offset: jax.Array) -> jax.Array:
+        """The width on the curve, from that selected `offset` away, where it seems larger.
+
+        Exact for Gaussian profiles, to second order in the offset.
+        """
+        return width * safe_sqrt(1 - (offset / width) ** 2 / (4 if self.is_tube else 1))
+
 
 def edges(ndim: int) -> Structure:
     """L_vv = 0 and L_vvv < 0."""
@@ -86,11 +96,16 @@ def _curvature(jet: Jet) -> jax.Array:
 
 
 def _locate_edge(jet: Jet, sigma: jax.Array) -> Crossing:
-    normal = unit(geometry.gradient(jet))
-    first, second, third = (geometry.along_vectors(jet, [normal] * n) for n in (1, 2, 3))
+    """Newton's step to the top of log L_v. On L_v itself it would overshoot a sharp edge."""
+    length = geometry.gradient_magnitude(jet)
+    inverse = safe_divide(jnp.ones_like(length), length)
+    normal = [component * inverse for component in geometry.gradient(jet)]
+    second, third = (geometry.along_vectors(jet, [normal] * n) * inverse for n in (2, 3))
     per_order = _power(sigma, GRADIENT_MAGNITUDE.gamma)
-    bends = -third * sigma**2 > _LEAST_EDGE_BEND * first * per_order**2
-    return Crossing(bends, -per_order * safe_divide(second, third), normal)
+    bend = second**2 - third
+    plausible = bend * sigma**2 > _LEAST_EDGE_BEND * per_order**2
+    plausible &= jnp.abs(second) * sigma < _STEEPEST_FLANK * per_order
+    return Crossing(plausible, per_order * safe_divide(second, bend), normal)
 
 
 def _locate_ridge(jet: Jet, sigma: jax.Array) -> Crossing:

@@ -158,9 +158,11 @@ def _trace(
     else:
         mask = mark_centres(near, *fixed.slicing, plan.grid)
     mask &= jnp.abs(best.response) >= floor
+    sigma = jnp.where(mask, best.sigma, widths[-1])
+    centred = jnp.maximum(structure.centred_width(sigma, best.offset), widths[0])
     return Curves(
         mask,
-        jnp.where(mask, best.sigma, np.nan),
+        jnp.where(mask, jnp.where(sigma < widths[-1], centred, sigma), np.nan),
         jnp.where(known & ~jnp.isnan(floor), jnp.where(mask, best.response, 0), np.nan),
         [jnp.where(mask, component, 0) for component in best.normal],  # type: ignore[arg-type]
         jnp.where(mask, best.offset, 0),

@@ -98,4 +98,4 @@ def _contact_polynomial(ndim: int, overlap: float) -> list[float]:
             low, high = np.where(too_much, u, low), np.where(too_much, high, u)
         return u
 
-    return Chebyshev.interpolate(contact, _DEGREE).convert(kind=Polynomial).coef.tolist()
+    return list(map(float, Chebyshev.interpolate(contact, _DEGREE).convert(kind=Polynomial).coef))

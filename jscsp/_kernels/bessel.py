@@ -84,7 +84,7 @@ def _power_series(n: AnyArray, x: jax.Array, terms: int) -> jax.Array:
 
 def _debye_expansion(n: AnyArray, x: jax.Array, terms: int) -> jax.Array:
     """DLMF 10.41.3, in powers of 1/hypot(n, x) so that it also holds at n = 0."""
-    ratio = n / x
+    ratio = jnp.divide(n, x)
     stretch = jnp.sqrt(1 + ratio * ratio)
     cosine = ratio / stretch
     polynomials = [_horner(row, cosine * cosine) for row in _debye_coefficients(terms)]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import Values, as_floats
+from jscsp._checks import AnyArray, Values, as_floats
 from jscsp._detection.blobs import Blobs, Detector, parse_detector, place, search_all
 from jscsp._detection.survivors import rank_survivors, rows_for
 from jscsp._detection.thresholds import Threshold, parse_threshold
@@ -66,7 +66,7 @@ def detect_blobs(
     bounds = parse_threshold(threshold, threshold_rel, like)
     # A tile looks one sample past its own part, and compares that sample with its neighbours.
     spans = cut(x, options, [(reach or 0) + 2 for reach in detector.plan.reach], chunks)
-    settings = widths, bounds, detector, like.shape, jax.config.jax_enable_x64
+    settings = widths, bounds, detector, like.shape, jax.enable_x64.value
     search = opaque(functools.partial(_search_tile, *settings))
     merge = opaque(functools.partial(_merge, float(bounds.relative)))
     parts = [
@@ -83,7 +83,7 @@ def detect_blobs(
 
 
 def _search_tile(
-    widths: np.ndarray,
+    widths: AnyArray,
     bounds: Threshold,
     detector: Detector,
     shape: tuple[int, ...],

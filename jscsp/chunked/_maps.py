@@ -70,7 +70,7 @@ def _map(
     scales = parse_sigma(sigma, like, grid, highest_orders(orders))
     spans = cut(x, grid, make_plan(like, grid, scales, total_order(orders)).reach, chunks)
     dtype = jax.eval_shape(function, jax.ShapeDtypeStruct(like.shape, like.dtype)).dtype
-    work = opaque(functools.partial(_filter_tile, function, jax.config.jax_enable_x64))
+    work = opaque(functools.partial(_filter_tile, function, jax.enable_x64.value))
     blocks = np.empty([len(along_axis) for along_axis in spans], object)
     for at, tile, data in zip(
         np.ndindex(blocks.shape), tiles(spans), read_later(x, spans), strict=True

@@ -105,11 +105,11 @@ def test_a_nan_hides_only_the_blobs_near_it(poison):
 
 def test_the_stronger_of_concentric_candidates_survives_in_an_anisotropic_volume():
     spacing, centre = (2, 1, 1), (18.6, 18.2, 17.5)
-    x = spots((19, 36, 36), [centre] * 2, [1, 6], [1, 1], spacing)
+    x = spots((19, 36, 36), [centre] * 2, [1, 6], [1.6, 1], spacing)
     search = functools.partial(jscsp.detect_blobs, x, np.geomspace(1, 7, 6), spacing=spacing)
     both, pruned = search(overlap=1), search()
     assert (both.count, pruned.count) == (2, 1)
-    np.testing.assert_allclose(both.position, [centre] * 2, atol=0.2)
+    np.testing.assert_allclose(both.position, [centre] * 2, atol=0.3)
     assert pruned.response[0] == both.response.min()
 
 

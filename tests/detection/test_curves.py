@@ -44,9 +44,21 @@ def test_straight_lines_are_thin_whole_and_in_place(kind, width, degrees):
     assert len(points) >= 48
     assert (neighbours(np.asarray(curves.mask))[mask] == 2).all()
     assert np.abs((points - CENTRE) @ normal).max() < 0.1
-    assert np.median(np.abs(sigma / width - 1)) < 0.1
+    np.testing.assert_allclose(sigma, width, rtol=0.1)
     alignment = np.asarray(curves.normal)[mask] @ normal
     assert (alignment if kind == "edge" else np.abs(alignment)).min() > 0.999
+
+
+@each_kind
+@pytest.mark.parametrize("degrees", [0, 6, 30])
+def test_lines_sharper_than_the_finest_level_have_no_gaps(kind, degrees):
+    across = (POINTS - CENTRE) @ [np.cos(np.radians(degrees)), np.sin(np.radians(degrees))]
+    curves = DETECTORS[kind](
+        across > 0 if kind == "edge" else np.abs(across) < 0.7, threshold_rel=0.3
+    )
+    mask, _, _ = located(curves, (np.abs(POINTS - CENTRE) < 25).all(axis=-1))
+    assert mask.sum() >= 48
+    assert (neighbours(np.asarray(curves.mask))[mask] == 2).all()
 
 
 @each_kind
@@ -57,7 +69,7 @@ def test_a_ring_is_one_closed_curve(kind, width):
     assert ndimage.label(mask, np.ones((3, 3)))[1] == 1
     assert (neighbours(mask)[mask] == 2).all()
     assert np.abs(np.linalg.norm(points - CENTRE, axis=1) - 42).max() < 0.2
-    assert np.median(np.abs(sigma / width - 1)) < 0.1
+    np.testing.assert_allclose(sigma, width, rtol=0.1)
 
 
 @each_kind
@@ -97,6 +109,13 @@ def test_ridges_of_width_2_and_6_and_a_blob_that_is_none():
     curves = DETECTORS["ridge"](x)
     assert np.unique(np.nonzero(curves.mask)[1]).tolist() == [15, 55]
     np.testing.assert_allclose(curves.sigma[75, (15, 55)], (2, 6), rtol=0.05)
+
+
+@pytest.mark.parametrize("width", [1, 2, 4])
+def test_a_ridge_has_an_edge_on_each_flank_and_none_on_top(width):
+    across = (POINTS - CENTRE) @ [np.sin(0.1), np.cos(0.1)]
+    curves = DETECTORS["edge"](profile("ridge", across, width))
+    assert (curves.mask[30:90].sum(axis=1) == 2).all()
 
 
 def test_dark_ridges_are_the_bright_ridges_of_the_negative(rng):

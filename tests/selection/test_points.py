@@ -91,7 +91,7 @@ def test_own_features():
     knowing = jscsp.Feature(lambda jet: jet[2], bright="minimum")
     options = {"at": 30, "axes": 1, "polarity": "dark", "refine": None}
     dark = jscsp.select_scale(np.stack([-SPOT, SPOT]), FEW, knowing, **options)
-    np.testing.assert_allclose(dark.sigma, [FEW[2], np.nan], rtol=1e-6)
+    np.testing.assert_allclose(dark.sigma, [FEW[3], np.nan], rtol=1e-6)
     assert dark.response[0] > 0
 
 

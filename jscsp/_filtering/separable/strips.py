@@ -65,12 +65,12 @@ def convolve(
         # The last strip overlaps the one before, so that all have one shape.
         item = jnp.minimum(lax.div(step, np.int32(strips)) * items, shape[0] - items)
         row = jnp.minimum(lax.rem(step, np.int32(strips)) * rows, shape[1] - rows)
-        corner = (item, row, *[np.int32(0)] * (len(shape) - 2))
+        corner = (item, row, *[jnp.int32(0)] * (len(shape) - 2))
         strip = filtered(item, row)
         return lax.dynamic_update_slice(result, strip, corner, allow_negative_indices=False)
 
     if groups * strips == 1:
-        result = filtered(np.int32(0), np.int32(0))
+        result = filtered(jnp.int32(0), jnp.int32(0))
     else:
         steps = np.int32(0), np.int32(groups * strips)
         result = lax.fori_loop(*steps, write_strip, lax.empty(shape, x.dtype))
