@@ -19,6 +19,7 @@ def run(output: Path) -> None:
     results = Results()
     for part in (filters, transformations, detectors):
         part.measure(results)
-    write_table(output / "times.csv", results.times, show=True)
-    write_table(output / "targets.csv", results.targets, show=True)
+        # After every part, so that an interrupted run keeps what it has measured.
+        write_table(output / "times.csv", results.times, show=part is detectors)
+        write_table(output / "targets.csv", results.targets, show=part is detectors)
     chart.draw(results.times).savefig(output / "benchmark.png")
