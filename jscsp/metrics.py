@@ -109,7 +109,7 @@ def _spread(kernel: jax.Array) -> jax.Array:
 def _unit_spread(order: int) -> float:
     """At σ = 1, by quadrature between the zeros of the Hermite polynomial, where |g| has kinks."""
     polynomial = hermite_e.HermiteE.basis(order)
-    knots = np.r_[-20, -10, polynomial.roots(), 10, 20]
+    knots = np.r_[-20, -10, polynomial.roots().real, 10, 20]
     nodes, weights = legendre.leggauss(64)
     halves = np.diff(knots)[:, None] / 2
     x = knots[:-1, None] + halves * (1 + nodes)

@@ -2,14 +2,14 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jscsp._checks import AnyArray
 from jscsp._detection.compaction import pack, running_count, visit_set_bits
 from jscsp._detection.neighbourhood import MOST_GAIN, Maximum, is_maximum, neighbours, refine
 from jscsp._detection.thresholds import Threshold
@@ -76,41 +76,37 @@ def find_candidates(
     threshold = threshold_in(threshold, unit, x.ndim)
     last = len(widths) - 1
 
-    def visit(three: Sequence[_Fields], level: jax.Array, found: Candidates) -> Candidates:
+    def store(level: jax.Array, ring: _Fields) -> _Fields:
+        fields = _fields(reader, widths[level], unit, search)
+        return jax.tree.map(lambda old, new: old.at[level % 3].set(new), ring, fields)
+
+    def visit(level: jax.Array, state: tuple[_Fields, Candidates]) -> tuple[_Fields, Candidates]:
+        # The first visit needs two new levels and the last none. Past an end, the end stands in.
         around = jnp.clip(level + np.array([-1, 0, 1], np.int32), 0, last)
-        is_level = jnp.expand_dims(
-            (around != level) | np.array([False, True, False]), range(1, x.ndim + 2)
+        ring = lax.fori_loop(level + jnp.sign(level), around[2] + 1, store, state[0])
+        slots, is_level = (
+            jnp.expand_dims(values, range(1, x.ndim + 2))
+            for values in (around % 3, (around != level) | np.array([False, True, False]))
         )
 
         def visit_batch(found: Candidates, index: jax.Array, real: jax.Array) -> Candidates:
             flat, exists = neighbours(index, x.shape, plan.grid.mode)
-            windows = jnp.stack([jnp.stack([_gather(f[k], flat) for f in three]) for k in (0, 1)])
-            strengths, slopes = jnp.where(is_level[None], windows, windows[:, 1:2])
+            strengths, slopes = (_gather(field, slots, flat[None]) for field in ring[:2])
             maximum = refine(strengths, slopes, widths[around])
             real &= is_maximum(strengths, is_level & exists[None])
             real &= maximum.strength >= threshold.floor(found.strongest)
-            sign = _gather(three[1].sign, flat[(1,) * x.ndim])
+            sign = _gather(ring.sign, level % 3, flat[(1,) * x.ndim])
             return _append(found, Site(jnp.full_like(index, level), index, sign), maximum, real)
 
+        found = state[1]
         words, highest = fence_on_cpu(
-            _promising,
-            [fields.strength for fields in three],
-            threshold,
-            found.strongest,
-            region,
+            _promising, ring.strength, around % 3, threshold, found.strongest, region
         )
-        return visit_set_bits(words, visit_batch, found._replace(strongest=highest))
+        return ring, visit_set_bits(words, visit_batch, found._replace(strongest=highest))
 
-    def advance(level: jax.Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        # A level is visited once the next is known. Past the end, the last stands in.
-        below, here, found = state
-        above = lax.cond(
-            level <= last, lambda: _fields(reader, widths[level], unit, search), lambda: here
-        )
-        return here, above, visit([below, here, above], level - 1, found)
-
-    blank = jax.tree.map(
-        lambda like: jnp.zeros(like.shape, like.dtype),
+    # Level k lives in row k % 3. Passing three arrays round would copy them at every step.
+    ring = jax.tree.map(
+        lambda like: jnp.zeros((3, *like.shape), like.dtype),
         jax.eval_shape(lambda: _fields(reader, widths[0], unit, search)),
     )
     whole, real = jnp.zeros(capacity, np.int32), jnp.zeros(capacity, x.dtype)
@@ -121,7 +117,7 @@ def find_candidates(
         jnp.zeros((), x.dtype),
         unit,
     )
-    return lax.fori_loop(np.int32(0), np.int32(last + 2), advance, (blank, blank, nothing))[-1]
+    return lax.fori_loop(np.int32(0), np.int32(last + 1), visit, (ring, nothing))[1]
 
 
 def remeasure(x: jax.Array, widths: jax.Array, site: Site, plan: Plan, search: Search) -> Maximum:
@@ -134,7 +130,7 @@ def remeasure(x: jax.Array, widths: jax.Array, site: Site, plan: Plan, search: S
     @jax.checkpoint
     def collect(windows: jax.Array, level: jax.Array) -> tuple[jax.Array, None]:
         fields = _fields(reader, widths[level], unit, search)[:2]
-        gathered = jnp.stack([_gather(field, flat) for field in fields])
+        gathered = jnp.stack([_gather(field[None], np.int32(0), flat) for field in fields])
         wanted = jnp.expand_dims(around == level, (0, *range(2, x.ndim + 2)))
         return jnp.where(wanted, gathered[:, None], windows), None
 
@@ -156,10 +152,10 @@ def _fields(reader: Reader, width: jax.Array, unit: jax.Array | None, search: Se
     return _Fields(*jax.jvp(at_scale, (sigma,), (sigma,), has_aux=True))
 
 
-def _gather(field: jax.Array, flat: jax.Array) -> jax.Array:
-    if field.ndim == 0:
-        return jnp.full(flat.shape, field)
-    return field.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _gather(fields: jax.Array, row: AnyArray | np.int32, flat: jax.Array) -> jax.Array:
+    """The samples at flat indices in these rows. A row that is a scalar holds everywhere."""
+    rows = fields.reshape(len(fields), -1)
+    return rows.at[row, flat].get(mode="clip", wrap_negative_indices=False)
 
 
 def threshold_in(threshold: Threshold, unit: jax.Array | None, ndim: int) -> Threshold:
@@ -171,24 +167,27 @@ def threshold_in(threshold: Threshold, unit: jax.Array | None, ndim: int) -> Thr
 
 
 def _promising(
-    strengths: Sequence[jax.Array],
+    ring: jax.Array,
+    slots: jax.Array,
     threshold: Threshold,
     strongest: jax.Array,
     region: jax.Array | None,
 ) -> tuple[jax.Array, jax.Array]:
     """The samples of the middle level that are worth a visit, as bits; the new strongest."""
-    ndim = strengths[0].ndim
 
-    def shifted(field: jax.Array, axis: int = 0, step: int = 0) -> jax.Array:
-        first = [1 + step * (other == axis) for other in range(ndim)]
-        return lax.slice(field, first, (np.add(first, field.shape) - 2).tolist())
+    def shifted(level: int, axis: int = 0, step: int = 0) -> jax.Array:
+        first = [np.int32(1 + step * (other == axis)) for other in range(ring.ndim - 1)]
+        sizes = [1, *(length - 2 for length in ring.shape[1:])]
+        return lax.dynamic_slice(ring, [slots[level], *first], sizes, allow_negative_indices=False)[
+            0
+        ]
 
-    below, here, above = map(shifted, strengths)
+    below, here, above = map(shifted, range(3))
     tops = (here > 0) & (here < np.inf) & (here >= below) & (here >= above)
     for axis, length in enumerate(here.shape):
         position = lax.broadcasted_iota(np.int32, here.shape, axis)
         for step, end in ((-1, 0), (1, length - 1)):
-            tops &= (here >= shifted(strengths[1], axis, step)) | (position == end)
+            tops &= (here >= shifted(1, axis, step)) | (position == end)
         if region is not None:
             tops &= (position >= region[0, axis]) & (position < region[1, axis])
     peaks = jnp.where(tops, here, 0)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy.spatial import distance_matrix
+from scipy.spatial.distance import cdist
 
 from jscsp._detection.overlap import overlapped
 
@@ -25,7 +25,7 @@ def shared_volume(distance, a, b, ndim):
 def test_matches_a_comparison_of_all_pairs(rng, ndim, side, overlap):
     position, radius = rng.uniform(0, side, (640, ndim)), rng.uniform(1, 6, 640)
     strength = rng.random(640) * (rng.random(640) > 0.2)
-    shared = shared_volume(distance_matrix(position, position), radius[:, None], radius, ndim)
+    shared = shared_volume(cdist(position, position), radius[:, None], radius, ndim)
     worst = np.where(strength > strength[:, None], shared, 0).max(axis=1)
     lost = np.asarray(jax.jit(overlapped, static_argnums=3)(position, radius, strength, overlap))
     clear = (strength > 0) & (np.abs(worst - overlap) > 1e-3)

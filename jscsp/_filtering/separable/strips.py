@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._filtering.boundary import extend, take
+from jscsp._filtering.boundary import source_index
 from jscsp._filtering.separable.fence import fence
 from jscsp._filtering.separable.slices import Kernel, tap_sum
 from jscsp._kernels.differences import trim
 
 # Larger temporaries fall out of cache, and are page-faulted afresh on every call.
 STRIP_SAMPLES = 1_500_000
+# One index into the flattened signal is quicker than one for each axis, but has 32 bits.
+_FLAT_INDICES = 2**31
 
 
 class Radii(NamedTuple):
@@ -24,6 +26,13 @@ class Radii(NamedTuple):
 
     choices: tuple[int, ...]
     chosen: jax.Array | int
+
+
+class _Span(NamedTuple):
+    """Consecutive positions along an axis of the extended signal."""
+
+    start: jax.Array | int
+    size: int
 
 
 def convolve(
@@ -42,23 +51,19 @@ def convolve(
     rows = even_share(shape[1], max(STRIP_SAMPLES // math.prod(shape[2:]), widths[0] + 4))
     groups, strips = -(-shape[0] // items), -(-shape[1] // rows)
 
-    def cut(x: jax.Array, item: jax.Array, row: jax.Array) -> jax.Array:
-        x = lax.dynamic_slice_in_dim(x, item, items, allow_negative_indices=False)
-        positions = row - widths[0] + np.arange(rows + 2 * kernels[0].radius, dtype=row.dtype)
-        return take(x, positions, 1, mode)
-
-    def padded(strip: jax.Array, axis: int) -> jax.Array:
-        return fence(functools.partial(extend, width=widths[axis - 1], axis=axis, mode=mode), strip)
-
     def filtered(item: jax.Array, row: jax.Array) -> jax.Array:
-        strip = fence(cut, x, item, row)
-        last = len(kernels)
-        # The last axis is padded before the first sum: rows of 2^k floats alias in the cache.
-        strip = padded(strip, last) if last > 1 else strip
-        for axis, (kernel, cuts) in enumerate(zip(kernels, radii, strict=True), 1):
-            strip = _shortest_sum(
-                padded(strip, axis) if 1 < axis < last else strip, kernel, cuts, axis
-            )
+        spans = [
+            _Span(row - widths[0], rows + 2 * kernels[0].radius),
+            *(_Span(-w, n + 2 * w) for n, w in zip(lengths[1:], widths[1:], strict=True)),
+        ]
+        strip, last = x, len(kernels) - 1
+        for axis, (kernel, cuts) in enumerate(zip(kernels, radii, strict=True)):
+            if axis == 0 or axis < last:
+                wanted = {1: spans[axis]} | ({0: _Span(item, items)} if axis == 0 else {})
+                # One copy serves the last two axes. Padded rows also alias less in the cache.
+                wanted |= {last + 1: spans[last]} if axis == last - 1 else {}
+                strip = _turned_copy(strip, wanted, mode)
+            strip = _shortest_sum(strip, kernel, cuts, -2 if axis < last else -1)
         return strip
 
     def write_strip(step: jax.Array, result: jax.Array) -> jax.Array:
@@ -81,6 +86,35 @@ def even_share(total: int, most: int) -> int:
     """The size of the fewest equal parts, none over `most`, that cover `total`."""
     parts = -(-total // max(most, 1))
     return -(-total // parts)
+
+
+def _turned_copy(x: jax.Array, spans: dict[int, _Span], mode: str) -> jax.Array:
+    """These spans of the extended `x`, with axis 1 moved to be the second last.
+
+    A sum along an axis further out reads whole planes, and falls out of cache. After one turn for
+    each filtered axis but the last, the axes are in order again.
+    """
+    order = [0, *range(2, x.ndim - 1), 1, x.ndim - 1] if x.ndim > 2 else [0, 1]
+    positions = [np.arange(length, dtype=np.int32) for length in x.shape]
+    for axis, (start, size) in spans.items():
+        positions[axis] = start + np.arange(size, dtype=np.int32)
+    sources = [source_index(p, length, mode) for p, length in zip(positions, x.shape, strict=True)]
+
+    def copy(x: jax.Array, sources: list[jax.Array], positions: list[jax.Array]) -> jax.Array:
+        def spread(values: jax.Array, axis: int) -> jax.Array:
+            return values.reshape([-1 if other == axis else 1 for other in order])
+
+        indices = tuple(spread(source, axis) for axis, source in enumerate(sources))
+        if x.size < _FLAT_INDICES:
+            flat = sum(index * math.prod(x.shape[axis + 1 :]) for axis, index in enumerate(indices))
+            x, indices = x.ravel(), (flat,)
+        values = x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        if mode == "constant":
+            for axis in spans:
+                values = jnp.where(spread(sources[axis] == positions[axis], axis), values, 0)
+        return values
+
+    return fence(copy, x, sources, positions)
 
 
 def _shortest_sum(strip: jax.Array, kernel: Kernel, radii: Radii, axis: int) -> jax.Array:
