@@ -74,8 +74,10 @@ def jet_of_patch(
         lambda step, window: _weights(grid.method, sigma / step, along_any_axis, window)
     )
     table = patch.rest
-    for step, window in zip(grid.spacing, windows, strict=True):
-        table = jnp.tensordot(table, weights(step, window), (0, 1), precision=lax.Precision.HIGHEST)
+    # From the last axis, with the weights first: mapped over σ, that needs the fewest copies.
+    for step, window in zip(grid.spacing[::-1], windows[::-1], strict=True):
+        rows = weights(step, window)
+        table = jnp.tensordot(rows, table, (1, -1), precision=lax.Precision.HIGHEST)
     raw = {order: table[tuple(map(along_any_axis.index, order))] for order in orders}
     return finish_jet(raw, patch.pedestal, sigma, gamma, grid)
 

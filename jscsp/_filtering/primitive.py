@@ -67,12 +67,16 @@ def _heat_slopes(x: jax.Array, sigma: jax.Array, bank: Bank) -> tuple[jax.Array,
     ndim = len(bank.margins)
     plan = dataclasses.replace(bank.plan, heat_steps=bank.plan.heat_steps - 1)
     wider = apply_bank(x, sigma, Bank(plan, bank.filters, tuple(m + 1 for m in bank.margins)))
-    slopes = [
-        _component(sigma, axis, wider)
-        * differences(wider, [2 * (other == axis) for other in range(ndim)], [1] * ndim)
-        for axis in range(ndim)
-    ]
-    return differences(wider, [0] * ndim, [1] * ndim), slopes
+
+    def slope(axis: int) -> jax.Array:
+        along = [int(other == axis) for other in range(ndim)]
+        bend = differences(wider, [2 * k for k in along], along)
+        # Trimmed last: a sum over the result would otherwise make XLA copy out each slice.
+        return differences(
+            _component(sigma, axis, wider) * bend, [0] * ndim, [1 - k for k in along]
+        )
+
+    return differences(wider, [0] * ndim, [1] * ndim), list(map(slope, range(ndim)))
 
 
 def _kernel_slopes(x: jax.Array, sigma: jax.Array, bank: Bank) -> tuple[jax.Array, list[jax.Array]]:
