@@ -1,28 +1,57 @@
-"""The memory that a call takes, as the operating system sees it."""
+"""The memory that a call takes. Both measures need Linux, and are NaN elsewhere."""
 
 import ctypes
 import math
 import sys
+import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 
+_LEAST_SECONDS = 0.2  # a short call is repeated, so that a reading falls on its peak
+
+
+class _MallocInfo(ctypes.Structure):
+    _fields_ = [
+        (name, ctypes.c_size_t)
+        for name in ["arena", "ordblks", "smblks", "hblks", "hblkhd", "usmblks", "fsmblks", "uordblks", "fordblks", "top"]
+    ]
+
 
 def peak_bytes(call: Callable[[], object]) -> float:
-    """How far the process's resident memory rises during a call; NaN except on Linux."""
-    if sys.platform != "linux":
+    """The most that a call holds from glibc's allocator, its result included.
+
+    Resident memory would not do: the allocator reuses freed pages unseen.
+    """
+    malloc_info = getattr(ctypes.CDLL(None), "mallinfo2", None) if sys.platform == "linux" else None
+    if malloc_info is None:
         return math.nan
-    # Freed memory that the allocator still holds would be reused unseen.
-    getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
-    Path("/proc/self/clear_refs").write_text("5")
-    before = resident_peak()
-    jax.block_until_ready(call())
-    return resident_peak() - before
+    malloc_info.restype = _MallocInfo
+
+    def in_use() -> int:
+        info = malloc_info()
+        return info.uordblks + info.hblkhd
+
+    def watch_one_call() -> int:
+        before, most = in_use(), 0
+        running = worker.submit(lambda: jax.block_until_ready(call()))
+        while not running.done():
+            most = max(most, in_use())
+            time.sleep(0)
+        running.result()
+        return max(most, in_use()) - before
+
+    peak, start = 0, time.perf_counter()
+    with ThreadPoolExecutor(1) as worker:
+        while time.perf_counter() - start < _LEAST_SECONDS:
+            peak = max(peak, watch_one_call())
+    return peak
 
 
 def resident_peak() -> float:
-    """The most bytes that this process has held; NaN except on Linux."""
+    """The most bytes that this process has held."""
     if sys.platform != "linux":
         return math.nan
     return 1024 * float(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
