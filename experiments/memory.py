@@ -14,10 +14,15 @@ _LEAST_SECONDS = 0.2  # a short call is repeated, so that a reading falls on its
 
 
 class _MallocInfo(ctypes.Structure):
-    _fields_ = [
-        (name, ctypes.c_size_t)
-        for name in ["arena", "ordblks", "smblks", "hblks", "hblkhd", "usmblks", "fsmblks", "uordblks", "fordblks", "top"]
-    ]
+    """glibc's `struct mallinfo2`, with names for the two counts of bytes in use."""
+
+    _fields_ = (
+        ("before", ctypes.c_size_t * 4),
+        ("mapped", ctypes.c_size_t),
+        ("between", ctypes.c_size_t * 2),
+        ("in_heaps", ctypes.c_size_t),
+        ("after", ctypes.c_size_t * 2),
+    )
 
 
 def peak_bytes(call: Callable[[], object]) -> float:
@@ -32,7 +37,7 @@ def peak_bytes(call: Callable[[], object]) -> float:
 
     def in_use() -> int:
         info = malloc_info()
-        return info.uordblks + info.hblkhd
+        return info.mapped + info.in_heaps
 
     def watch_one_call() -> int:
         before, most = in_use(), 0

@@ -4,7 +4,8 @@ import importlib
 from types import ModuleType
 
 from jscsp import affine, invariants, metrics, models, nn
-from jscsp._detection.blobs import Blobs, detect_blobs
+from jscsp._detection.blob_rows import Blobs
+from jscsp._detection.blobs import detect_blobs
 from jscsp._detection.curves import Curves, detect_edges, detect_ridges
 from jscsp._features.feature import Feature
 from jscsp._features.responses import response, scale_space

@@ -93,6 +93,11 @@ def check_sigma_limit(name: str, in_samples: float) -> None:
         )
 
 
+def numpy_for(values: Any) -> Any:
+    """NumPy for concrete values, because JAX would compile each operation for each length."""
+    return jnp if is_traced(values) else np
+
+
 def nan_unless(allowed: ArrayLike, value: AnyArray) -> jax.Array:
     """`value`, turned to NaN along with its gradient where it is not `allowed`."""
     return jnp.where(allowed, 1, np.nan).astype(value.dtype) * value

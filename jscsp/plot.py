@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jscsp._checks import Values, as_floats, as_numbers, static_lengths
-from jscsp._detection.blobs import Blobs
+from jscsp._detection.blob_rows import Blobs
 from jscsp._detection.curves import Curves
 from jscsp._extras import needs_extra
 from jscsp._features.feature import FeatureLike

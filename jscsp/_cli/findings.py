@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jscsp._detection.blobs import Blobs, detect_blobs
+from jscsp._detection.blob_rows import Blobs
+from jscsp._detection.blobs import detect_blobs
 from jscsp._detection.curves import Curves
 from jscsp._fitting.blobs import BlobFit, fit_blobs
 

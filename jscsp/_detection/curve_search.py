@@ -1,5 +1,6 @@
 """The sweep over scale behind edges and ridges: each sample keeps its strongest nearby curve."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jscsp._features.algebra import Vector
 from jscsp._features.geometry import laplacian
 from jscsp._filtering.derivatives import split_pedestal
 from jscsp._filtering.plan import Plan
+from jscsp._filtering.separable.fence import fence_on_cpu
 from jscsp._filtering.sweep import Level, Reader
 from jscsp._selection.peaks import Peak, Sample, hermite_peak
 
@@ -47,7 +49,9 @@ def strongest_crossings(
 ) -> tuple[Nearby, jax.Array]:
     """Each sample's strongest nearby curve, and its greatest strength at any level."""
     grid = plan.grid
+    strength_and_slope = functools.partial(jax.jvp, structure.strength)
 
+    # Without its fences, XLA would solve for the eigenvalues anew for each field of the state.
     def update(state: _State, level: Level) -> _State:
         # Every structure is made a bright one. Its dominant curvature has the Laplacian's sign.
         sign: jax.Array | int = -1 if polarity == "dark" else 1
@@ -55,7 +59,7 @@ def strongest_crossings(
             sign = jnp.where(laplacian(level.jet) > 0, -1, 1).astype(x.dtype)
         jet, rate = jax.tree.map(lambda value: sign * value, (level.jet, level.rate))
         width = widths[level.number]
-        here = Sample(width, *jax.jvp(structure.strength, (jet,), (rate,)))
+        here = Sample(width, *fence_on_cpu(strength_and_slope, (jet,), (rate,)))
         below = Sample(widths[jnp.maximum(level.number - 1, 0)], state.strength, state.slope)
         peak = hermite_peak(below, here)
         if include_ends:
@@ -74,11 +78,8 @@ def strongest_crossings(
             near = slicing[1] <= _STEPS_AWAY
         response = peak.strength if polarity is None else -sign * peak.strength
         better = plausible & near & (peak.strength > jnp.abs(state.best.response))
-        best = jax.tree.map(
-            lambda new, old: jnp.where(better, new, old),
-            Nearby(response, peak.sigma, offset, list(normal), slicing),
-            state.best,
-        )
+        new = Nearby(response, peak.sigma, offset, list(normal), slicing)
+        best = fence_on_cpu(_replace_where, better, new, state.best)
         ceiling = jnp.maximum(
             state.ceiling, lax.stop_gradient(jnp.maximum(here.strength, peak.strength))
         )
@@ -90,3 +91,7 @@ def strongest_crossings(
     reader = Reader(split_pedestal(x, plan), structure.orders, structure.gamma, plan)
     end = reader.sweep(widths * structure.filter_scale, update, start)
     return end.best, end.ceiling
+
+
+def _replace_where(better: jax.Array, new: Nearby, old: Nearby) -> Nearby:
+    return jax.tree.map(functools.partial(jnp.where, better), new, old)

@@ -12,6 +12,7 @@ from jscsp._filtering.boundary import period, source_index
 from jscsp._filtering.derivatives import Signal, finish_jet
 from jscsp._filtering.grid import Grid
 from jscsp._filtering.jet import Jet, Order
+from jscsp._filtering.separable.fence import fence_on_cpu
 from jscsp._kernels.methods import Method
 from jscsp._kernels.support import support_radius
 from jscsp._kernels.taps import half_kernels, transfer, whole_kernel
@@ -52,7 +53,10 @@ def cut_patch(
     ]
     lengths = signals.shape[1:]
     indices = [source_index(p, n, grid.mode) for p, n in zip(positions, lengths, strict=True)]
-    patch = signals.at[jnp.ix_(item[None], *indices)].get(mode="clip")[0]
+    # Unfenced, whatever computes the signal would run again for each sample of each patch.
+    patch = fence_on_cpu(
+        lambda x, index: x.at[index].get(mode="clip")[0], signals, jnp.ix_(item[None], *indices)
+    )
     if grid.mode == "constant":
         inside = jnp.meshgrid(*map(jnp.equal, indices, positions), indexing="ij", sparse=True)
         patch = jnp.where(functools.reduce(jnp.logical_and, inside), patch, grid.cval)

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jscsp._checks import AnyArray, Values, as_floats
-from jscsp._detection.blobs import Blobs, Detector, parse_detector, place, search_all
+from jscsp._detection.blob_rows import Blobs
+from jscsp._detection.blob_search import Detector, place, search_all
+from jscsp._detection.blobs import parse_detector
 from jscsp._detection.survivors import rank_survivors, rows_for
 from jscsp._detection.thresholds import Threshold, parse_threshold
 from jscsp._filtering.grid import GridOptions, parse_grid

@@ -6,6 +6,7 @@ from scipy import ndimage
 from skimage import data
 
 import jscsp
+from jscsp._filtering.separable import strips
 from tests import reference
 from tests.filtering.engines import unbounded
 from tests.reference import ALL_METHODS, METHODS, MODES, assert_near
@@ -39,16 +40,25 @@ def test_long_signal_with_a_long_kernel(x64, rng, mode):
 
 
 @pytest.mark.parametrize(
-    ("shape", "mode"), [((701, 650), "mirror"), ((81, 75, 70), "constant"), ((500_001,), "wrap")]
+    ("shape", "mode"),
+    [((1301, 1250), "mirror"), ((131, 115, 110), "constant"), ((1_600_001,), "wrap")],
 )
 def test_strips_join_without_seams(rng, shape, mode):
     x = rng.random(shape, np.float32)
+    assert x.size > strips.STRIP_SAMPLES
     expected = ndimage.gaussian_filter(x, 0.9, mode=mode, truncate=7)
     assert_near(jscsp.smooth(x, 0.9, method="hybrid_sampled", mode=mode), expected, 2e-6)
 
 
+def test_signal_too_large_for_flat_indices(rng, monkeypatch):
+    monkeypatch.setattr(strips, "_FLAT_INDICES", 100)
+    x = rng.random((7, 13, 11), np.float32)
+    assert_near(jscsp.smooth(x, 0.5), reference.derivative(x, 0.5, (0, 0, 0)), 2e-6)
+
+
 def test_large_batches_and_channels(rng):
-    x = rng.random((3, 250, 200, 3), np.float32)
+    x = rng.random((3, 450, 400, 3), np.float32)
+    assert x.size > strips.STRIP_SAMPLES
     expected = ndimage.gaussian_filter(x, (0, 0.6, 0.9, 0), truncate=7)
     assert_near(jscsp.smooth(x, (0.9, 0.6), axes=(-2, 1), method="hybrid_sampled"), expected, 2e-6)
 

@@ -1,0 +1,101 @@
+"""The starting positions and widths of `fit_blobs`, checked and in samples."""
+
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jscsp._checks import (
+    MAX_SIGMA,
+    AnyArray,
+    Values,
+    as_floats,
+    as_scales,
+    check_sigma_limit,
+    is_traced,
+    numpy_for,
+    static_lengths,
+)
+from jscsp._fitting.patches import groups_by_size, half_widths, patch_shape
+
+
+def _as_start(name: str, value: Values, dtype: np.dtype) -> AnyArray:
+    """A starting value, on which the minimum does not depend; NumPy if it can be read."""
+    array = as_floats(name, value).astype(dtype)
+    if is_traced(array):
+        array = lax.stop_gradient(array)
+    return array if is_traced(array) else np.asarray(array)
+
+
+def starting_positions(position: Values, image: jax.Array, steps: np.ndarray) -> AnyArray:
+    """Positions in samples, NaN where no fit can start."""
+    given = _as_start("position", position, image.dtype)
+    if given.shape == (0,):
+        given = given.reshape(0, image.ndim)
+    if given.shape[-1:] != (image.ndim,):
+        raise ValueError(
+            f"position must have shape (N, {image.ndim}) for x of shape {image.shape}, got "
+            f"{given.shape}; use jax.vmap for batches or channels of x"
+        )
+    rows = given.reshape(-1, image.ndim)
+    if rows.size and not image.size:
+        raise ValueError(f"x has no samples to fit, got shape {image.shape}")
+    centres = rows / steps.astype(image.dtype)[None]
+    inside = (centres >= -1) & (centres <= np.array([image.shape], image.dtype))
+    if isinstance(rows, np.ndarray):
+        outside = np.isfinite(rows).all(axis=1) & ~inside.all(axis=1)
+        if outside.any():
+            raise ValueError(
+                f"position {rows[outside][0].tolist()} is outside x, of shape {image.shape} and "
+                f"spacing {steps.tolist()}; positions follow array order, in the units of spacing"
+            )
+    return numpy_for(centres).where(inside, centres, np.nan).reshape(given.shape)
+
+
+def starting_widths(
+    sigma: Values, batch_shape: tuple[int, ...], dtype: np.dtype, steps: np.ndarray, per_axis: bool
+) -> AnyArray:
+    """Widths in samples, `(N, D)`, NaN where no fit can start."""
+    widths = _as_start("sigma", sigma, dtype)
+    xp = numpy_for(widths)
+    full_shape = (*batch_shape, len(steps))
+    if widths.shape in ((), batch_shape):
+        widths = xp.broadcast_to(widths[..., None], full_shape)
+    elif not (per_axis and widths.shape == full_shape):
+        raise ValueError(
+            f"sigma must be a scalar or of shape {batch_shape}, or {full_shape} with "
+            f"per_axis=True; got shape {widths.shape}"
+        )
+    if xp is np:
+        finite = as_scales("sigma", widths[np.isfinite(widths)], positive=True)
+        check_sigma_limit("sigma", finite.max(initial=0) / steps.min())
+    widths = widths.reshape(-1, len(steps)) / steps.astype(dtype)[None]
+    return xp.where((widths > 0) & (widths <= MAX_SIGMA), widths, np.nan)
+
+
+def grouped(
+    widths: AnyArray, max_sigma: Values | None, steps: np.ndarray, image_shape: tuple[int, ...]
+) -> tuple[AnyArray, list[tuple[tuple[int, ...], np.ndarray]]]:
+    """The widths within `max_sigma`, and the patch shapes with the rows that each serves."""
+    if max_sigma is None:
+        if not isinstance(widths, np.ndarray):
+            raise ValueError(
+                "a traced sigma cannot set the size of the patches; pass max_sigma, "
+                "a bound on the starting widths"
+            )
+        return widths, groups_by_size(widths, image_shape)
+    bound = np.array(static_lengths("max_sigma", max_sigma, len(steps))) / steps
+    check_sigma_limit("max_sigma", bound.max())
+    # A width that was computed to equal the bound may have been rounded up.
+    limit = (bound * (1 + 1e-6)).astype(widths.dtype)
+    too_wide = widths > limit[None]
+    if not isinstance(widths, np.ndarray):
+        shape = patch_shape(half_widths(limit), image_shape)
+        return jnp.where(too_wide, np.nan, widths), [(shape, np.arange(len(widths)))]
+    if too_wide.any():
+        raise ValueError(
+            f"sigma is {(widths * steps)[too_wide].max():g}, above max_sigma={max_sigma}; "
+            "raise max_sigma or leave it out"
+        )
+    return widths, groups_by_size(widths, image_shape)
