@@ -36,6 +36,7 @@ def pytest_configure(config):
     # The arrays are small, so nearly all the time goes into compiling.
     if not config.getoption("--optimised"):
         flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+        flags += " --xla_llvm_disable_expensive_passes=true"
         if jax.__version_info__ < (0, 11):
             flags += " --xla_cpu_use_fusion_emitters=false"
         os.environ["XLA_FLAGS"] = flags

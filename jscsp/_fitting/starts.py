@@ -1,6 +1,5 @@
 """The starting positions and widths of `fit_blobs`, checked and in samples."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jscsp._checks import AnyArray
 from jscsp._filtering.boundary import source_index
 from jscsp._filtering.separable.fence import fence
 from jscsp._filtering.separable.slices import Kernel, tap_sum
@@ -95,7 +96,7 @@ def _turned_copy(x: jax.Array, spans: dict[int, _Span], mode: str) -> jax.Array:
     each filtered axis but the last, the axes are in order again.
     """
     order = [0, *range(2, x.ndim - 1), 1, x.ndim - 1] if x.ndim > 2 else [0, 1]
-    positions = [np.arange(length, dtype=np.int32) for length in x.shape]
+    positions: list[AnyArray] = [np.arange(length, dtype=np.int32) for length in x.shape]
     for axis, (start, size) in spans.items():
         positions[axis] = start + np.arange(size, dtype=np.int32)
     sources = [source_index(p, length, mode) for p, length in zip(positions, x.shape, strict=True)]
@@ -107,7 +108,7 @@ def _turned_copy(x: jax.Array, spans: dict[int, _Span], mode: str) -> jax.Array:
         indices = tuple(spread(source, axis) for axis, source in enumerate(sources))
         if x.size < _FLAT_INDICES:
             flat = sum(index * math.prod(x.shape[axis + 1 :]) for axis, index in enumerate(indices))
-            x, indices = x.ravel(), (flat,)
+            x, indices = x.ravel(), (jnp.asarray(flat),)
         values = x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
         if mode == "constant":
             for axis in spans:
