@@ -10,7 +10,8 @@ from pathlib import Path
 
 import jax
 
-_LEAST_SECONDS = 0.2  # a short call is repeated, so that a reading falls on its peak
+_LEAST_SECONDS = 0.4  # a short call is repeated, so that a reading falls on its peak
+_SETTLING_SECONDS = 0.1  # XLA frees the temporaries of a call after its result is ready
 
 
 class _MallocInfo(ctypes.Structure):
@@ -40,6 +41,7 @@ def peak_bytes(call: Callable[[], object]) -> float:
         return info.mapped + info.in_heaps
 
     def watch_one_call() -> int:
+        time.sleep(_SETTLING_SECONDS)
         before, most = in_use(), 0
         running = worker.submit(lambda: jax.block_until_ready(call()))
         while not running.done():

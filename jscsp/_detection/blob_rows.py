@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import (
-    numpy_for,
-)
+from jscsp._checks import numpy_for
 
 
 class Blobs(NamedTuple):

@@ -8,9 +8,7 @@ import numpy as np
 from jscsp._checks import AnyArray, Values, as_floats, choice, real_number, whole_number
 from jscsp._detection.blob_rows import Blobs
 from jscsp._detection.blob_search import Detector, detect_batch
-from jscsp._detection.candidates import (
-    filter_scale,
-)
+from jscsp._detection.candidates import filter_scale
 from jscsp._detection.survivors import Rules
 from jscsp._detection.thresholds import parse_threshold
 from jscsp._features.feature import parse_feature, parse_polarity

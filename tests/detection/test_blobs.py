@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from skimage import feature
 
 import jscsp
+from jscsp._detection import blob_search
 from tests.reference import spots
 
 SHAPE = (64, 64)
@@ -136,8 +137,25 @@ def test_jit_and_vmap_keep_the_strongest_and_the_true_count():
     batch = search(x.T, axes=0)
     assert batch.sigma.shape == (2, 3)
     np.testing.assert_allclose(batch.sigma[:, :2], blobs.sigma, rtol=1e-5)
+    padded = search(x.T, axes=0, max_count=4)
+    assert padded.valid.sum(axis=1).tolist() == padded.count.tolist() == [3, 1]
     with pytest.raises(ValueError, match="pass max_count"):
         jax.eval_shape(search, x[0])
+
+
+def test_more_candidates_than_room_are_found_eagerly_and_flagged_under_jit(monkeypatch):
+    monkeypatch.setattr(blob_search, "usual_capacity", lambda shape: 2)
+    x = spots((64,), [(10,), (30,), (50,)], 1.5, [3, 2, 1])
+    search = functools.partial(jscsp.detect_blobs, sigmas=[1, 1.5, 2], max_count=3)
+    np.testing.assert_allclose(search(x).position[:, 0], [10, 30, 50], atol=0.01)
+    traced = jax.jit(search)(x)
+    assert traced.count == -1
+    assert not traced.valid.any()
+
+
+def test_a_traced_threshold_must_be_a_scalar():
+    with pytest.raises(TypeError, match="threshold must be one real number"):
+        jax.eval_shape(lambda t: detect(PAIR, threshold=t, max_count=1), np.ones(2, "f4"))
 
 
 def test_gradients_match_finite_differences(x64, rng):
