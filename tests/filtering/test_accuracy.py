@@ -50,12 +50,6 @@ def test_strips_join_without_seams(rng, shape, mode):
     assert_near(jscsp.smooth(x, 0.9, method="hybrid_sampled", mode=mode), expected, 2e-6)
 
 
-def test_signal_too_large_for_flat_indices(rng, monkeypatch):
-    monkeypatch.setattr(strips, "_FLAT_INDICES", 100)
-    x = rng.random((7, 13, 11), np.float32)
-    assert_near(jscsp.smooth(x, 0.5), reference.derivative(x, 0.5, (0, 0, 0)), 2e-6)
-
-
 def test_large_batches_and_channels(rng):
     x = rng.random((3, 450, 400, 3), np.float32)
     assert x.size > strips.STRIP_SAMPLES

@@ -11,15 +11,13 @@ import numpy as np
 from jax import lax
 
 from jscsp._checks import AnyArray
-from jscsp._filtering.boundary import source_index
+from jscsp._filtering.boundary import extend, source_index
 from jscsp._filtering.separable.fence import fence
 from jscsp._filtering.separable.slices import Kernel, tap_sum
 from jscsp._kernels.differences import trim
 
 # Larger temporaries fall out of cache, and are page-faulted afresh on every call.
 STRIP_SAMPLES = 1_500_000
-# One index into the flattened signal is quicker than one for each axis, but has 32 bits.
-_FLAT_INDICES = 2**31
 
 
 class Radii(NamedTuple):
@@ -55,15 +53,14 @@ def convolve(
     def filtered(item: jax.Array, row: jax.Array) -> jax.Array:
         spans = [
             _Span(row - widths[0], rows + 2 * kernels[0].radius),
-            *(_Span(-w, n + 2 * w) for n, w in zip(lengths[1:], widths[1:], strict=True)),
+            *(_Span(-w, n + 2 * w) for n, w in zip(lengths[1:-1], widths[1:-1], strict=True)),
         ]
         strip, last = x, len(kernels) - 1
         for axis, (kernel, cuts) in enumerate(zip(kernels, radii, strict=True)):
             if axis == 0 or axis < last:
                 wanted = {1: spans[axis]} | ({0: _Span(item, items)} if axis == 0 else {})
                 # One copy serves the last two axes. Padded rows also alias less in the cache.
-                wanted |= {last + 1: spans[last]} if axis == last - 1 else {}
-                strip = _turned_copy(strip, wanted, mode)
+                strip = _turned_copy(strip, wanted, widths[last] * (axis == last - 1), mode)
             strip = _shortest_sum(strip, kernel, cuts, -2 if axis < last else -1)
         return strip
 
@@ -89,31 +86,36 @@ def even_share(total: int, most: int) -> int:
     return -(-total // parts)
 
 
-def _turned_copy(x: jax.Array, spans: dict[int, _Span], mode: str) -> jax.Array:
-    """These spans of the extended `x`, with axis 1 moved to be the second last.
+def _turned_copy(x: jax.Array, spans: dict[int, _Span], width: int, mode: str) -> jax.Array:
+    """These spans of the extended `x`, with `width` more samples at both ends of each row.
 
-    A sum along an axis further out reads whole planes, and falls out of cache. After one turn for
-    each filtered axis but the last, the axes are in order again.
+    Axis 1 is moved to be the second last: a sum along an axis further out reads whole planes, and
+    falls out of cache. After one turn for each filtered axis but the last, they are in order again.
     """
-    order = [0, *range(2, x.ndim - 1), 1, x.ndim - 1] if x.ndim > 2 else [0, 1]
-    positions: list[AnyArray] = [np.arange(length, dtype=np.int32) for length in x.shape]
+    # Whole rows are quicker to gather than samples, unless they are shorter than their borders.
+    order = [0, *range(2, x.ndim - 1), 1]
+    if width >= x.shape[-1]:
+        order.append(x.ndim - 1)
+        spans, width = spans | {x.ndim - 1: _Span(-width, x.shape[-1] + 2 * width)}, 0
+    lengths = x.shape[: len(order)]
+    positions: list[AnyArray] = [np.arange(length, dtype=np.int32) for length in lengths]
     for axis, (start, size) in spans.items():
         positions[axis] = start + np.arange(size, dtype=np.int32)
-    sources = [source_index(p, length, mode) for p, length in zip(positions, x.shape, strict=True)]
+    sources = [source_index(p, length, mode) for p, length in zip(positions, lengths, strict=True)]
 
     def copy(x: jax.Array, sources: list[jax.Array], positions: list[jax.Array]) -> jax.Array:
         def spread(values: jax.Array, axis: int) -> jax.Array:
             return values.reshape([-1 if other == axis else 1 for other in order])
 
         indices = tuple(spread(source, axis) for axis, source in enumerate(sources))
-        if x.size < _FLAT_INDICES:
-            flat = sum(index * math.prod(x.shape[axis + 1 :]) for axis, index in enumerate(indices))
-            x, indices = x.ravel(), (jnp.asarray(flat),)
-        values = x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        rows = x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
         if mode == "constant":
             for axis in spans:
-                values = jnp.where(spread(sources[axis] == positions[axis], axis), values, 0)
-        return values
+                inside = sources[axis] == positions[axis]
+                rows = jnp.where(
+                    lax.broadcast_in_dim(inside, rows.shape, [order.index(axis)]), rows, 0
+                )
+        return extend(rows, width, -1, mode)
 
     return fence(copy, x, sources, positions)
 
