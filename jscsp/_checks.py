@@ -110,6 +110,13 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    """A static True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def whole_number(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
     """A static integer from `low` to `high`."""
     _check_static(name, value)

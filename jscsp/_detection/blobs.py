@@ -5,7 +5,7 @@ from typing import Unpack
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import AnyArray, Values, as_floats, choice, real_number, whole_number
+from jscsp._checks import AnyArray, Values, as_floats, choice, flag, real_number, whole_number
 from jscsp._detection.blob_rows import Blobs
 from jscsp._detection.blob_search import Detector, detect_batch
 from jscsp._detection.candidates import filter_scale
@@ -95,7 +95,8 @@ def parse_detector(
         real_number("overlap", overlap, 0, 1),
         by_radius and bool(exclude_border),
         0.0 if by_radius else real_number("exclude_border", exclude_border, low=0),
-        bool(include_ends),
+        flag("include_ends", include_ends),
+        tuple(np.multiply(grid.lengths(x), grid.spacing).tolist()) if grid.mode == "wrap" else None,
     )
     scales = parse_sigmas(sigmas, x, grid, 2, selecting=True)
     plan = make_plan(x, grid, scales.times(filter_scale(grid.ndim)), 2)

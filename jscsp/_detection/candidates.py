@@ -163,7 +163,8 @@ def threshold_in(threshold: Threshold, unit: jax.Array | None, ndim: int) -> Thr
     if unit is None:
         return threshold
     absolute = functools.reduce(jnp.divide, [unit] * ndim, threshold.absolute)
-    return threshold._replace(absolute=absolute)
+    # XLA multiplies the divisors first, and their product may underflow.
+    return threshold._replace(absolute=jnp.where(threshold.absolute == 0, 0, absolute))
 
 
 def _promising(

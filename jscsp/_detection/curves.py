@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._checks import Values, as_floats, choice
+from jscsp._checks import Values, as_floats, choice, flag
 from jscsp._detection import curve_geometry
 from jscsp._detection.curve_geometry import Structure
 from jscsp._detection.curve_search import strongest_crossings
@@ -127,7 +127,7 @@ def _detect(
     scales = parse_sigmas(sigmas, x, grid, order, selecting=True)
     plan = make_plan(x, grid, scales.times(structure.filter_scale), order)
     data = scales.values, parse_threshold(threshold, threshold_rel, x)
-    return _assemble(x, data, plan, structure, polarity, bool(include_ends))
+    return _assemble(x, data, plan, structure, polarity, flag("include_ends", include_ends))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))

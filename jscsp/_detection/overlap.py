@@ -17,11 +17,16 @@ _DEGREE = 8
 
 
 def overlapped(
-    position: jax.Array, radius: jax.Array, strength: jax.Array, overlap: float
+    position: jax.Array,
+    radius: jax.Array,
+    strength: jax.Array,
+    overlap: float,
+    period: tuple[float, ...] | None,
 ) -> jax.Array:
     """Which balls share more than `overlap` of the smaller one's volume with a stronger ball.
 
     Rows of zero strength take no part. Their number, like that of all rows, fills whole blocks.
+    With a `period` along each axis, distances go the shorter way round.
     """
     real = strength > 0
     order = jnp.argsort(_curve_index(position, real), stable=False)
@@ -31,7 +36,11 @@ def overlapped(
     )
     low = jnp.min(jnp.where(real[None], centre - radius[None], np.inf), axis=-1)
     high = jnp.max(jnp.where(real[None], centre + radius[None], -np.inf), axis=-1)
+    middle, reach = (low + high) / 2, (high - low) / 2  # NaN and -inf for an empty block
     coefficients = np.array(_contact_polynomial(len(centre), overlap), radius.dtype)
+
+    def shortest(step: jax.Array, axis: int) -> jax.Array:
+        return step if period is None else step - period[axis] * jnp.round(step / period[axis])
 
     def beaten_by(mine: jax.Array, theirs: jax.Array) -> jax.Array:
         def pairs(values: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -39,13 +48,16 @@ def overlapped(
 
         small, large = jnp.minimum(*pairs(radius)), jnp.maximum(*pairs(radius))
         contact = large + small * _horner(coefficients, 2 * small / large - 1)
-        squared_distance = sum(jnp.subtract(*pairs(along)) ** 2 for along in centre)
+        squared_distance = sum(
+            shortest(jnp.subtract(*pairs(along)), axis) ** 2 for axis, along in enumerate(centre)
+        )
         stronger = jnp.less(*pairs(strength))
         stronger |= jnp.equal(*pairs(strength)) & jnp.greater(*pairs(row))
         return jnp.any(stronger & (squared_distance < contact**2), axis=0)
 
     def settle_block(mine: jax.Array, lost: jax.Array) -> jax.Array:
-        near = jnp.all((low <= high[:, mine, None]) & (high >= low[:, mine, None]), axis=0)
+        gaps = jnp.stack([shortest(along - along[mine], axis) for axis, along in enumerate(middle)])
+        near = jnp.all(jnp.abs(gaps) <= reach + reach[:, mine, None], axis=0)
         ends = jnp.cumsum(near, dtype=np.int32)
 
         def compare(k: jax.Array, beaten: jax.Array) -> jax.Array:

@@ -22,12 +22,14 @@ class Rules(NamedTuple):
         whole: Whether a blob's ball must lie inside the signal.
         margin: The least distance of its centre from the signal's ends.
         include_ends: Whether a blob at an end of the range of scales is.
+        period: The lengths after which a signal that wraps repeats.
     """
 
     overlap: float
     whole: bool
     margin: float
     include_ends: bool
+    period: tuple[float, ...] | None
 
 
 def rows_for(count: int) -> int:
@@ -53,7 +55,8 @@ def rank_survivors(
     if not rules.include_ends:
         keep &= (sigma > widths[0]) & (sigma < widths[-1])
     if rules.overlap < 1:
-        keep &= ~overlapped(position, radius, jnp.where(keep, strength, 0), rules.overlap)
+        competing = jnp.where(keep, strength, 0)
+        keep &= ~overlapped(position, radius, competing, rules.overlap, rules.period)
     if rules.whole or rules.margin:
         room = jnp.min(jnp.minimum(position, extent[None] - position), axis=1)
         keep &= room >= (radius if rules.whole else rules.margin)

@@ -1,20 +1,15 @@
 """The public linear filters."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Unpack
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jscsp._checks import (
     MAX_ORDER,
     AnyArray,
     Values,
     as_floats,
-    is_traced,
-    nan_unless,
     real_number,
     whole_number,
     whole_numbers,
@@ -23,11 +18,9 @@ from jscsp._filtering.derivatives import jet_at, split_pedestal
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.jet import Jet, Order, highest_orders, orders_up_to, total_order
 from jscsp._filtering.layout import map_signal
+from jscsp._filtering.masked import parse_weights, smooth_valid
 from jscsp._filtering.plan import Plan, make_plan
-from jscsp._filtering.scales import parse_sigma, real_dtype
-
-# A weight this many tolerances small is truncation error, not data.
-_LEAST_WEIGHT = 16
+from jscsp._filtering.scales import parse_sigma
 
 
 def smooth(
@@ -39,8 +32,8 @@ def smooth(
         x: A real or complex signal of any number of dimensions.
         sigma: A scalar or one value per filtered axis, in the units of `spacing`.
         mask: True where `x` is valid, or weights of 0 and more; broadcast against `x`. The result
-            is the weighted mean of the valid samples, so holes are filled. It is NaN where none
-            is within the kernel's reach.
+            is the weighted mean of the valid samples, so holes are filled. It is NaN where they
+            weigh too little to give one, 3σ to 4σ into a hole in float32.
         **grid: The shared options.
 
     Examples:
@@ -52,9 +45,11 @@ def smooth(
     """
     x = as_floats("x", x, allow_complex=True)
     options = parse_grid(x, grid)
-    if mask is not None:
-        return _smooth_valid(x, _parse_weights(mask, x), sigma, options)
-    return _smooth(x, sigma, options)
+    zeroth = (0,) * options.ndim
+    if mask is None:
+        return _derivatives(x, sigma, (zeroth,), 0, options)[zeroth]
+    scales = parse_sigma(sigma, x, options, zeroth)
+    return smooth_valid(x, parse_weights(mask, x), scales.values, make_plan(x, options, scales, 0))
 
 
 def derivative(
@@ -117,11 +112,6 @@ def jet(
     return _derivatives(x, sigma, orders, gamma, options)
 
 
-def _smooth(x: AnyArray, sigma: Values, grid: Grid) -> jax.Array:
-    zeroth = (0,) * grid.ndim
-    return _derivatives(x, sigma, (zeroth,), 0, grid)[zeroth]
-
-
 def _derivatives(
     x: AnyArray, sigma: Values, orders: tuple[Order, ...], gamma: float, grid: Grid
 ) -> Jet:
@@ -134,38 +124,3 @@ def _jet(
     x: jax.Array, sigma: jax.Array, plan: Plan, orders: tuple[Order, ...], gamma: float
 ) -> Jet:
     return jet_at(split_pedestal(x, plan), sigma, orders, gamma, plan)
-
-
-def _parse_weights(mask: Values, x: AnyArray) -> AnyArray:
-    weights = as_floats("mask", mask)
-    trailing = zip(weights.shape[::-1], x.shape[::-1], strict=False)
-    if weights.ndim > x.ndim or any(length not in (1, full) for length, full in trailing):
-        raise ValueError(f"mask must broadcast to the shape of x, {x.shape}; got {weights.shape}")
-    if not is_traced(weights) and not np.all(np.isfinite(weights) & (np.asarray(weights) >= 0)):
-        raise ValueError("mask must hold booleans, or finite weights of 0 and more")
-    return weights.astype(real_dtype(x))
-
-
-def _smooth_valid(x: AnyArray, weights: AnyArray, sigma: Values, grid: Grid) -> jax.Array:
-    """Normalised convolution. With `mode="constant"`, the outside counts as valid."""
-    weighted, weights = _weigh(x, weights)
-    total = _smooth(weighted, sigma, grid)
-    if grid.mode == "constant":
-        grid = dataclasses.replace(grid, cval=1.0)
-    return _divide(total, _smooth(weights, sigma, grid), grid.tolerance)
-
-
-@jax.jit
-def _weigh(x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-    largest = jnp.max(weights, initial=0)
-    weights = nan_unless(weights >= 0, weights) / jnp.where(largest > 0, largest, 1)
-    weights = jnp.ones_like(x, weights.dtype) * jnp.expand_dims(
-        weights, range(x.ndim - weights.ndim)
-    )
-    return jnp.where((weights == 0) & ~jnp.isfinite(x), 0, x) * weights.astype(x.dtype), weights
-
-
-@jax.jit
-def _divide(total: jax.Array, weight: jax.Array, tolerance: float) -> jax.Array:
-    empty = weight <= jnp.minimum(_LEAST_WEIGHT * tolerance, 1e-3)
-    return jnp.where(empty, np.nan, total / jnp.where(empty, 1, weight).astype(total.dtype))

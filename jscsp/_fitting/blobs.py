@@ -12,6 +12,7 @@ from jscsp._checks import (
     Values,
     as_floats,
     as_numbers,
+    flag,
     is_traced,
     static_lengths,
     whole_number,
@@ -91,8 +92,7 @@ def fit_blobs(
     """
     boxes = method_named(method, lambda method: method.boxes is not None).boxes
     max_steps = whole_number("max_steps", max_steps, low=1, high=1_000_000)
-    if not isinstance(per_axis, bool | np.bool_):
-        raise TypeError(f"per_axis must be True or False, got {per_axis!r}")
+    per_axis = flag("per_axis", per_axis)
     image = _as_image(x)
     valid = None if mask is None else _as_mask(mask, image.shape)
     steps = np.array(static_lengths("spacing", spacing, image.ndim))
@@ -104,7 +104,7 @@ def fit_blobs(
 
     def fit_batch(shape: tuple[int, ...], centres: AnyArray, widths: AnyArray) -> PatchFit:
         patches = cut_patches(image, valid, centres, widths, shape)
-        return fit_patches(patches, boxes=boxes, per_axis=bool(per_axis), max_steps=max_steps)
+        return fit_patches(patches, boxes=boxes, per_axis=per_axis, max_steps=max_steps)
 
     if len(centres):
         looped = traced_batches if is_traced((image, valid, centres, widths)) else eager_batches

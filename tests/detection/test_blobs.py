@@ -114,6 +114,22 @@ def test_the_stronger_of_concentric_candidates_survives_in_an_anisotropic_volume
     assert pruned.response[0] == both.response.min()
 
 
+def test_overlaps_are_pruned_across_the_seam_of_a_signal_that_wraps():
+    x = spots((64,), [(30,), (34,)], [3, 0.8], [1, 0.6])
+    search = functools.partial(jscsp.detect_blobs, sigmas=np.geomspace(0.5, 4, 8), mode="wrap")
+    assert search(x, overlap=1).count == 2
+    centred, across = search(x), search(np.roll(x, 31))
+    assert centred.count == across.count == 1
+    np.testing.assert_allclose(across.position, (centred.position + 31) % 64, atol=1e-3)
+
+
+@pytest.mark.parametrize("intensity", [1e-15, 1e15])
+def test_a_determinant_beyond_the_range_of_float32_still_finds_its_blob(intensity):
+    x = intensity * spots((12, 12, 12), [(5.2, 6.3, 6)], 1.5)
+    blobs = jscsp.detect_blobs(x, [1, 1.5, 2], feature="det_hessian")
+    np.testing.assert_allclose(blobs.position, [(5.2, 6.3, 6)], atol=0.1)
+
+
 def test_many_blobs(rng):
     centres = np.arange(5, 100_000, 10)
     x = np.convolve(
@@ -153,7 +169,10 @@ def test_more_candidates_than_room_are_found_eagerly_and_flagged_under_jit(monke
     assert not traced.valid.any()
 
 
-def test_a_traced_threshold_must_be_a_scalar():
+def test_refuses_wrong_types():
+    for detector in (jscsp.detect_blobs, jscsp.detect_edges):
+        with pytest.raises(TypeError, match="include_ends must be True or False"):
+            detector(PAIR, SIGMAS, include_ends="no")
     with pytest.raises(TypeError, match="threshold must be one real number"):
         jax.eval_shape(lambda t: detect(PAIR, threshold=t, max_count=1), np.ones(2, "f4"))
 

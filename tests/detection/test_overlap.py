@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
 
 from jscsp._detection.overlap import overlapped
 
@@ -22,12 +21,16 @@ def shared_volume(distance, a, b, ndim):
 
 
 @pytest.mark.parametrize(("ndim", "side", "overlap"), [(1, 6000, 0.8), (2, 200, 0.5), (3, 70, 0.1)])
-def test_matches_a_comparison_of_all_pairs(rng, ndim, side, overlap):
+@pytest.mark.parametrize("wraps", [False, True])
+def test_matches_a_comparison_of_all_pairs(rng, ndim, side, overlap, wraps):
     position, radius = rng.uniform(0, side, (640, ndim)), rng.uniform(1, 6, 640)
     strength = rng.random(640) * (rng.random(640) > 0.2)
-    shared = shared_volume(cdist(position, position), radius[:, None], radius, ndim)
+    steps = np.abs(position[:, None] - position)
+    distance = np.linalg.norm(np.minimum(steps, side - steps) if wraps else steps, axis=-1)
+    shared = shared_volume(distance, radius[:, None], radius, ndim)
     worst = np.where(strength > strength[:, None], shared, 0).max(axis=1)
-    lost = np.asarray(jax.jit(overlapped, static_argnums=3)(position, radius, strength, overlap))
+    prune = jax.jit(overlapped, static_argnums=(3, 4))
+    lost = np.asarray(prune(position, radius, strength, overlap, (side,) * ndim if wraps else None))
     clear = (strength > 0) & (np.abs(worst - overlap) > 1e-3)
-    assert 50 < lost[clear].sum() < 450
+    assert 50 < lost[clear].sum() < 500
     np.testing.assert_array_equal(lost[clear], worst[clear] > overlap)

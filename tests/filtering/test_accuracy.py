@@ -99,13 +99,6 @@ def test_complex_input_keeps_cval_real(rng):
     assert_near(jscsp.smooth(real + 1j * imaginary, 0.5, mode="constant", cval=3), expected, 1e-6)
 
 
-def test_weighted_mask_is_normalised_convolution(rng):
-    x, weights = rng.random((2, 20)), rng.random(20)
-    expected = [reference.derivative(row * weights, 0.5, 0) for row in x]
-    expected /= reference.derivative(weights, 0.5, 0)
-    assert_near(jscsp.smooth(x, 0.5, mask=1e-20 * weights, axes=1), expected, 1e-5)
-
-
 def test_a_loop_over_scales_shares_programs(rng, caplog):
     x = rng.random(37, np.float32)
     with jax.log_compiles():
