@@ -15,7 +15,7 @@ from experiments import pictures
 from experiments.memory import resident_peak
 from experiments.report import Row, write_table
 
-SHAPE = (1024, 1024, 1280)
+SHAPE = (1024, 1280, 1408)
 SIGMAS = np.geomspace(1.5, 3, 4)
 _CHUNK = 128
 _PITCH = 64

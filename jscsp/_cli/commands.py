@@ -53,10 +53,13 @@ def jscsp() -> None:
     "--max-count", type=click.IntRange(1), metavar="N", help="Keep only the strongest blobs."
 )
 @click.option("--fit", is_flag=True, help="Fit a Gaussian to each blob, with standard errors.")
+@click.option("--per-axis", is_flag=True, help="Fit a width along each axis; implies --fit.")
 @options.common
 def blobs(**flags: Any) -> int:
     """List blobs as CSV, strongest first."""
+    flags["fit"] |= flags["per_axis"]
     columns = findings.BLOB_COLUMNS + (findings.FIT_COLUMNS if flags["fit"] else ())
+    columns += findings.PER_AXIS_COLUMNS if flags["per_axis"] else ()
     return _detect("blobs", "blobs", findings.find_blobs, columns, _BLOB_SIGMA, **flags)
 
 

@@ -99,8 +99,8 @@ class Detection:
             say(f"{file}: {rows} {doubt}")
         if len(parts) > len(panels) > 0:
             say(f"{file}: the plot shows the first {len(panels)} of {len(parts)} signals")
-        if missing := source.count_not_finite():
-            say(f"{file}: {missing} samples are NaN or infinite; nothing is found near them")
+        for warning in source.warnings(near_nan="nothing is found near them"):
+            say(f"{file}: {warning}")
         return source.unit, parts
 
     def _write_pictures(

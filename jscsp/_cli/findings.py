@@ -20,6 +20,7 @@ FIT_COLUMNS = (
     "sigma_error",
     "converged",
 )
+PER_AXIS_COLUMNS = tuple(f"{a}_{name}" for name in ("sigma", "sigma_error") for a in "zyx")
 CURVE_COLUMNS = (*BLOB_COLUMNS, "z_normal", "y_normal", "x_normal")
 
 
@@ -45,6 +46,7 @@ def find_blobs(
     letters: str,
     *,
     fit: bool,
+    per_axis: bool,
     **options: Any,
 ) -> Findings:
     """Detect blobs, and fit them if asked. A failed fit keeps the detector's estimate."""
@@ -57,7 +59,13 @@ def find_blobs(
     columns = {"response": response}
     doubts = {"left out by --max-count": int(blobs.count) - len(sigma)}
     if fit:
-        fitted = BlobFit._make(map(np.asarray, fit_blobs(x, position, sigma, spacing=spacing)))
+        fitted = fit_blobs(x, position, sigma, spacing=spacing, per_axis=per_axis)
+        fitted = BlobFit._make(map(np.asarray, fitted))
+        if per_axis:
+            columns |= _by_axis(letters, "_sigma", fitted.sigma)
+            columns |= _by_axis(letters, "_sigma_error", fitted.sigma_error)
+            mean = np.exp(np.log(fitted.sigma).mean(axis=1))
+            fitted = fitted._replace(sigma=mean, sigma_error=np.nan * mean)
         good = np.asarray(fitted.converged)
         doubts["not fitted; those rows keep the detector's position and sigma"] = int(sum(~good))
         doubts |= _at_the_ends(sigma[~good], sigmas)

@@ -61,5 +61,5 @@ def _smooth_file(
     if not quiet:
         scales = ",".join(f"{width:g}" for width in widths)
         say(f"{file}: smoothed ({source.describe()}, sigma {scales}); wrote {output}")
-    if missing := source.count_not_finite():
-        say(f"{file}: {missing} samples are NaN or infinite, and so is the result near them")
+    for warning in source.warnings(near_nan="so is the result near them"):
+        say(f"{file}: {warning}")

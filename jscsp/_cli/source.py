@@ -35,6 +35,7 @@ class Source:
         spacing: Along Z, Y and X, as far as present; ones if the file has no voxel size.
         stored_axes: The order of the axes in the file.
         channel: The channel that was chosen, whose axis is gone.
+        planes_in_doubt: Whole planes were taken for colours, on the word of the file alone.
     """
 
     data: np.ndarray
@@ -43,6 +44,7 @@ class Source:
     unit: str | None
     stored_axes: str
     channel: int | None
+    planes_in_doubt: bool
 
     @property
     def letters(self) -> str:
@@ -85,9 +87,13 @@ class Source:
                 "crop it, or process it in pieces with jscsp.chunked"
             )
 
-    def count_not_finite(self) -> int:
-        """How many samples are NaN or infinite."""
-        return self.data.size - int(np.count_nonzero(np.isfinite(self.data)))
+    def warnings(self, near_nan: str) -> Iterator[str]:
+        """What may make a result surprising. `near_nan` says what happens near such samples."""
+        if missing := self.data.size - np.count_nonzero(np.isfinite(self.data)):
+            yield f"{missing} samples are NaN or infinite; {near_nan}"
+        if self.planes_in_doubt:
+            slices = self.stored_axes.replace("S", "C" if "Z" in self.stored_axes else "Z")
+            yield f"its planes are tagged as colours; if they are not, pass --axes {slices}"
 
     def describe(self) -> str:
         """What the file was taken for, so that a wrong reading shows."""
@@ -111,7 +117,9 @@ def load(file: Path, reading: Reading) -> Source:
         if letter in axes:
             data, axes = data.take(reading.channel, axes.index(letter)), axes.replace(letter, "")
     spacing, unit = _calibration(image, reading.spacing)
-    return Source(data, axes, spacing, unit, image.axes, reading.channel)
+    # tifffile tags any stack of three or four planes so, unless it is told otherwise.
+    in_doubt = reading.axes is None and image.axes.endswith("SYX")
+    return Source(data, axes, spacing, unit, image.axes, reading.channel, in_doubt)
 
 
 def _check_known(image: Image) -> None:
@@ -134,16 +142,20 @@ def _calibration(
 ) -> tuple[tuple[float, ...], str | None]:
     stored = [image.axes[axis] for axis in image.spatial_axes]
     letters = [letter for letter in SPATIAL if letter in stored]
+    own = tuple(image.spacing[stored.index(a)] if image.spacing else math.nan for a in letters)
     if given is None and image.spacing is not None:
-        sizes = tuple(image.spacing[stored.index(letter)] for letter in letters)
-        if np.isnan(sizes).any():
-            known = (a if math.isnan(s) else f"{s:g}" for a, s in zip(letters, sizes, strict=True))
+        if np.isnan(own).any():
+            known = (a if math.isnan(s) else f"{s:g}" for a, s in zip(letters, own, strict=True))
             raise ValueError(
-                f"its voxel size is incomplete; complete it with --spacing {','.join(known)}"
+                "its voxel size is incomplete or unreadable; "
+                f"complete it with --spacing {','.join(known)}"
             )
-        return sizes, image.unit
+        return own, image.unit
     sizes = per_spatial_axis("--spacing", given or (1.0,), len(letters))
-    return sizes, "pixel" if set(sizes) == {1} else None
+    if set(sizes) == {1}:
+        return sizes, "pixel"
+    # Sizes that repeat one of the file's are in its unit.
+    return sizes, image.unit if np.isclose(sizes, own, rtol=1e-5, atol=0).any() else None
 
 
 def per_spatial_axis(flag: str, values: tuple[float, ...], count: int) -> tuple[float, ...]:

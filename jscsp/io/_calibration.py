@@ -21,7 +21,7 @@ _METRES = {
 _SPELLINGS = {
     "angstroms?": "Å",
     "nanomet(er|re)s?": "nm",
-    "μm|microns?|micromet(er|re)s?": "um",
+    "[uμ]m|microns?|micromet(er|re)s?": "um",
     "millimet(er|re)s?": "mm",
     "centimet(er|re)s?": "cm",
     "inch(es)?": "in",
@@ -36,7 +36,10 @@ def ome_pixels(xml: str | None) -> list[dict[str, str]]:
     """The attributes of each image that has data, in the order of tifffile's series."""
     if not xml:
         return []
-    every = ElementTree.fromstring(xml).iterfind("{*}Image/{*}Pixels")
+    try:
+        every = ElementTree.fromstring(xml).iterfind("{*}Image/{*}Pixels")
+    except ElementTree.ParseError as error:
+        raise ValueError(f"its OME-XML is damaged or truncated ({error})") from None
     return [pixels.attrib for pixels in every if pixels.find("{*}TiffData") is not None]
 
 
@@ -58,8 +61,9 @@ def imagej_sizes(metadata: Mapping[str, Any], page: Any) -> Calibration:
         return {}, None  # a print resolution
     # ImageJ converts for this one pair, and otherwise its own unit overrules the TIFF's.
     factor = 1e4 if (unit, tagged) == ("um", "cm") else 1.0
-    width, height = (factor / count if count else math.nan for count in page.resolution)
-    depth = metadata.get("spacing", 1.0)  # ImageJ leaves out a depth of 1
+    width, height = (factor / count if count else None for count in page.resolution)
+    # ImageJ leaves out a depth of 1, but frames and channels have none.
+    depth = metadata.get("spacing", 1.0 if "slices" in metadata else None)
     sizes, name = _in_one_unit(
         {
             "X": (width, unit),
@@ -71,15 +75,23 @@ def imagej_sizes(metadata: Mapping[str, Any], page: Any) -> Calibration:
     return ({}, None) if uncalibrated else (sizes, name)
 
 
+def unread_sizes(description: str) -> Calibration:
+    """NaN sizes if metadata that tifffile did not recognise speak of some."""
+    mentioned = re.search(r"PhysicalSize[XYZ]|ImageJ=.*\bunit=", description, re.DOTALL)
+    return dict.fromkeys("XYZ" if mentioned else "", math.nan), None
+
+
 def _in_one_unit(lengths: Mapping[str, tuple[Any, Any]]) -> Calibration:
-    """The usable lengths, in the unit of the first."""
+    """The usable lengths, in the unit of the first, and NaN for those that are no numbers."""
     usable = {
         axis: (size, _unit_name(unit))
         for axis, (value, unit) in lengths.items()
         if 0 < (size := _length(value)) < math.inf
     }
     common = next((unit for _, unit in usable.values()), None)
-    sizes = {}
+    sizes = {
+        a: math.nan for a, (value, _) in lengths.items() if value and math.isnan(_length(value))
+    }
     for axis, (size, unit) in usable.items():
         if unit == common:
             sizes[axis] = size

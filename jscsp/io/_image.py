@@ -18,7 +18,7 @@ class Image:
         axes: One letter per axis of `data`: `Z`, `Y` and `X` for space, `T` for time, `C` for
             separate channels, `S` for red, green and blue, and `Q` where the file does not say.
         spacing: The sample distance along each spatial axis, in array order. None if the file
-            gives none; NaN for an axis that it leaves out, which every filter refuses.
+            gives none; NaN, which every filter refuses, for one that is left out or unreadable.
         unit: The unit of `spacing`, such as `"um"`, if it is known.
 
     Examples:

@@ -20,8 +20,6 @@ def intensities(data: np.ndarray, axes: str, page: Any, measured: bool) -> tuple
     `measured` samples are left as stored, whatever table or inversion displays them.
     """
     kind = page.photometric
-    if "S" in axes:
-        data = _without_alpha(data, axes.index("S"), page)
     samples = data.shape[axes.index("S")] if "S" in axes else 1
     if kind == PHOTOMETRIC.RGB or (kind == PHOTOMETRIC.YCBCR and page.compression in _JPEG):
         return data, axes if samples == 3 else axes.replace("S", "C")
@@ -44,7 +42,8 @@ def intensities(data: np.ndarray, axes: str, page: Any, measured: bool) -> tuple
     return data, axes
 
 
-def _without_alpha(data: np.ndarray, axis: int, page: Any) -> np.ndarray:
+def without_alpha(data: np.ndarray, axis: int, page: Any) -> np.ndarray:
+    """Drop the samples along `axis` that the page calls transparency."""
     extras = enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples))
     alpha = [index for index, role in extras if role != EXTRASAMPLE.UNSPECIFIED]
     if alpha and data.shape[axis] == page.samplesperpixel:

@@ -52,7 +52,7 @@ def read_image(
     with file.open("rb") as stream:
         signature = stream.read(6)
     try:
-        return _labelled(_decode(file, signature, series), axes)
+        return _labelled(_decode(file, signature, series, axes), axes)
     except MemoryError:
         raise
     except Exception as error:
@@ -61,11 +61,11 @@ def read_image(
         raise ValueError(f"{path}: {reason}") from error
 
 
-def _decode(file: Path, signature: bytes, series: int | None) -> Decoded:
+def _decode(file: Path, signature: bytes, series: int | None, axes: str | None) -> Decoded:
     if not signature:
         raise ValueError("the file is empty")
     if signature.startswith(TIFF_SIGNATURES):
-        return read_tiff(file, series)
+        return read_tiff(file, series, (axes or "").upper())
     if series:
         raise ValueError(f"series must be 0, as the file holds one image; got {series}")
     return _read_npy(file) if signature == np.lib.format.MAGIC_PREFIX else read_picture(file)
@@ -97,15 +97,13 @@ def _labelled(decoded: Decoded, axes: str | None) -> Image:
     axes = own if axes is None else axes.upper()
     check_axes(axes, data.shape)
     # A renamed spatial axis keeps its size.
-    sizes = [
-        decoded.sizes.get(old if old in SPATIAL else new, math.nan)
-        for old, new in zip(own, axes, strict=True)
-        if new in SPATIAL
+    spatial = [
+        old if old in SPATIAL else new for old, new in zip(own, axes, strict=True) if new in SPATIAL
     ]
     if "S" in axes and (count := data.shape[axes.index("S")]) in (1, 2, 4):
         data = data.take([0, 1, 2] if count == 4 else 0, axes.index("S"))
         axes = axes if count == 4 else axes.replace("S", "")
     data = np.require(data, data.dtype.newbyteorder("="), ["C", "W"])
-    if np.isnan(sizes).all():
+    if decoded.sizes.keys().isdisjoint(spatial):
         return Image(data, axes)
-    return Image(data, axes, tuple(sizes), decoded.unit)
+    return Image(data, axes, tuple(decoded.sizes.get(a, math.nan) for a in spatial), decoded.unit)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jscsp._extras import needs_extra
-from jscsp.io._calibration import imagej_sizes, ome_pixels, ome_sizes
+from jscsp.io._calibration import imagej_sizes, ome_pixels, ome_sizes, unread_sizes
 from jscsp.io._decoded import Decoded, check_size, complaints, upright
 from jscsp.io._image import check_samples
-from jscsp.io._photometric import intensities
+from jscsp.io._photometric import intensities, without_alpha
 
 with needs_extra("io"):
     import tifffile
@@ -26,8 +26,8 @@ _LOST_DATA = re.compile(
 )
 
 
-def read_tiff(file: Path, index: int | None) -> Decoded:
-    """One image of a TIFF file."""
+def read_tiff(file: Path, index: int | None, letters: str) -> Decoded:
+    """One image of a TIFF file, whose axes the caller may have named with `letters`."""
     with complaints("tifffile") as logged, tifffile.TiffFile(file) as tiff:
         pixels = ome_pixels(tiff.ome_metadata)
         for image in pixels:
@@ -55,12 +55,16 @@ def read_tiff(file: Path, index: int | None) -> Decoded:
         _check_log(logged)
 
         imagej = tiff.imagej_metadata
-        sizes: dict[str, float] = {}
-        unit = None
         if first.kind == "ome" and len(pixels) == len(every):
             sizes, unit = ome_sizes(pixels[[s is first for s in every].index(True)])
         elif imagej:
             sizes, unit = imagej_sizes(imagej, page)
+        else:
+            sizes, unit = unread_sizes(tiff.pages.first.description)
+        # tifffile tags any stack of four planes as RGBA, so renamed samples are all kept.
+        renamed = "S" not in letters and len(letters) >= np.squeeze(data).ndim
+        if "S" in axes and not renamed:
+            data = without_alpha(data, axes.index("S"), page)
         # In microscopy a colour table only says how to display the measured values.
         measured = first.kind == "ome" or bool(imagej and not imagej.get("8bitcolor"))
         data, axes = intensities(data, axes.upper(), page, measured)

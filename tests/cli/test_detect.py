@@ -99,6 +99,30 @@ def test_fit(run, spots):
     assert [row["converged"] for row in result.rows] == ["1", "1"]
 
 
+def test_fit_per_axis(run):
+    y, x = np.mgrid[:40, :48]
+    np.save("a.npy", np.exp(-((y - 20.3) ** 2) / 18 - (x - 22) ** 2 / 8).astype("f4"))
+    result = run("blobs a.npy --per-axis")
+    widths = result.numbers("y_sigma", "x_sigma", "sigma")
+    np.testing.assert_allclose(widths, [[3, 2, 6**0.5]], atol=0.03)
+    assert result.numbers("y_sigma_error", "x_sigma_error").max() < 1e-3
+    assert result.rows[0]["z_sigma"] == result.rows[0]["sigma_error"] == ""
+
+
+def test_planes_tagged_as_colours_are_reported(run, spots):
+    tifffile.imwrite("a.tif", np.stack([spots] * 4), photometric="rgb", planarconfig="separate")
+    (warning,) = run("blobs a.tif -q").lines
+    assert warning.endswith("if they are not, pass --axes ZYX")
+    assert run("blobs a.tif --axes TYX").numbers("frame").max() == 3
+
+
+def test_a_completed_voxel_size_keeps_its_unit(run, spots):
+    tifffile.imwrite("a.tif", spots, ome=True, metadata={"PhysicalSizeX": 0.2})
+    assert run("blobs a.tif").lines[0].endswith("--spacing Y,0.2")
+    assert run("blobs a.tif --spacing 0.2,0.2").rows[0]["unit"] == "um"
+    assert run("blobs a.tif --spacing 1").rows[0]["unit"] == "pixel"
+
+
 def test_failed_fit_keeps_its_row_and_is_reported(run):
     hot_pixel = np.zeros((40, 48), np.uint8)
     hot_pixel[20, 20] = 255

@@ -57,5 +57,5 @@ def test_refusals_write_nothing(run, spots, tmp_path, command, message):
 def test_nan_is_reported(run, spots):
     np.save("a.npy", np.where(spots == spots.max(), np.nan, spots).astype("f4"))
     assert run("smooth a.npy -q").lines == [
-        "a.npy: 1 samples are NaN or infinite, and so is the result near them"
+        "a.npy: 1 samples are NaN or infinite; so is the result near them"
     ]

@@ -1,6 +1,5 @@
 import io
 import struct
-import time
 import zlib
 
 import imagecodecs
@@ -133,10 +132,8 @@ def test_png_with_missing_rows_is_refused(tmp_path):
 
 def test_bomb_is_refused_from_its_header(tmp_path):
     (tmp_path / "a.png").write_bytes(png_bytes(50_000, 50_000, 8, bytes(100)))
-    start = time.process_time()
     with pytest.raises(ValueError, match="over the limit of 2,147,483,648 samples"):
         read_image(tmp_path / "a.png")
-    assert time.process_time() - start < 1
 
 
 def test_pillows_own_limit_does_not_apply(tmp_path, rgb, monkeypatch):

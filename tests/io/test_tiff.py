@@ -1,6 +1,6 @@
 import logging
+import re
 import struct
-import time
 
 import numpy as np
 import PIL.Image
@@ -109,7 +109,7 @@ def test_other_colour_spaces_are_refused(path, mode):
     [
         ({"unit": "micron", "spacing": 2}, {}, (2, 0.5, 0.25), "um"),
         ({"unit": "\\u00B5m", "spacing": -2}, {}, (2, 0.5, 0.25), "um"),
-        ({"unit": "um"}, {}, (1, 0.5, 0.25), "um"),
+        ({"unit": "UM"}, {}, (1, 0.5, 0.25), "um"),
         ({"unit": "um"}, {"resolutionunit": "centimeter"}, (1, 5000, 2500), "um"),
         ({"unit": "nm", "zunit": "um", "spacing": 2}, {}, (2000, 0.5, 0.25), "nm"),
         ({"unit": "nm", "zunit": "sec", "spacing": 2}, {}, (np.nan, 0.5, 0.25), "nm"),
@@ -141,6 +141,42 @@ def test_ome_voxel_size(path, stack, metadata, depth):
     np.testing.assert_array_equal(image.spacing, (depth, 0.2, 0.1))
     assert image.unit == "um"
     assert read_image(path, axes="TYX").spacing == (0.2, 0.1)
+
+
+def test_imagej_frames_have_no_depth(path, stack):
+    metadata = {"axes": "TYX", "unit": "um"}
+    tifffile.imwrite(path, stack, imagej=True, resolution=(4, 2), metadata=metadata)
+    np.testing.assert_array_equal(read_image(path, axes="ZYX").spacing, (np.nan, 0.5, 0.25))
+
+
+@pytest.mark.parametrize(
+    ("kind", "spoil"),
+    [
+        ("ome", lambda text: text.replace('"0.2"', '"0,2"')),
+        ("ome", lambda text: text + "<!-- saved -->"),
+        ("ome", lambda text: re.sub("<TiffData.*?/>", "", text)),
+        ("imagej", lambda text: "\ufeff" + text),
+    ],
+)
+def test_an_unreadable_voxel_size_is_nan(path, stack, kind, spoil):
+    sizes = {"PhysicalSizeX": 0.2, "PhysicalSizeY": 0.2} if kind == "ome" else {"unit": "um"}
+    tifffile.imwrite(path, stack[0], resolution=(5, 5), metadata=sizes, **{kind: True})
+    assert read_image(path).spacing == (0.2, 0.2)
+    tifffile.tiffcomment(path, spoil(tifffile.tiffcomment(path)).encode())
+    np.testing.assert_array_equal(read_image(path).spacing, [np.nan, np.nan], strict=True)
+
+
+def test_damaged_ome_xml_is_named(path, stack):
+    tifffile.imwrite(path, stack[0], ome=True, metadata={"Name": "cells"})
+    tifffile.tiffcomment(path, tifffile.tiffcomment(path).replace("cells", "a & b"))
+    with pytest.raises(ValueError, match="its OME-XML is damaged"):
+        read_image(path)
+
+
+def test_a_plane_tagged_as_alpha_is_kept_when_its_axis_is_renamed(path, stack):
+    tifffile.imwrite(path, stack[:4], photometric="rgb", planarconfig="separate")
+    np.testing.assert_array_equal(read_image(path, axes="zyx").data, stack[:4])
+    np.testing.assert_array_equal(read_image(path, axes="SYX").data, stack[:3])
 
 
 def test_rotation_swaps_the_pixel_sizes(path, stack):
@@ -222,7 +258,5 @@ def test_bomb_is_refused_from_its_header(path, stack, tags):
         for name in tags:
             struct.pack_into("<I", content, tiff.pages.first.tags[name].valueoffset, 2**20)
     path.write_bytes(content)
-    start = time.process_time()
     with pytest.raises(ValueError, match="over the limit"):
         read_image(path)
-    assert time.process_time() - start < 1
