@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python -m
+# pip compiles nothing here, so without bytecode every new process would compile JAX again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo paper benchmark test lint docs
 
