@@ -1,5 +1,6 @@
 """Settings for the tests and the docstring examples alike."""
 
+import gc
 import os
 
 import jax
@@ -14,6 +15,8 @@ os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+# Tracing makes many long-lived objects, which the collector would otherwise visit again and again.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "quick",
