@@ -4,9 +4,9 @@ import importlib
 from types import ModuleType
 
 from jscsp import affine, invariants, metrics, models, nn
-from jscsp._detection.blob_rows import Blobs
-from jscsp._detection.blobs import detect_blobs
-from jscsp._detection.curves import Curves, detect_edges, detect_ridges
+from jscsp._blobs.detect import detect_blobs
+from jscsp._blobs.rows import Blobs
+from jscsp._curves.detect import Curves, detect_edges, detect_ridges
 from jscsp._features.feature import Feature
 from jscsp._features.responses import response, scale_space
 from jscsp._filtering.filters import derivative, jet, smooth

@@ -11,9 +11,9 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 import numpy as np
 
+from jscsp._blobs.rows import Blobs
 from jscsp._checks import Values, as_floats, as_numbers, static_lengths
-from jscsp._detection.blob_rows import Blobs
-from jscsp._detection.curves import Curves
+from jscsp._curves.detect import Curves
 from jscsp._extras import needs_extra
 from jscsp._features.feature import FeatureLike
 from jscsp._features.responses import response

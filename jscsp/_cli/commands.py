@@ -13,7 +13,7 @@ from jscsp._cli.smooth import smooth_files
 from jscsp._cli.source import Reading
 from jscsp._cli.table import Table
 from jscsp._cli.targets import Targets
-from jscsp._detection.curves import detect_edges, detect_ridges
+from jscsp._curves.detect import detect_edges, detect_ridges
 from jscsp.io._write import SUFFIXES
 
 # The default largest σ, in samples.

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jscsp._detection.blob_rows import Blobs
-from jscsp._detection.blobs import detect_blobs
-from jscsp._detection.curves import Curves
+from jscsp._blobs.detect import detect_blobs
+from jscsp._blobs.rows import Blobs
+from jscsp._curves.detect import Curves
 from jscsp._fitting.blobs import BlobFit, fit_blobs
 
 BLOB_COLUMNS = ("z", "y", "x", "sigma", "response")

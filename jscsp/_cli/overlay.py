@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jscsp import plot
-from jscsp._detection.curves import Curves
+from jscsp._curves.detect import Curves
 from jscsp.io._atomic import atomic_write
 
 Panel = tuple[str, np.ndarray, Any]  # a title, a signal and what was found in it

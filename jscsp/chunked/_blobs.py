@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jscsp._blobs.detect import parse_detector
+from jscsp._blobs.rows import Blobs
+from jscsp._blobs.search import Detector, place, search_all
+from jscsp._blobs.survivors import rank_survivors, rows_for
 from jscsp._checks import AnyArray, Values, as_floats
-from jscsp._detection.blob_rows import Blobs
-from jscsp._detection.blob_search import Detector, place, search_all
-from jscsp._detection.blobs import parse_detector
-from jscsp._detection.survivors import rank_survivors, rows_for
-from jscsp._detection.thresholds import Threshold, parse_threshold
 from jscsp._filtering.grid import GridOptions, parse_grid
+from jscsp._selection.thresholds import Threshold, parse_threshold
 from jscsp.chunked._tiles import Tile, cut, opaque, read_later, stand_in, tiles
 
 _MERGED_AT_ONCE = 8

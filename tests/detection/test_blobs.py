@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from skimage import feature
 
 import jscsp
-from jscsp._detection import blob_search
+from jscsp._blobs import search as blob_search
 from tests.reference import spots
 
 SHAPE = (64, 64)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jscsp._detection.overlap import overlapped
+from jscsp._blobs.overlap import overlapped
 
 
 def shared_volume(distance, a, b, ndim):

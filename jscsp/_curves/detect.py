@@ -10,17 +10,17 @@ import numpy as np
 from jax import lax
 
 from jscsp._checks import Values, as_floats, choice, flag
-from jscsp._detection import curve_geometry
-from jscsp._detection.curve_geometry import Structure
-from jscsp._detection.curve_search import strongest_crossings
-from jscsp._detection.thresholds import Threshold, parse_threshold
-from jscsp._detection.tracing import mark_centres, mark_crossings
+from jscsp._curves import geometry
+from jscsp._curves.geometry import Structure
+from jscsp._curves.marking import mark_centres, mark_crossings
+from jscsp._curves.search import strongest_crossings
 from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import total_order
 from jscsp._filtering.layout import map_signal
 from jscsp._filtering.plan import Plan, make_plan
 from jscsp._filtering.scales import parse_sigmas
 from jscsp._filtering.sharding import unsharded
+from jscsp._selection.thresholds import Threshold, parse_threshold
 
 
 class Curves(NamedTuple):
@@ -71,7 +71,7 @@ def detect_edges(
         >>> print(jnp.flatnonzero(edges.mask), edges.sigma[20].round())
         [20] 3.0
     """
-    kind = curve_geometry.edges
+    kind = geometry.edges
     return _detect(x, sigmas, kind, None, threshold, threshold_rel, include_ends, grid)
 
 
@@ -106,7 +106,7 @@ def detect_ridges(
         [20] 3.0
     """
     choice("polarity", polarity, ("bright", "dark", "both"))
-    kind = curve_geometry.ridges
+    kind = geometry.ridges
     return _detect(x, sigmas, kind, polarity, threshold, threshold_rel, include_ends, grid)
 
 

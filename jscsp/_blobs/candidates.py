@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jscsp._blobs.compaction import pack, running_count, visit_set_bits
+from jscsp._blobs.neighbourhood import MOST_GAIN, Maximum, is_maximum, neighbours, refine
 from jscsp._checks import AnyArray
-from jscsp._detection.compaction import pack, running_count, visit_set_bits
-from jscsp._detection.neighbourhood import MOST_GAIN, Maximum, is_maximum, neighbours, refine
-from jscsp._detection.thresholds import Threshold
 from jscsp._features.responses import feature_reader
 from jscsp._filtering.jet import Jet
 from jscsp._filtering.plan import Plan
 from jscsp._filtering.separable.fence import fence_on_cpu
 from jscsp._filtering.sweep import Reader
 from jscsp._selection.estimate import Search, intensity_unit
+from jscsp._selection.thresholds import Threshold
 
 
 class Site(NamedTuple):

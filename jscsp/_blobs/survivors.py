@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._detection.overlap import overlapped
+from jscsp._blobs.overlap import overlapped
 
 _FEWEST_ROWS = 8192
 

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._checks import AnyArray, is_traced
-from jscsp._detection.blob_rows import Blobs, no_blobs, resized
-from jscsp._detection.candidates import (
+from jscsp._blobs.candidates import (
     Candidates,
     Site,
     find_candidates,
@@ -18,13 +16,15 @@ from jscsp._detection.candidates import (
     threshold_in,
     usual_capacity,
 )
-from jscsp._detection.neighbourhood import Maximum, unravel
-from jscsp._detection.overlap import BLOCK
-from jscsp._detection.survivors import Rules, rank_survivors, rows_for
-from jscsp._detection.thresholds import Threshold
+from jscsp._blobs.neighbourhood import Maximum, unravel
+from jscsp._blobs.overlap import BLOCK
+from jscsp._blobs.rows import Blobs, no_blobs, resized
+from jscsp._blobs.survivors import Rules, rank_survivors, rows_for
+from jscsp._checks import AnyArray, is_traced
 from jscsp._filtering.grid import Grid
 from jscsp._filtering.plan import Plan
 from jscsp._selection.estimate import Search, from_unit
+from jscsp._selection.thresholds import Threshold
 
 
 class Detector(NamedTuple):

@@ -5,12 +5,11 @@ from typing import Unpack
 import jax.numpy as jnp
 import numpy as np
 
+from jscsp._blobs.candidates import filter_scale
+from jscsp._blobs.rows import Blobs
+from jscsp._blobs.search import Detector, detect_batch
+from jscsp._blobs.survivors import Rules
 from jscsp._checks import AnyArray, Values, as_floats, choice, flag, real_number, whole_number
-from jscsp._detection.blob_rows import Blobs
-from jscsp._detection.blob_search import Detector, detect_batch
-from jscsp._detection.candidates import filter_scale
-from jscsp._detection.survivors import Rules
-from jscsp._detection.thresholds import parse_threshold
 from jscsp._features.feature import parse_feature, parse_polarity
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.layout import filtered_last
@@ -18,6 +17,7 @@ from jscsp._filtering.plan import make_plan
 from jscsp._filtering.scales import parse_sigmas
 from jscsp._filtering.sharding import unsharded
 from jscsp._selection.estimate import Search
+from jscsp._selection.thresholds import parse_threshold
 
 _MOST_SAMPLES = 2**30  # flat indices are 32-bit
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._detection.curve_geometry import Structure
-from jscsp._detection.tracing import slice_miss, step_across
+from jscsp._curves.geometry import Structure
+from jscsp._curves.marking import slice_miss, step_across
 from jscsp._features.algebra import Vector
 from jscsp._features.geometry import laplacian
 from jscsp._filtering.derivatives import split_pedestal

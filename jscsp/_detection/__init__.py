@@ -1,1 +1,0 @@
-"""Detectors of blobs, edges and ridges, with automatic scale selection."""
