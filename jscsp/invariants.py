@@ -12,15 +12,23 @@ Examples:
 import jax
 import jax.numpy as jnp
 
-from jscsp._checks import MAX_ORDER, Values, as_floats, whole_number
+from jscsp._checks import MAX_ORDER, Values, as_floats, is_traced, real_number, whole_number
 from jscsp._features import geometry
-from jscsp._features.algebra import dot, eigenvalues, least_eigenvector_2d, safe_sqrt
+from jscsp._features.algebra import (
+    dot,
+    eigenvalues,
+    least_eigenvector_2d,
+    norm,
+    safe_divide,
+    safe_sqrt,
+)
 from jscsp._features.geometry import det_hessian, gradient_magnitude, laplacian
 from jscsp._filtering.jet import Jet
 
 __all__ = [
     "det_hessian",
     "directional_derivative",
+    "frangi",
     "gradient_magnitude",
     "hessian_eigenvalues",
     "kappa",
@@ -32,6 +40,7 @@ __all__ = [
     "lv2",
     "lv2_lvv",
     "lv3_lvvv",
+    "sato",
     "sqrt_det_hessian",
 ]
 
@@ -113,6 +122,94 @@ def directional_derivative(jet: Jet, angle: Values, along: int = 1, across: int 
     turn = jnp.broadcast_to(as_floats("angle", angle).astype(like.dtype), like.shape)
     cosine, sine = (f(turn).astype(jet[along, across].dtype) for f in (jnp.cos, jnp.sin))
     return geometry.along_vectors(jet, [[cosine, sine]] * along + [[-sine, cosine]] * across)
+
+
+def frangi(jet: Jet, *, alpha: Values = 0.5, beta: Values = 0.5, c: Values = 0.2) -> jax.Array:
+    """Frangi's vesselness of a bright line or tube, from 0 to 1. 2-D and 3-D.
+
+    With the Hessian's eigenvalues ordered as |λ₁| ≤ |λ₂| ≤ |λ₃| and its norm S, it is
+    (1 - exp(-A²/2α²)) exp(-B²/2β²) (1 - exp(-S²/2c²)), where A = λ₂/λ₃ and B = λ₁/√(λ₂λ₃).
+    In 2-D the first factor is 1 and B = λ₁/λ₂. It is 0 where λ₂ or λ₃ is positive.
+    From Frangi, Niessen, Vincken and Viergever, MICCAI 1998.
+
+    Args:
+        jet: Of order 2 at least. For dark lines, take that of `-x`.
+        alpha: The smaller, the more a sheet passes for a tube.
+        beta: The larger, the more a blob does.
+        c: The curvature that stands out from noise, **in the units of the signal**: about a fifth
+            of the height of the strongest lines. The default suits a signal from 0 to 1.
+
+    Examples:
+        >>> from functools import partial
+        >>> line = jscsp.models.ridge((41, 41), 3.0)
+        >>> vesselness = partial(jscsp.invariants.frangi, c=50)
+        >>> print(jscsp.response(255 * line / line.max(), 4.0, vesselness)[20, 20] > 0.8)
+        True
+    """
+    *across, along = values = _tube_curvatures("frangi", jet)
+    alpha, beta, c = (
+        _parameter(name, value, along, positive=True)
+        for name, value in {"alpha": alpha, "beta": beta, "c": c}.items()
+    )
+    is_tube = (across[-1] < 0) & (along <= -across[-1])
+    steep, gentle = (jnp.where(is_tube, value, 0) for value in (across[0], across[-1]))
+    blobness = safe_divide(along, steep) * safe_divide(along, gentle)
+    value = jnp.exp(-blobness / (2 * beta**2)) * (1 - jnp.exp(-((norm(values) / c) ** 2) / 2))
+    if jet.ndim == 3:
+        value *= 1 - jnp.exp(-((safe_divide(gentle, steep) / alpha) ** 2) / 2)
+    return jnp.where(is_tube | jnp.isnan(along), value, 0)
+
+
+def sato(
+    jet: Jet, *, alpha: Values = 0.25, gamma12: Values = 1.0, gamma23: Values = 1.0
+) -> jax.Array:
+    """Sato's measure of a bright line or tube, in the units of the signal. 2-D and 3-D.
+
+    With the Hessian's eigenvalues ordered as λ₁ ≥ λ₂ ≥ λ₃, it is |λ₃| (λ₂/λ₃)^γ₂₃ w^γ₁₂, where
+    w = 1 + λ₁/|λ₂| for λ₁ ≤ 0 and 1 - αλ₁/|λ₂| above. In 2-D, λ₃ stands for λ₂. It is 0 unless
+    λ₂ < 0 and w > 0. From Sato and others, Medical Image Analysis 2, 1998.
+
+    Args:
+        jet: Of order 2 at least. For dark lines, take that of `-x`.
+        alpha: The smaller, the more a dip along the line is forgiven.
+        gamma12: The larger, the less a blob passes for a line. scikit-image's `sato` has 0.
+        gamma23: The larger, the less a sheet passes for a tube. scikit-image's has 0.5.
+
+    Examples:
+        >>> line = jscsp.models.ridge((41, 41), 3.0)
+        >>> best = jscsp.select_scale(line, [1, 2, 4, 8], jscsp.invariants.sato, gamma=0.75)
+        >>> print(best.sigma[20, 20].round())
+        3.0
+    """
+    *across, along = _tube_curvatures("sato", jet)
+    alpha, gamma12, gamma23 = (
+        _parameter(name, value, along, positive=False)
+        for name, value in {"alpha": alpha, "gamma12": gamma12, "gamma23": gamma23}.items()
+    )
+    steep, gentle = across[0], across[-1]
+    margin = jnp.where(along > 0, -alpha * along, along) - gentle
+    is_tube = (gentle < 0) & ((margin > 0) | (gamma12 == 0))
+
+    def power(numerator: jax.Array, denominator: jax.Array, exponent: jax.Array) -> jax.Array:
+        ratio = safe_divide(numerator, jnp.where(is_tube, denominator, 0))
+        return jnp.exp(exponent * jnp.log(jnp.where(ratio > 0, ratio, 1)))
+
+    value = -steep * power(gentle, steep, gamma23) * power(margin, -gentle, gamma12)
+    return jnp.where(is_tube | jnp.isnan(along), value, 0)
+
+
+def _tube_curvatures(name: str, jet: Jet) -> list[jax.Array]:
+    if jet.ndim not in (2, 3):
+        raise ValueError(
+            f"{name} needs a jet over 2 or 3 filtered axes, got {jet.ndim}; pass `axes`"
+        )
+    return eigenvalues(geometry.hessian(jet))
+
+
+def _parameter(name: str, value: Values, like: jax.Array, *, positive: bool) -> jax.Array:
+    if not is_traced(value) and real_number(name, value, low=0) == 0 and positive:
+        raise ValueError(f"{name} must be above 0, got 0")
+    return jnp.asarray(value, like.dtype)
 
 
 def _check_plane(name: str, jet: Jet) -> None:
