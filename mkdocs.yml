@@ -24,6 +24,7 @@ nav:
   - fitting.md
   - learning.md
   - command-line.md
+  - files.md
   - large-data.md
   - migrating.md
   - performance.md

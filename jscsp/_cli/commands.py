@@ -1,4 +1,4 @@
-"""The four commands."""
+"""The commands."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,12 +9,14 @@ import click
 
 from jscsp._cli import findings, options
 from jscsp._cli.detect import Detection, Scales
+from jscsp._cli.messages import say
+from jscsp._cli.sample import SPOTS, sample_image
 from jscsp._cli.smooth import smooth_files
 from jscsp._cli.source import Reading
 from jscsp._cli.table import Table
 from jscsp._cli.targets import Targets
 from jscsp._curves.detect import detect_edges, detect_ridges
-from jscsp.io._write import SUFFIXES
+from jscsp.io._write import SUFFIXES, write_image
 
 # The default largest σ, in samples.
 _BLOB_SIGMA, _CURVE_SIGMA = 16, 8
@@ -28,7 +30,8 @@ _PICTURE_SUFFIXES = {*SUFFIXES, *_PLOT_SUFFIXES, ".bmp", ".gif", ".webp"}
 def jscsp() -> None:
     """Find blobs, edges and ridges, each at its own scale, in images and volumes.
 
-    Reads TIFF, PNG, JPEG, BMP, GIF, WebP and .npy. Tables go to stdout and messages to stderr.
+    Reads TIFF, LSM, CZI, ND2, FITS, OME-Zarr, PNG, JPEG, BMP, GIF, WebP, .npy and folders of
+    slices. Tables go to stdout and messages to stderr.
     Positions and scales are in the unit of the file's voxel size, or else in pixels.
     """
 
@@ -105,6 +108,20 @@ def smooth(files: Sequence[Path], output: str, overwrite: bool, **flags: Any) ->
     outputs = Targets(files, overwrite).pictures("--output", output, ".smooth.tif", SUFFIXES)
     reading = _take_reading(flags)
     return smooth_files(outputs, reading, **flags)
+
+
+@jscsp.command()
+@click.argument("path", default="cells.tif")
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+def sample(path: str, overwrite: bool) -> int:
+    """Write a made-up microscope image to try the commands on."""
+    if Path(path).suffix.lower() not in (".tif", ".tiff"):
+        raise click.UsageError(f"the sample is a TIFF, so its name must end in .tif; got {path}")
+    if Path(path).exists() and not overwrite:
+        raise click.UsageError(f"{path} exists; pass --overwrite to replace it")
+    write_image(path, sample_image())
+    say(f"wrote {path}, with {SPOTS} spots; try: jscsp blobs {path} --plot overlay.png")
+    return 0
 
 
 def _detect(

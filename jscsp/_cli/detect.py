@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 
 from jscsp._cli.findings import Findings
-from jscsp._cli.messages import FILE_ERRORS, progress, say, say_failed
-from jscsp._cli.source import Reading, Source, load
+from jscsp._cli.messages import FILE_ERRORS, above_the_bar, name_of, progress, say, say_failed
+from jscsp._cli.pieces import WORKING_COPIES, Pieces, piece_shape
+from jscsp._cli.source import Reading, Source, count_not_finite, opened
 from jscsp._cli.table import Columns, Table
 from jscsp.io import write_image
+from jscsp.io._open import count_images
 from jscsp.io._write import check_format
 
 _LEVELS_PER_OCTAVE = 4
 _MAX_PANELS = 9
-_WORKING_COPIES = 16  # of one signal, that a detector holds at once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Detection:
     """One run of `blobs`, `edges` or `ridges`."""
 
     noun: str
-    find: Callable[[np.ndarray, np.ndarray, tuple[float, ...], str], Findings]
+    find: Callable[[Any, np.ndarray, tuple[float, ...], str], Findings]
     reading: Reading
     scales: Scales
     plots: dict[Path, Path]
@@ -53,55 +54,87 @@ class Detection:
     quiet: bool
 
     def run(self, files: Sequence[Path], table: Table) -> int:
-        """Process every file that can be, and return the exit status."""
+        """Process every image that can be, and return the exit status."""
+        images = [(file, series) for file in files for series in self._series_of(file)]
+        table.with_series = any(series is not None for _, series in images)
         status = 0
-        with table, progress(files, self.quiet) as bar:
-            for file in bar:
+        with table, progress(images, self.quiet) as bar:
+            for file, series in bar:
+                reading = self.reading
+                if series is not None:
+                    reading = dataclasses.replace(reading, series=series)
                 try:
-                    unit, parts = self._process(file)
+                    with opened(file, reading) as source:
+                        parts = self._process(file, name_of(file, series), source)
                 except FILE_ERRORS as error:
-                    say_failed(file, error)
+                    say_failed(file, error, series)
                     status = 1
                     continue
                 # Outside the `try`: a table that cannot be written ends the run.
-                with bar.external_write_mode():
+                with above_the_bar():
                     for columns in parts:
-                        table.add(file, unit, columns)
+                        table.add(file, source.unit, columns, series)
         return status
 
-    def _process(self, file: Path) -> tuple[str | None, list[Columns]]:
-        source = load(file, self.reading)
-        source.check_memory(_WORKING_COPIES * math.prod(source.shape))
+    def _series_of(self, file: Path) -> Sequence[int | None]:
+        """Every scene or position, unless one is chosen or there is a name for only one picture."""
+        if self.reading.series is not None or file in self.plots or file in self.masks:
+            return [None]
+        count = count_images(file, self.reading.axes)
+        return range(count) if count > 1 else [None]
+
+    def _process(self, file: Path, name: str, source: Source) -> list[Columns]:
+        sigmas = self.scales.grid(source.spacing)
+        piece = self._piece(file, source, sigmas)
         if file in self.masks:
             check_format(self.masks[file], source.stored_axes.replace("S", ""), np.dtype("u1"))
-        sigmas = self.scales.grid(source.spacing)
         parts: list[Columns] = []
         panels: list[tuple[str, np.ndarray, Any]] = []
-        masks, count = [], 0
+        masks, count, not_finite = [], 0, 0
         doubts: collections.Counter[str] = collections.Counter()
-        for frame, channel, signal in source.signals():
+        for frame, channel, stored in source.signals():
+            drawn = file in self.plots and len(panels) < _MAX_PANELS
+            signal = stored[()] if piece is None else Pieces(stored, piece, self.quiet)
+            holes, picture = self._survey(signal, drawn)
             with source.precision():
                 found = self.find(signal, sigmas, source.spacing, source.letters)
             parts.append({"frame": frame, "channel": channel, **found.columns})
             count += len(found.columns["sigma"])
+            not_finite += holes
             doubts.update(found.doubts)
             if file in self.masks:
                 masks.append(np.asarray(found.result.mask, np.uint8) * 255)  # type: ignore[union-attr]
-            if file in self.plots and len(panels) < _MAX_PANELS:
-                panels.append((_title(frame, channel), signal, found.result))
+            if drawn:
+                panels.append((_title(frame, channel), picture, found.result))
         written = self._write_pictures(file, source, panels, masks)
 
         if not self.quiet:
             colour = ", luminance" if "S" in source.axes else ""
             scales = f"sigma {sigmas[0]:g} to {sigmas[-1]:g}"
-            say(f"{file}: {self.noun}: {count} ({source.describe()}{colour}, {scales}){written}")
+            how = f"{source.describe()}{colour}, {scales}{', in pieces' if piece else ''}"
+            say(f"{name}: {self.noun}: {count} ({how}){written}")
         for doubt, rows in (+doubts).items():
-            say(f"{file}: {rows} {doubt}")
+            say(f"{name}: {rows} {doubt}")
         if len(parts) > len(panels) > 0:
-            say(f"{file}: the plot shows the first {len(panels)} of {len(parts)} signals")
-        for warning in source.warnings(near_nan="nothing is found near them"):
-            say(f"{file}: {warning}")
-        return source.unit, parts
+            say(f"{name}: the plot shows the first {len(panels)} of {len(parts)} signals")
+        for warning in source.warnings(not_finite, "nothing is found near them"):
+            say(f"{name}: {warning}")
+        return parts
+
+    def _piece(self, file: Path, source: Source, sigmas: np.ndarray) -> tuple[int, ...] | None:
+        """The shape of the pieces to search each signal in; None to search it whole."""
+        if self.noun != "blobs":
+            source.check_memory(WORKING_COPIES * math.prod(source.shape), "crop it")
+            return None
+        if file in self.plots:
+            source.check_memory(WORKING_COPIES * math.prod(source.shape[-2:]), "leave out --plot")
+        return piece_shape(file, source, sigmas[-1])
+
+    def _survey(self, signal: np.ndarray | Pieces, drawn: bool) -> tuple[int, np.ndarray]:
+        """How many samples are not finite, and what a plot shows of the signal."""
+        if isinstance(signal, Pieces):
+            return signal.survey((np.fmin if self.dark else np.fmax) if drawn else None)
+        return count_not_finite(signal), signal
 
     def _write_pictures(
         self, file: Path, source: Source, panels: list, masks: list[np.ndarray]

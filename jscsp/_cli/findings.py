@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jscsp._blobs.detect import detect_blobs
 from jscsp._blobs.rows import Blobs
+from jscsp._cli.pieces import detect_blobs, fit_blobs
 from jscsp._curves.detect import Curves
-from jscsp._fitting.blobs import BlobFit, fit_blobs
+from jscsp._fitting.blobs import BlobFit
 
 BLOB_COLUMNS = ("z", "y", "x", "sigma", "response")
 FIT_COLUMNS = (

@@ -1,20 +1,38 @@
 """Everything that goes to stderr."""
 
+import contextlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import jax
-from tqdm import tqdm
 
 # What one bad file can cause. Anything else is a bug, and keeps its traceback.
-FILE_ERRORS = (OSError, ValueError, TypeError, MemoryError, jax.errors.JaxRuntimeError)
+FILE_ERRORS = (
+    OSError,
+    ValueError,
+    TypeError,
+    MemoryError,
+    ModuleNotFoundError,
+    jax.errors.JaxRuntimeError,
+)
+IN_PYTHON = "crop it, or process it in pieces with jscsp.chunked"
+
+Item = TypeVar("Item")
 
 
 def say(message: str) -> None:
     """Print one line above the progress bar, whatever characters a file name holds."""
     line = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in message)
-    tqdm.write(line, file=sys.stderr)
+    with above_the_bar():
+        print(line, file=sys.stderr)
+
+
+def above_the_bar() -> contextlib.AbstractContextManager[object]:
+    """A block in which whole lines can be printed."""
+    tqdm = sys.modules.get("tqdm")  # imported with the first bar
+    return tqdm.tqdm.external_write_mode(sys.stderr) if tqdm else contextlib.nullcontext()
 
 
 def explain(error: BaseException) -> str:
@@ -22,16 +40,31 @@ def explain(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-        return "out of memory; crop it, or process it in pieces with jscsp.chunked"
+        return f"out of memory; {IN_PYTHON}"
     return str(error)
 
 
-def say_failed(file: Path, error: BaseException) -> None:
+def say_failed(file: Path, error: BaseException, series: int | None = None) -> None:
     """Say why a file was skipped, naming it once."""
-    say(f"jscsp: {file}: {explain(error).removeprefix(f'{file}: ')}")
+    say(f"jscsp: {name_of(file, series)}: {explain(error).removeprefix(f'{file}: ')}")
 
 
-def progress(files: Sequence[Path], quiet: bool) -> tqdm:
-    """The files, with a progress bar if there are several and stderr is a terminal."""
-    hidden = quiet or len(files) == 1 or not sys.stderr.isatty()
-    return tqdm(files, unit="file", disable=hidden, leave=False, file=sys.stderr)
+def name_of(file: Path, series: int | None) -> str:
+    """How a message refers to a file, or to one of its several images."""
+    return str(file) if series is None else f"{file}, series {series}"
+
+
+def progress(
+    items: Sequence[Item], quiet: bool, unit: str = "file"
+) -> contextlib.AbstractContextManager[Iterable[Item]]:
+    """The items, with a progress bar if there are several and stderr is a terminal."""
+    if not shows_bars(quiet) or len(items) == 1:
+        return contextlib.nullcontext(items)
+    from tqdm import tqdm
+
+    return tqdm(items, unit=unit, leave=False, file=sys.stderr)
+
+
+def shows_bars(quiet: bool) -> bool:
+    """Whether anyone would see a progress bar."""
+    return not quiet and sys.stderr.isatty()

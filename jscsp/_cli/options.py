@@ -73,7 +73,10 @@ common = _together(
         "--channel", type=click.IntRange(0), metavar="N", help="Use only this channel or colour."
     ),
     click.option(
-        "--series", type=click.IntRange(0), metavar="N", help="Which of a TIFF's images to read."
+        "--series",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Which scene, position or image to read.",
     ),
     click.option(
         "--method",

@@ -15,16 +15,16 @@ def run(arguments: Sequence[str] | None) -> int:
     """Run a command. A signal gives the status that a shell reports: 128 plus its number."""
     # Unwinding, unlike the default action, removes files that are half written.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with jscsp.make_context(
-            "jscsp", list(sys.argv[1:] if arguments is None else arguments)
-        ) as context:
+        if not words:  # the versions of click differ on this
+            with jscsp.make_context("jscsp", [], resilient_parsing=True) as context:
+                print(context.get_help(), file=sys.stderr)
+            return 2
+        with jscsp.make_context("jscsp", words) as context:
             return jscsp.invoke(context)
     except click.exceptions.Exit as done:
         return done.exit_code
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        return error.exit_code
     except click.ClickException as error:
         say(f"jscsp: {error.format_message()}")
         return error.exit_code

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jscsp._cli.messages import FILE_ERRORS, progress, say, say_failed
-from jscsp._cli.source import Reading, load, per_spatial_axis
+from jscsp._cli.messages import FILE_ERRORS, IN_PYTHON, progress, say, say_failed
+from jscsp._cli.source import Reading, count_not_finite, opened, per_spatial_axis
 from jscsp._filtering.filters import smooth
 from jscsp.io import write_image
 from jscsp.io._write import PICTURE_DTYPES, check_format
@@ -41,15 +41,15 @@ def _smooth_file(
     quiet: bool,
     options: dict,
 ) -> None:
-    source = load(file, reading)
-    source.check_memory(_WORKING_COPIES * source.data.size)
-    check_format(output, source.as_stored(source.data).axes, source.data.dtype)
+    with opened(file, reading) as source:
+        source.check_memory(_WORKING_COPIES * source.data.size, IN_PYTHON)
+        stored = "".join(letter for letter in source.stored_axes if letter in source.axes)
+        check_format(output, stored, source.data.dtype)
+        data = source.data[()]
     widths = per_spatial_axis("--sigma", sigma or (min(source.spacing),), len(source.spacing))
     axes = tuple(map(source.axes.index, source.letters))
     with source.precision():
-        result = np.asarray(
-            smooth(source.data, widths, axes=axes, spacing=source.spacing, **options)
-        )
+        result = np.asarray(smooth(data, widths, axes=axes, spacing=source.spacing, **options))
     if output.suffix.lower() in PICTURE_DTYPES:
         result = np.rint(result)
         # The sampled kernel sums to more than 1 at fine scales.
@@ -61,5 +61,5 @@ def _smooth_file(
     if not quiet:
         scales = ",".join(f"{width:g}" for width in widths)
         say(f"{file}: smoothed ({source.describe()}, sigma {scales}); wrote {output}")
-    for warning in source.warnings(near_nan="so is the result near them"):
+    for warning in source.warnings(count_not_finite(data), "so is the result near them"):
         say(f"{file}: {warning}")

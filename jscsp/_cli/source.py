@@ -1,20 +1,25 @@
 """From a file to the signals that a command works on."""
 
+import contextlib
 import dataclasses
 import math
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from jscsp.io import Image, read_image
+from jscsp.io import Image
 from jscsp.io._image import SPATIAL
+from jscsp.io._lazy import Box, LazyArray, in_memory
+from jscsp.io._open import open_image, spacing_of
+from jscsp.io._stored import Stored
 
 _ORDER = "TCZYXS"
 _RED, _BLUE = 0.2126, 0.0722  # their shares of the luminance, from Rec. 709
+_SMALL = 2**28  # bytes
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,16 +40,16 @@ class Source:
         spacing: Along Z, Y and X, as far as present; ones if the file has no voxel size.
         stored_axes: The order of the axes in the file.
         channel: The channel that was chosen, whose axis is gone.
-        planes_in_doubt: Whole planes were taken for colours, on the word of the file alone.
+        doubts: What the reader may have mistaken or left out.
     """
 
-    data: np.ndarray
+    data: LazyArray
     axes: str
     spacing: tuple[float, ...]
     unit: str | None
     stored_axes: str
     channel: int | None
-    planes_in_doubt: bool
+    doubts: tuple[str, ...]
 
     @property
     def letters(self) -> str:
@@ -56,12 +61,22 @@ class Source:
         """The shape of one signal."""
         return tuple(self.data.shape[self.axes.index(letter)] for letter in self.letters)
 
-    def signals(self) -> Iterator[tuple[int | None, int | None, np.ndarray]]:
+    @property
+    def float_size(self) -> int:
+        """The bytes of a float that keeps all the digits of the samples."""
+        return 4 if np.can_cast(self.data.dtype, np.float32) else 8
+
+    def signals(self) -> Iterator[tuple[int | None, int | None, LazyArray]]:
         """The frame, the channel and the grey values of each signal in turn."""
+        data = self.data
+        if data.size * data.dtype.itemsize <= _SMALL:
+            data = in_memory(data[()])  # frames and channels may share what has to be decoded
         batch = [letter for letter in self.axes if letter in "TC"]
-        for index in np.ndindex(self.data.shape[: len(batch)]):
-            where = dict(zip(batch, index, strict=True))
-            signal = _luminance(self.data[index]) if "S" in self.axes else self.data[index]
+        for index in np.ndindex(data.shape[: len(batch)]):
+            where, signal = dict(zip(batch, index, strict=True)), data
+            for number in index:
+                signal = signal.pick(number, 0)
+            signal = _luminance(signal) if "S" in self.axes else signal
             yield where.get("T"), where.get("C", self.channel), signal
 
     def as_stored(self, data: np.ndarray) -> Image:
@@ -74,26 +89,27 @@ class Source:
         sizes = dict(zip(self.letters, self.spacing, strict=True))
         return Image(data, stored, tuple(sizes[a] for a in stored if a in SPATIAL), self.unit)
 
-    def precision(self) -> AbstractContextManager[None]:
+    def precision(self) -> contextlib.AbstractContextManager[None]:
         """A context in which JAX computes with all the digits of the samples."""
-        return jax.enable_x64(not np.can_cast(self.data.dtype, np.float32))
+        return jax.enable_x64(self.float_size == 8)
 
-    def check_memory(self, floats: int) -> None:
+    def room(self) -> float:
+        """How many such floats the memory holds."""
+        return _installed_memory() / self.float_size
+
+    def check_memory(self, floats: int, remedy: str) -> None:
         """Refuse work that would get the process killed, and the other files lost with it."""
-        needed = floats * (4 if np.can_cast(self.data.dtype, np.float32) else 8)
-        if needed > _installed_memory():
+        if floats > self.room():
             raise ValueError(
-                f"it needs about {needed / 1e9:.3g} GB of memory, more than this computer has; "
-                "crop it, or process it in pieces with jscsp.chunked"
+                f"it needs about {floats * self.float_size / 1e9:.3g} GB of memory, "
+                f"more than this computer has; {remedy}"
             )
 
-    def warnings(self, near_nan: str) -> Iterator[str]:
+    def warnings(self, not_finite: int, near_nan: str) -> Iterator[str]:
         """What may make a result surprising. `near_nan` says what happens near such samples."""
-        if missing := self.data.size - np.count_nonzero(np.isfinite(self.data)):
-            yield f"{missing} samples are NaN or infinite; {near_nan}"
-        if self.planes_in_doubt:
-            slices = self.stored_axes.replace("S", "C" if "Z" in self.stored_axes else "Z")
-            yield f"its planes are tagged as colours; if they are not, pass --axes {slices}"
+        if not_finite:
+            yield f"{not_finite} samples are NaN or infinite; {near_nan}"
+        yield from self.doubts
 
     def describe(self) -> str:
         """What the file was taken for, so that a wrong reading shows."""
@@ -103,28 +119,38 @@ class Source:
         return text.strip()
 
 
-def load(file: Path, reading: Reading) -> Source:
-    """Read a file, and refuse it if the flags leave its axes or its voxel size in doubt."""
-    image = read_image(file, axes=reading.axes, series=reading.series)
-    _check_known(image)
-    axes = "".join(letter for letter in _ORDER if letter in image.axes)
-    data = image.data.transpose([image.axes.index(letter) for letter in axes])
-    if reading.channel is not None:
-        letter = "C" if "C" in axes else "S"
-        count = data.shape[axes.index(letter)] if letter in axes else 1
-        if reading.channel >= count:
-            raise ValueError(f"--channel must be from 0 to {count - 1}, got {reading.channel}")
-        if letter in axes:
-            data, axes = data.take(reading.channel, axes.index(letter)), axes.replace(letter, "")
-    spacing, unit = _calibration(image, reading.spacing)
-    # tifffile tags any stack of three or four planes so, unless it is told otherwise.
-    in_doubt = reading.axes is None and image.axes.endswith("SYX")
-    return Source(data, axes, spacing, unit, image.axes, reading.channel, in_doubt)
+@contextlib.contextmanager
+def opened(file: Path, reading: Reading) -> Iterator[Source]:
+    """Open a file, and refuse it if the flags leave its axes or its voxel size in doubt."""
+    with open_image(file, reading.axes, reading.series) as image:
+        _check_known(image)
+        axes = "".join(letter for letter in _ORDER if letter in image.axes)
+        data = image.data.transpose([image.axes.index(letter) for letter in axes])
+        if reading.channel is not None:
+            data, axes = _one_channel(data, axes, reading.channel)
+        spacing, unit = _calibration(image, reading.spacing)
+        doubts = image.doubts + image.left_out
+        yield Source(data, axes, spacing, unit, image.axes, reading.channel, doubts)
 
 
-def _check_known(image: Image) -> None:
+def count_not_finite(samples: np.ndarray) -> int:
+    """How many samples are NaN or infinite."""
+    return samples.size - int(np.count_nonzero(np.isfinite(samples)))
+
+
+def _one_channel(data: LazyArray, axes: str, channel: int) -> tuple[LazyArray, str]:
+    letter = "C" if "C" in axes else "S"
+    count = data.shape[axes.index(letter)] if letter in axes else 1
+    if channel >= count:
+        raise ValueError(f"--channel must be from 0 to {count - 1}, got {channel}")
+    if letter not in axes:
+        return data, axes
+    return data.pick(channel, axes.index(letter)), axes.replace(letter, "")
+
+
+def _check_known(image: Stored) -> None:
     axes, shape = image.axes, image.data.shape
-    if "Q" not in axes and image.spatial_axes:
+    if "Q" not in axes and not set(axes).isdisjoint(SPATIAL):
         return
     if axes == "QQQ":
         guesses = ["ZYX", "TYX", "YXS" if shape[-1] in (3, 4) else "CYX"]
@@ -138,12 +164,11 @@ def _check_known(image: Image) -> None:
 
 
 def _calibration(
-    image: Image, given: tuple[float, ...] | None
+    image: Stored, given: tuple[float, ...] | None
 ) -> tuple[tuple[float, ...], str | None]:
-    stored = [image.axes[axis] for axis in image.spatial_axes]
-    letters = [letter for letter in SPATIAL if letter in stored]
-    own = tuple(image.spacing[stored.index(a)] if image.spacing else math.nan for a in letters)
-    if given is None and image.spacing is not None:
+    letters = [letter for letter in SPATIAL if letter in image.axes]
+    own = tuple(image.sizes.get(letter, math.nan) for letter in letters)
+    if given is None and spacing_of(image) is not None:
         if np.isnan(own).any():
             known = (a if math.isnan(s) else f"{s:g}" for a, s in zip(letters, own, strict=True))
             raise ValueError(
@@ -167,14 +192,27 @@ def per_spatial_axis(flag: str, values: tuple[float, ...], count: int) -> tuple[
     return values * (count // len(values))
 
 
-def _luminance(rgb: np.ndarray) -> np.ndarray:
-    red, green, blue = np.moveaxis(rgb.astype(np.result_type(rgb, np.float32)), -1, 0)
-    # In this form a grey pixel keeps its value exactly. Infinities give NaN, which is reported.
-    with np.errstate(invalid="ignore"):
-        return green + _RED * (red - green) + _BLUE * (blue - green)
+def _luminance(rgb: LazyArray) -> LazyArray:
+    dtype = np.result_type(rgb.dtype, np.float32)
+
+    def read(box: Box) -> np.ndarray:
+        red, green, blue = np.moveaxis(rgb[box].astype(dtype), -1, 0)
+        # In this form a grey pixel keeps its value exactly. Infinities give NaN, which is reported.
+        with np.errstate(invalid="ignore"):
+            return green + _RED * (red - green) + _BLUE * (blue - green)
+
+    return LazyArray(rgb.shape[:-1], dtype, read)
 
 
 def _installed_memory() -> float:
+    """In bytes; less where a container or `ulimit` allows less."""
     if not hasattr(os, "sysconf"):
         return math.inf
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    import resource  # like sysconf, absent on Windows
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    for file in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
+    return min(limit for limit in limits if limit > 0)

@@ -13,28 +13,39 @@ import numpy as np
 from jscsp.io._atomic import atomic_write
 
 # A spreadsheet takes no such name for a formula, a number, a date or a truth value.
-_PLAIN_NAME = re.compile(r"\w.*\.(tiff?|png|jpe?g|bmp|gif|webp|npy)", re.IGNORECASE)
+_PLAIN_NAME = re.compile(
+    r"\w.*\.(tiff?|png|jpe?g|bmp|gif|webp|npy|lsm|czi|nd2|fits?|fts|gz|fz|zarr)", re.IGNORECASE
+)
 _ROWS_AT_ONCE = 10_000
 
 Columns = Mapping[str, np.ndarray | int | None]
 
 
 class Table(contextlib.ExitStack):
-    """One table for all the inputs. No file is touched until an input has succeeded."""
+    """One table for all the inputs. No file is touched until an input has succeeded.
+
+    Attributes:
+        with_series: Whether a last column says which of a file's several images a row is from.
+    """
+
+    with_series = False
 
     def __init__(self, path: Path | None, names: Sequence[str]) -> None:
         super().__init__()
         self._path, self._names = path, names
         self._stream: BinaryIO | None = None
 
-    def add(self, file: Path, unit: str | None, columns: Columns) -> None:
+    def add(self, file: Path, unit: str | None, columns: Columns, series: int | None) -> None:
         """Append the rows of one signal. A column that is absent, and NaN, are left empty."""
         if self._stream is None:
             self._stream = (
                 self.enter_context(atomic_write(self._path)) if self._path else sys.stdout.buffer
             )
-            self._stream.write(f"file,{','.join(self._names)},unit\n".encode())
+            header = ["file", *self._names, "unit"] + ["series"] * self.with_series
+            self._stream.write(f"{','.join(header)}\n".encode())
         first, last = _file_cell(file), _unit_cell(unit)
+        if self.with_series:
+            last += "," if series is None else f",{series}"
         given = (columns.get(name) for name in self._names)
         numbers = np.broadcast_arrays(*(np.nan if value is None else value for value in given))
         for start in range(0, len(numbers[0]), _ROWS_AT_ONCE):

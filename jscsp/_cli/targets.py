@@ -63,12 +63,22 @@ class Targets:
             raise click.UsageError(f"{flag} {path} is an input; choose another name")
         if path.is_dir():
             raise click.UsageError(f"{flag} {path} is a folder; name a file")
+        if self._changes_a_folder(path):
+            raise click.UsageError(f"{flag} {path} is inside an input; choose another folder")
         # Many file systems ignore case.
         name = os.path.realpath(path).casefold()
         if name in self._taken:
             raise click.UsageError(f"{flag} {path} would be written twice")
         self._taken.add(name)
         return path
+
+    def _changes_a_folder(self, path: Path) -> bool:
+        """Whether it would become one more slice of an input, or replace a part of one."""
+        real = Path(os.path.realpath(path))
+        if real.suffix.lower() == ".csv":
+            return False
+        folders = real.parents if real.exists() else [real.parent]
+        return any(self._inputs & _identities(folder) for folder in folders)
 
 
 def _identities(path: Path) -> set[object]:

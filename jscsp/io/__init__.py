@@ -1,4 +1,4 @@
-"""Image files, with their axes and voxel sizes. Needs the `io` extra."""
+"""Image files, with their axes and voxel sizes. Each format needs an extra: most need `io`."""
 
 from jscsp.io._image import Image
 from jscsp.io._read import read_image

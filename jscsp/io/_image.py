@@ -36,11 +36,7 @@ class Image:
         object.__setattr__(self, "data", np.asarray(as_numbers("data", self.data)))
         check_samples(self.data.shape, self.data.dtype)
         check_axes(self.axes, self.data.shape)
-        if "S" in self.axes and self.data.shape[self.axes.index("S")] != 3:
-            raise ValueError(
-                f"axis S is red, green and blue, but axes {self.axes!r} has shape "
-                f"{self.data.shape}; C stands for any other channels"
-            )
+        check_colours(self.axes, self.data.shape)
         if self.spacing is not None:
             sizes = np.asarray(self.spacing, float)
             if sizes.shape != (len(self.spatial_axes),) or np.any((sizes <= 0) | np.isinf(sizes)):
@@ -71,6 +67,15 @@ def check_axes(axes: str, shape: tuple[int, ...]) -> None:
         raise ValueError(
             f"axes must be one of the letters T, C, Z, Y, X, S per axis of shape {shape}, "
             f"each at most once; got {axes!r}"
+        )
+
+
+def check_colours(axes: str, shape: tuple[int, ...]) -> None:
+    """Refuse an axis of colours that has not three."""
+    if "S" in axes and shape[axes.index("S")] != 3:
+        raise ValueError(
+            f"axis S is red, green and blue, but axes {axes!r} has shape {shape}; "
+            "C stands for any other channels"
         )
 
 

@@ -1,37 +1,39 @@
 """The public `read_image`."""
 
-import math
 import os
-import stat
-from pathlib import Path
+import warnings
 
 import numpy as np
 
 from jscsp._checks import whole_number
-from jscsp.io._decoded import Decoded, check_size
-from jscsp.io._image import SPATIAL, Image, bare_axes, check_axes, check_samples
-from jscsp.io._picture import read_picture
-from jscsp.io._tiff import TIFF_SIGNATURES, read_tiff
+from jscsp.io._image import Image
+from jscsp.io._open import open_image, spacing_of
 
 
 def read_image(
     path: str | os.PathLike[str], *, axes: str | None = None, series: int | None = None
 ) -> Image:
-    """Read a TIFF, PNG, JPEG, BMP, GIF, WebP or .npy file, without rescaling its values.
+    """Read an image with its axes and voxel size, without rescaling its values.
+
+    Reads TIFF (ImageJ, OME, Micro-Manager, Zeiss LSM), PNG, JPEG, BMP, GIF, WebP and .npy; CZI,
+    ND2 and FITS with the `formats` extra; Zarr and OME-Zarr with the `dask` extra. Any other
+    folder is a stack of the images in it, in natural order.
 
     The content decides the format, not the name. Orientation tags and palettes are applied,
-    CMYK becomes RGB, and alpha and axes of length 1 are dropped. Voxel sizes come from ImageJ
-    and OME metadata; a print resolution is not a voxel size.
+    CMYK becomes RGB, and alpha and axes of length 1 are dropped. A print resolution is not a
+    voxel size.
 
     Args:
-        path: A local file of at most 2³¹ samples.
+        path: A local file or folder of at most 2³¹ samples.
         axes: Letters, as in `Image`, that replace the file's own: `"ZYX"` for a stack of pages
             that is a volume, say.
-        series: Which image to read from a TIFF that holds several, counted from 0.
+        series: Which image, scene, stage position or FITS extension to read from a file that
+            holds several, counted from 0.
 
     Raises:
         OSError: The file cannot be opened.
         ValueError: It is damaged, too large or of another kind, or the options do not fit it.
+        ModuleNotFoundError: Its format needs an extra, which the message names.
 
     Examples:
         >>> path = getfixture("tmp_path") / "stack.npy"
@@ -46,64 +48,9 @@ def read_image(
         raise TypeError(f"axes must be a string of letters such as 'ZYX', got {axes!r}")
     if series is not None:
         series = whole_number("series", series)
-    file = Path(path)
-    if not stat.S_ISREG(file.stat().st_mode):
-        raise ValueError(f"{path}: not a regular file")
-    with file.open("rb") as stream:
-        signature = stream.read(6)
-    try:
-        return _labelled(_decode(file, signature, series, axes), axes)
-    except MemoryError:
-        raise
-    except Exception as error:
-        # Decoders meet damage with any exception at all; only ours explain themselves.
-        reason = error if type(error) is ValueError else f"damaged or truncated ({error})"
-        raise ValueError(f"{path}: {reason}") from error
-
-
-def _decode(file: Path, signature: bytes, series: int | None, axes: str | None) -> Decoded:
-    if not signature:
-        raise ValueError("the file is empty")
-    if signature.startswith(TIFF_SIGNATURES):
-        return read_tiff(file, series, (axes or "").upper())
-    if series:
-        raise ValueError(f"series must be 0, as the file holds one image; got {series}")
-    return _read_npy(file) if signature == np.lib.format.MAGIC_PREFIX else read_picture(file)
-
-
-def _read_npy(file: Path) -> Decoded:
-    with file.open("rb") as stream:
-        if np.lib.format.read_magic(stream) == (1, 0):
-            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-        else:
-            shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
-        check_samples(shape, dtype)
-        check_size(shape)
-        if stream.tell() + math.prod(shape) * dtype.itemsize > file.stat().st_size:
-            raise EOFError("it ends before its last sample")
-    letters = iter(bare_axes(sum(length > 1 for length in shape)))
-    axes = "".join(next(letters) if length > 1 else "Q" for length in shape)
-    return Decoded(
-        np.load(file, allow_pickle=False), axes if len(shape) > 2 else bare_axes(len(shape))
-    )
-
-
-def _labelled(decoded: Decoded, axes: str | None) -> Image:
-    """The final image: the caller's letters if any, no alpha, and native byte order."""
-    data, own = decoded.data, decoded.axes
-    if axes is None or len(axes) != data.ndim:
-        kept = [i for i, length in enumerate(data.shape) if length > 1 or own[i] in "YX"] or [0]
-        data, own = data.reshape([data.shape[i] for i in kept]), "".join(own[i] for i in kept)
-    axes = own if axes is None else axes.upper()
-    check_axes(axes, data.shape)
-    # A renamed spatial axis keeps its size.
-    spatial = [
-        old if old in SPATIAL else new for old, new in zip(own, axes, strict=True) if new in SPATIAL
-    ]
-    if "S" in axes and (count := data.shape[axes.index("S")]) in (1, 2, 4):
-        data = data.take([0, 1, 2] if count == 4 else 0, axes.index("S"))
-        axes = axes if count == 4 else axes.replace("S", "")
-    data = np.require(data, data.dtype.newbyteorder("="), ["C", "W"])
-    if decoded.sizes.keys().isdisjoint(spatial):
-        return Image(data, axes)
-    return Image(data, axes, tuple(decoded.sizes.get(a, math.nan) for a in spatial), decoded.unit)
+    with open_image(path, axes, series, whole=True) as image:
+        data = np.require(image.data[()], requirements=["C", "W"])
+    for loss in image.left_out:
+        warnings.warn(f"{path}: {loss}", stacklevel=2)
+    spacing = spacing_of(image)
+    return Image(data, image.axes, spacing, image.unit if spacing else None)

@@ -1,22 +1,14 @@
 """The public `write_image`."""
 
-import math
 import os
-import re
 from pathlib import Path
-from typing import Any, BinaryIO
 
 import numpy as np
 
 from jscsp._checks import Values, as_numbers
 from jscsp._extras import needs_extra
 from jscsp.io._atomic import atomic_write
-from jscsp.io._image import SPATIAL, Image, bare_axes
-
-with needs_extra("io"):
-    import imagecodecs
-    import imageio.v3 as imageio
-    import tifffile
+from jscsp.io._image import Image, bare_axes
 
 # The formats that hold one grey or RGB picture, with the dtypes that they take.
 PICTURE_DTYPES = {".png": ("uint8", "uint16"), ".jpg": ("uint8",), ".jpeg": ("uint8",)}
@@ -28,7 +20,7 @@ def write_image(path: str | os.PathLike[str], image: Image | Values) -> None:
 
     Args:
         path: Its suffix chooses the format. `.tif` and `.tiff` keep the dtype, the axes and the
-            voxel size, as ImageJ metadata where ImageJ can open the array and otherwise as OME.
+            voxel size, as ImageJ or else as OME metadata where these can hold the array.
             `.npy` keeps the array alone. `.png` takes one grey or RGB picture of uint8 or
             uint16, and the lossy `.jpg` one of uint8.
         image: An `Image`, or an array. An array of three or more axes needs an `Image` to say
@@ -47,15 +39,22 @@ def write_image(path: str | os.PathLike[str], image: Image | Values) -> None:
     suffix = Path(path).suffix.lower()
     check_format(path, image.axes, image.data.dtype)
     data = np.ascontiguousarray(image.data, image.data.dtype.newbyteorder("="))
-    with atomic_write(path) as stream:
+    # Each library is imported only for the format that needs it.
+    with needs_extra("io"), atomic_write(path) as stream:
         if suffix == ".npy":
             np.save(stream, data, allow_pickle=False)
         elif suffix == ".png":
-            stream.write(imagecodecs.png_encode(data))  # Pillow has no 16-bit colour
+            import imagecodecs  # Pillow has no 16-bit colour
+
+            stream.write(imagecodecs.png_encode(data))
         elif suffix in PICTURE_DTYPES:
-            stream.write(imageio.imwrite("<bytes>", data, extension=suffix, quality=95))
+            import PIL.Image
+
+            PIL.Image.fromarray(data).save(stream, "JPEG", quality=95)
         else:
-            _write_tiff(stream, data, image)
+            from jscsp.io._formats.tiff.write import write_tiff
+
+            write_tiff(stream, data, image)
 
 
 def check_format(path: str | os.PathLike[str], axes: str, dtype: np.dtype) -> None:
@@ -63,54 +62,13 @@ def check_format(path: str | os.PathLike[str], axes: str, dtype: np.dtype) -> No
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
         raise ValueError(f"{path} must end in one of {', '.join(SUFFIXES)}")
+    if suffix != ".npy" and dtype.itemsize > 8:
+        raise ValueError(f"{path} cannot hold {dtype.name}; write .npy")
+    if suffix != ".npy" and "S" in axes and dtype.kind == "b":
+        raise ValueError(f"{path} cannot hold colours of bool; write .npy")
     dtypes = PICTURE_DTYPES.get(suffix)
     if dtypes and (axes not in ("YX", "YXS") or dtype.name not in dtypes):
         raise ValueError(
             f"{path} can hold axes YX or YXS of {' or '.join(dtypes)}, "
             f"not {axes} of {dtype.name}; write .tif or .npy"
         )
-
-
-def _write_tiff(stream: BinaryIO, data: np.ndarray, image: Image) -> None:
-    axes, unit = image.axes, image.unit or "pixel"
-    letters = [letter for letter in axes if letter in SPATIAL]
-    sizes = dict(zip(letters, image.spacing or (), strict=False))
-    options: dict[str, Any] = {"metadata": {"axes": axes}}
-    if _suits_imagej(data, axes, sizes):
-        options["imagej"] = True
-        if sizes:
-            options["resolution"] = (1 / sizes["X"], 1 / sizes["Y"])
-            options["metadata"]["unit"] = "".join(
-                letter if letter.isascii() else f"\\u{ord(letter):04X}" for letter in unit
-            )
-        if "Z" in sizes:
-            options["metadata"]["spacing"] = sizes["Z"]
-    elif sizes:
-        if not re.fullmatch("[TCZ]*(YXS?|SYX)", axes):
-            raise ValueError(
-                f"a TIFF can hold the spacing only if the axes end in YX or YXS, not {axes}; "
-                "transpose the image, or write .npy"
-            )
-        options["ome"] = True
-        unit = "µm" if unit == "um" else unit
-        for letter, size in sizes.items():
-            if not math.isnan(size):
-                options["metadata"][f"PhysicalSize{letter}"] = size
-                options["metadata"][f"PhysicalSize{letter}Unit"] = unit
-    # Left to itself, tifffile takes any axis of length 3 or 4 for colour.
-    if axes.endswith(("YXS", "SYX")):
-        options.update(photometric="rgb", planarconfig="contig" if axes[-1] == "S" else "separate")
-    elif data.ndim > 1:
-        options.update(photometric="minisblack")
-    tifffile.imwrite(stream, data, **options)
-
-
-def _suits_imagej(data: np.ndarray, axes: str, sizes: dict[str, float]) -> bool:
-    dtypes = ("uint8",) if "S" in axes else ("uint8", "uint16", "float32")
-    return (
-        re.fullmatch("T?Z?C?YXS?", axes) is not None
-        and data.dtype.name in dtypes
-        and data.nbytes < 2**32 - 2**25  # ImageJ has no BigTIFF
-        # Its resolution is a ratio of 32-bit integers.
-        and all(1e-6 < size < 1e6 for size in sizes.values())
-    )

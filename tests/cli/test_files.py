@@ -1,5 +1,6 @@
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +24,9 @@ def test_bad_files_get_one_line_each_and_do_not_stop_the_rest(run, spots):
     assert [line.split(" (")[0] for line in result.lines] == [
         "jscsp: cut.png: damaged or truncated",
         "jscsp: absent.png: No such file or directory",
-        "jscsp: text\\n.png: not a readable TIFF, PNG, 8-bit JPEG, BMP, GIF, WebP or .npy file",
-        "jscsp: folder: not a regular file",
+        "jscsp: text\\n.png: not a readable TIFF, PNG, 8-bit JPEG, BMP, GIF, WebP, CZI, ND2, FITS "
+        "or .npy file",
+        "jscsp: folder: the folder holds no image files",
     ]
 
 
@@ -71,6 +73,8 @@ def test_work_that_exceeds_the_memory_is_refused(run, spots, monkeypatch):
         ("blobs spots.png --plot a.doc", "must end in one of"),
         ("blobs spots.png --plot other.png/", "is not a folder"),
         ("blobs spots.png -o out", "is a folder"),
+        ("smooth . -o new.tif", "is inside an input"),
+        ("smooth . -o other.png --overwrite", "is inside an input"),
         ("blobs spots.png -o absent/a.csv", "there is no folder absent"),
     ],
 )
@@ -126,3 +130,44 @@ def test_other_names_are_kept(run, spots, name):
 def test_unit_cannot_carry_a_formula(run, spots):
     tifffile.imwrite("a.tif", spots, imagej=True, metadata={"unit": "@SUM(1,2)"})
     assert run("blobs a.tif").out.splitlines()[1].endswith(",")
+
+
+def test_a_folder_is_one_image(run, spots):
+    Path("movie").mkdir()
+    for number in (1, 2, 10):
+        tifffile.imwrite(f"movie/t{number}.tif", spots * (number == 10))
+    assert "--axes ZYX or TYX or CYX" in run("blobs movie").lines[0]
+    result = run("blobs movie --axes TYX -q")
+    assert result.numbers("frame").tolist() == [[2], [2]]
+    assert result.lines == ["movie: slices seem to be missing between t2.tif and t10.tif"]
+
+
+def test_every_image_of_a_file_is_searched_and_numbered(run, spots):
+    with tifffile.TiffWriter("a.tif", ome=True) as writer:
+        writer.write(0 * spots)
+        writer.write(spots)
+    result = run("blobs spots.png a.tif")
+    assert result.out.splitlines()[0].endswith(",unit,series")
+    assert [row["series"] for row in result.rows] == ["", "", "1", "1"]
+    assert result.lines[1].startswith("a.tif, series 0: blobs: 0")
+    assert run("blobs a.tif --series 1").out == run("blobs spots.png").out.replace(
+        "spots.png", "a.tif"
+    )
+    assert "--series" in run("blobs a.tif --plot a.png").lines[0]
+
+
+def test_a_missing_extra_fails_only_that_file(run, spots, monkeypatch):
+    monkeypatch.setitem(sys.modules, "nd2", None)
+    monkeypatch.delitem(sys.modules, "jscsp.io._formats.nd2", raising=False)
+    Path("a.nd2").write_bytes(b"\xda\xce\xbe\x0a")
+    result = run("blobs a.nd2 spots.png -q")
+    assert (result.status, len(result.rows)) == (1, 2)
+    assert "'formats' extra" in result.lines[0]
+
+
+def test_the_sample_has_the_spots_that_it_promises(run):
+    assert "with 25 spots" in run("sample").lines[0]
+    result = run("blobs cells.tif")
+    assert [row["unit"] for row in result.rows] == ["um"] * 25
+    assert "exists; pass --overwrite" in run("sample cells.tif").lines[0]
+    assert "must end in .tif" in run("sample cells.png").lines[0]

@@ -1,9 +1,11 @@
+import contextlib
 import os
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jscsp
@@ -56,15 +58,28 @@ def test_missing_extra_gets_one_line():
     assert 'pip install ".[cli]"' in done.stderr
 
 
+@pytest.mark.parametrize(("name", "needed"), [("a.png", "PIL"), ("a.tif", "tifffile")])
+def test_only_the_reader_of_the_input_is_imported(tmp_path, name, needed):
+    jscsp.io.write_image(tmp_path / name, np.zeros((4, 4), np.uint8))
+    script = (  # the channel is refused after the file is opened, and nothing has to compile
+        "import sys; from jscsp._cli import main; "
+        "main(['blobs', sys.argv[1], '--channel', '1']); print(*sys.modules)"
+    )
+    command = [sys.executable, "-c", script, tmp_path / name]
+    root = Path(jscsp.__file__).parents[1]
+    modules = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True).stdout
+    optional = {"PIL", "tifffile", "tqdm", "matplotlib", "dask", "zarr", "astropy", "nd2"}
+    assert optional.intersection(modules.split()) == {needed}
+
+
 def signal_at_the_second_file(monkeypatch, number):
     def progress(files, quiet):
         def interrupted():
             yield files[0]
             signal.raise_signal(number)
 
-        return real(interrupted(), True)
+        return contextlib.nullcontext(interrupted())
 
-    real = detect.progress
     monkeypatch.setattr(detect, "progress", progress)
 
 

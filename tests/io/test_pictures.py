@@ -12,14 +12,15 @@ import pytest
 from jscsp.io import read_image
 
 
-def png_bytes(width, height, depth, rows, colour_type=0):
+def png_bytes(width, height, depth, rows, colour_type=0, exif=None):
     def chunk(kind, body):
         return (
             struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
         )
 
     header = struct.pack(">IIBBBBB", width, height, depth, colour_type, 0, 0, 0)
-    body = chunk(b"IHDR", header) + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
+    body = chunk(b"IHDR", header) + (b"" if exif is None else chunk(b"eXIf", exif))
+    body += chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
     return b"\x89PNG\r\n\x1a\n" + body
 
 
@@ -150,3 +151,29 @@ def test_unreadable_exif_is_ignored(tmp_path, rgb):
 def test_content_decides_the_format(tmp_path, rgb):
     PIL.Image.fromarray(rgb).save(tmp_path / "a.tif", "PNG")
     np.testing.assert_array_equal(read_image(tmp_path / "a.tif").data, rgb)
+
+
+@pytest.mark.parametrize("exif", [b"", b"II", b"MM\0*", b"II*\0\x08\0\0\0", b"Exif\0\0"])
+def test_png_with_an_empty_exif_block(tmp_path, exif):
+    (tmp_path / "a.png").write_bytes(png_bytes(2, 1, 8, b"\0ab", exif=exif))
+    assert read_image(tmp_path / "a.png").data.tolist() == [[97, 98]]
+
+
+@pytest.mark.parametrize("suffix", ["gif", "png", "jpg", "bmp", "webp"])
+@pytest.mark.parametrize("trailer", [b"\n", b";", b"\0\0 a note"])
+def test_bytes_after_the_end_are_ignored(tmp_path, rgb, suffix, trailer):
+    path = tmp_path / f"a.{suffix}"
+    PIL.Image.fromarray(rgb).save(path)
+    expected = read_image(path).data
+    path.write_bytes(path.read_bytes() + trailer)
+    np.testing.assert_array_equal(read_image(path).data, expected)
+
+
+def test_gif_cut_between_its_frames_is_refused(tmp_path, rgb):
+    path = tmp_path / "a.gif"
+    frames = [PIL.Image.fromarray(rgb), PIL.Image.fromarray(~rgb)]
+    frames[0].save(path, save_all=True, append_images=frames[1:], duration=50)
+    content = path.read_bytes()
+    path.write_bytes(content[: content.rindex(b"!\xf9\x04")])
+    with pytest.raises(ValueError, match="end mark"):
+        read_image(path)

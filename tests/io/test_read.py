@@ -1,3 +1,7 @@
+import gzip
+import os
+import sys
+
 import numpy as np
 import pytest
 
@@ -80,8 +84,14 @@ def test_options_that_do_not_fit(path, options, error, message):
 def test_things_that_are_not_image_files(path):
     with pytest.raises(FileNotFoundError):
         read_image(path)
-    with pytest.raises(ValueError, match="not a regular file"):
+    with pytest.raises(ValueError, match="holds no image files"):
         read_image(path.parent)
+    with pytest.raises(ValueError, match="not a regular file"):
+        read_image(os.devnull)
+    path.write_bytes(gzip.compress(b"II*\0 and so on"))
+    with pytest.raises(ValueError, match="unpack it first"):
+        read_image(path)
+    path.unlink()
     path.touch()
     with pytest.raises(ValueError, match="empty"):
         read_image(path)
@@ -94,3 +104,19 @@ def test_things_that_are_not_image_files(path):
 def test_image_checks_its_spacing(spacing):
     with pytest.raises(ValueError, match="spacing must be one positive length per spatial axis"):
         Image(np.ones((2, 3, 4)), "TYX", spacing)
+
+
+@pytest.mark.parametrize(
+    ("start", "library", "module"),
+    [
+        (b"ZISRAWFILE", "pylibCZIrw", "czi"),
+        (b"\xda\xce\xbe\x0a", "nd2", "nd2"),
+        (b"SIMPLE  =", "astropy.io", "fits"),
+    ],
+)
+def test_a_missing_library_names_its_extra(path, monkeypatch, start, library, module):
+    monkeypatch.setitem(sys.modules, library, None)
+    monkeypatch.delitem(sys.modules, f"jscsp.io._formats.{module}", raising=False)
+    path.write_bytes(start)
+    with pytest.raises(ModuleNotFoundError, match="'formats' extra"):
+        read_image(path)

@@ -1,6 +1,4 @@
-import logging
 import re
-import struct
 
 import numpy as np
 import PIL.Image
@@ -8,16 +6,6 @@ import pytest
 import tifffile
 
 from jscsp.io import read_image
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "a.tif"
-
-
-@pytest.fixture
-def stack(rng):
-    return rng.integers(0, 256, (5, 32, 48), np.uint8)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2", "i2", "u4", "f2", "f4", "f8"])
@@ -30,10 +18,10 @@ def stack(rng):
         {"compression": "zlib", "predictor": True},
     ],
 )
-def test_values_and_dtype_survive(path, stack, dtype, options):
+def test_values_and_dtype_survive(path, read, stack, dtype, options):
     data = stack[0].astype(dtype)
     tifffile.imwrite(path, data, **options)
-    image = read_image(path)
+    image = read(path)
     assert image.axes == "YX"
     np.testing.assert_array_equal(image.data, data, strict=True)
 
@@ -62,6 +50,26 @@ def test_axes_come_from_the_file(path, shape, options, axes, result):
     assert (image.axes, image.data.shape, image.spacing) == (axes, result or shape, None)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"photometric": "minisblack", "tile": (2, 16, 32), "volumetric": True},
+        {"photometric": "minisblack", "rowsperstrip": 7, "compression": "lzw"},
+        {"photometric": "minisblack", "planarconfig": "separate", "tile": (16, 16)},
+        {"photometric": "minisblack", "planarconfig": "contig", "compression": "zlib"},
+        {"imagej": True, "byteorder": ">"},
+        {"imagej": True, "truncate": True},
+        *({"extratags": [(274, 3, 1, turn, False)]} for turn in (2, 5, 8)),
+    ],
+)
+def test_any_layout_can_be_read_in_pieces(path, read, rng, options):
+    data = rng.integers(0, 60000, (5, 37, 45), np.uint16)
+    tifffile.imwrite(path, data, **options)
+    turns = {2: data[..., ::-1], 5: data.swapaxes(1, 2), 8: np.rot90(data, 1, (1, 2))}
+    expected = turns[options["extratags"][0][3]] if "extratags" in options else data
+    np.testing.assert_array_equal(read(path).data, expected)
+
+
 def test_pages_written_by_pillow_or_appended_form_one_stack(path, stack):
     first, *rest = map(PIL.Image.fromarray, stack)
     first.save(path, save_all=True, append_images=rest, compression="tiff_lzw", dpi=(300, 300))
@@ -85,8 +93,56 @@ def test_pages_written_by_pillow_or_appended_form_one_stack(path, stack):
     ],
 )
 def test_min_is_white_is_inverted(path, stored, options, shown):
-    tifffile.imwrite(path, stored, photometric="miniswhite", **options)
+    options = {"software": "a scanner", "metadata": None, **options}
+    try:
+        tifffile.imwrite(path, stored, photometric="miniswhite", **options)
+    except NotImplementedError:
+        pytest.skip("this imagecodecs cannot pack 12 bits")
     assert read_image(path).data.tolist() == shown
+
+
+@pytest.mark.parametrize("options", [{}, {"metadata": None}, {"compression": "zlib"}])
+def test_a_mask_from_tifffile_is_read_as_written(path, options):
+    mask = np.arange(99).reshape(9, 11) == 17
+    tifffile.imwrite(path, mask, **options)
+    np.testing.assert_array_equal(read_image(path).data, mask, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "planes", "axes"),
+    [
+        ((4, 8, 9), "u2", "separate", "CYX"),
+        ((4, 8, 9), "u1", "separate", "CYX"),
+        ((5, 4, 8, 9), "f4", "separate", "QCYX"),
+        ((8, 9, 4), "u2", "contig", "YXC"),
+    ],
+)
+def test_a_fourth_plane_from_tifffile_is_no_alpha(path, rng, shape, dtype, planes, axes):
+    data = rng.integers(0, 256, shape).astype(dtype)
+    tifffile.imwrite(path, data, photometric="rgb", planarconfig=planes)  # its defaults
+    assert read_image(path).axes == axes
+    np.testing.assert_array_equal(read_image(path).data, data)
+
+
+@pytest.mark.parametrize("batches", [(5, 5, 5), (5, 5, 2), (5, 4, 3), (2, 1), (5, 0), (4, 4, 2)])
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_appended_batches_are_one_movie(path, rng, batches, compression):
+    parts = [rng.integers(0, 999, (n, 6, 7) if n else (6, 7), np.uint16) for n in batches]
+    for part in parts:
+        colours = {"photometric": "rgb", "planarconfig": "separate"} if len(part) in (3, 4) else {}
+        tifffile.imwrite(path, part, append=True, compression=compression, **colours)
+    assert read_image(path).axes == "QYX"
+    movie = np.concatenate([part.reshape(-1, 6, 7) for part in parts])
+    np.testing.assert_array_equal(read_image(path, axes="TYX").data, movie)
+
+
+@pytest.mark.parametrize(
+    ("axes", "whole", "shape"), [("TYX", "TYX", (10,)), ("ZYX", "QZYX", (2, 5))]
+)
+def test_appended_frames_join_and_volumes_stack(path, stack, axes, whole, shape):
+    for _ in range(2):
+        tifffile.imwrite(path, stack, append=True, metadata={"axes": axes})
+    assert (read_image(path).axes, read_image(path).data.shape[:-2]) == (whole, shape)
 
 
 def test_colour_table_is_applied_except_to_measurements(path, stack, rng):
@@ -204,59 +260,3 @@ def test_thumbnail_is_not_a_second_image(path, stack):
         writer.write(stack[0, :5, :5], subfiletype=1)
         writer.write(stack[0])
     np.testing.assert_array_equal(read_image(path).data, stack[0])
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"metadata": None},
-        {"imagej": True},
-        {"ome": True},
-        {"tile": (16, 16)},
-        {"compression": "lzw"},
-        {"compression": "jpeg"},
-        {"compression": "zlib", "metadata": None},
-    ],
-)
-def test_truncated_file_is_refused_or_complete(path, stack, options, caplog):
-    caplog.set_level(logging.CRITICAL, "tifffile")
-    tifffile.imwrite(path, stack, **options)
-    whole, content = read_image(path), path.read_bytes()
-    read = {}
-    for length in [*range(4, len(content), 293), len(content) - 20]:
-        path.write_bytes(content[:length])
-        try:
-            read[length] = read_image(path)
-        except ValueError as error:
-            read[length] = str(error)
-    for length, result in read.items():
-        if isinstance(result, str):
-            assert "damaged or truncated" in result, length
-        else:  # only spare page headers were lost
-            assert result.axes == whole.axes
-            np.testing.assert_array_equal(result.data, whole.data)
-    assert logging.getLogger("tifffile").level == logging.CRITICAL
-
-
-def test_ome_with_a_missing_plane_is_refused(path, stack):
-    tifffile.imwrite(path, stack, ome=True, metadata={"axes": "ZYX"})
-    xml = tifffile.tiffcomment(path)
-    tifffile.tiffcomment(path, xml.replace('SizeZ="5"', 'SizeZ="6"'))
-    with pytest.raises(ValueError, match="truncated"):
-        read_image(path)
-    tifffile.tiffcomment(path, xml.replace('SizeZ="5"', 'SizeZ="2000000000"'))
-    with pytest.raises(ValueError, match="planes are over the limit"):
-        read_image(path)
-
-
-@pytest.mark.parametrize("tags", [("ImageWidth", "ImageLength"), ("TileWidth", "TileLength")])
-def test_bomb_is_refused_from_its_header(path, stack, tags):
-    tifffile.imwrite(path, stack[0], compression="zlib", tile=(48, 48), metadata=None)
-    content = bytearray(path.read_bytes())
-    with tifffile.TiffFile(path) as tiff:
-        for name in tags:
-            struct.pack_into("<I", content, tiff.pages.first.tags[name].valueoffset, 2**20)
-    path.write_bytes(content)
-    with pytest.raises(ValueError, match="over the limit"):
-        read_image(path)

@@ -6,6 +6,8 @@ import numpy as np
 import PIL.Image
 import pytest
 import tifffile
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 
 from jscsp.io import Image, read_image, write_image
 from jscsp.io._atomic import atomic_write
@@ -41,6 +43,31 @@ def test_round_trip(tmp_path, rng, name, axes, dtype, spacing, unit):
     assert [file.name for file in tmp_path.iterdir()] == [name]
 
 
+ORDERS = "YX XY ZX ZYX XYZ CYX YXC YXS SYX QYX ZYXS TZCYX CZYXS QQYX"
+
+
+@settings(max_examples=150)
+@given(
+    axes=st.sampled_from(ORDERS.split()),
+    lengths=st.lists(st.sampled_from([1, 2, 3, 4]), min_size=5, max_size=5),
+    dtype=st.sampled_from(["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8"]),
+    unit=st.sampled_from([None, "um", "arcsec", "no spacing"]),
+)
+def test_whatever_is_written_as_tiff_reads_back(path, axes, lengths, dtype, unit):
+    assume(dtype != "?" or "S" not in axes)
+    shape = [3 if letter == "S" else length for letter, length in zip(axes, lengths, strict=False)]
+    data = (np.arange(np.prod(shape)) % 7).reshape(shape).astype(dtype)
+    sizes = {"Z": 3, "Y": 0.5, "X": 0.25} if unit != "no spacing" else {}
+    spacing = [sizes[letter] for letter in axes if letter in sizes]
+    write_image(path, Image(data, axes, spacing or None, unit if sizes else None))
+    image = read_image(path)
+    kept = [i for i, letter in enumerate(axes) if shape[i] > 1 or letter in "YX"]
+    assert image.axes == "".join(axes[i] for i in kept)
+    np.testing.assert_array_equal(image.data, data.reshape([shape[i] for i in kept]), strict=True)
+    assert image.spacing == (tuple(sizes[a] for a in image.axes if a in sizes) or None)
+    assert image.unit == (unit if sizes else None)
+
+
 def test_other_programs_read_what_is_written(tmp_path):
     write_image(tmp_path / "a.jpg", jnp.full((8, 8), 77, jnp.uint8))
     with PIL.Image.open(tmp_path / "a.jpg") as picture:
@@ -61,6 +88,7 @@ def test_bare_array_is_not_taken_for_colour(tmp_path):
         ("a.png", np.ones((4, 4)), "not YX of float64; write .tif"),
         ("a.png", np.ones((4, 4, 3), np.uint8), "not QQQ"),
         ("a.jpg", np.ones((4, 4), np.uint16), "not YX of uint16"),
+        ("a.tif", Image(np.ones((4, 4, 3), bool), "YXS"), "colours of bool"),
         ("a.gif", np.ones((4, 4), np.uint8), "must end in one of"),
         ("a.tif", Image(np.ones(4), "X", (2,)), "can hold the spacing only"),
     ],

@@ -3,18 +3,16 @@
 from typing import Any
 
 import numpy as np
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from jscsp._extras import needs_extra
-from jscsp.io._decoded import check_size, grey_if_colourless
-
-with needs_extra("io"):
-    from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+from jscsp.io._lazy import LazyArray, in_memory
+from jscsp.io._stored import check_size, grey_if_colourless
 
 # tifffile turns YCbCr into RGB only through the JPEG decoder.
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY, COMPRESSION.ALT_JPEG)
 
 
-def intensities(data: np.ndarray, axes: str, page: Any, measured: bool) -> tuple[np.ndarray, str]:
+def intensities(data: LazyArray, axes: str, page: Any, measured: bool) -> tuple[LazyArray, str]:
     """Samples that grow with brightness, with `S` left only on red, green and blue.
 
     `measured` samples are left as stored, whatever table or inversion displays them.
@@ -24,31 +22,46 @@ def intensities(data: np.ndarray, axes: str, page: Any, measured: bool) -> tuple
     if kind == PHOTOMETRIC.RGB or (kind == PHOTOMETRIC.YCBCR and page.compression in _JPEG):
         return data, axes if samples == 3 else axes.replace("S", "C")
     if kind == PHOTOMETRIC.SEPARATED and samples == 4 and data.dtype.kind == "u":
-        light = _inverted(np.moveaxis(data, axes.index("S"), -1), page).astype(np.float32)
+        check_size(data.shape)
+        light = _inverted(np.moveaxis(data[()], axes.index("S"), -1), page).astype(np.float32)
         rgb = light[..., :3] * light[..., 3:] / (2**page.bitspersample - 1)
-        return np.rint(rgb).astype(data.dtype), axes.replace("S", "") + "S"
+        return in_memory(np.rint(rgb).astype(data.dtype)), axes.replace("S", "") + "S"
     if kind not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE):
         raise ValueError(
             f"its colour space, {getattr(kind, 'name', kind)}, is not supported; "
             "save it as grey or RGB"
         )
     axes = axes.replace("S", "C")
-    if kind == PHOTOMETRIC.PALETTE and not measured:
+    if measured:
+        return data, axes
+    if kind == PHOTOMETRIC.PALETTE:
         check_size((*data.shape, 3))
-        return grey_if_colourless(_palette(page.colormap).take(data, axis=0), axes + "S")
-    # tifffile reports an absent tag as min-is-white.
-    if kind == PHOTOMETRIC.MINISWHITE and not measured and "PhotometricInterpretation" in page.tags:
-        return _inverted(data, page), axes
+        colours, axes = grey_if_colourless(_palette(page.colormap).take(data[()], 0), axes + "S")
+        return in_memory(colours), axes
+    # tifffile reports an absent tag as min-is-white, and writes that tag on any boolean array.
+    tagged = kind == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags
+    if tagged and not (data.dtype == bool and _by_tifffile(page)):
+        return data.map(lambda part: _inverted(part, page)), axes
     return data, axes
 
 
-def without_alpha(data: np.ndarray, axis: int, page: Any) -> np.ndarray:
-    """Drop the samples along `axis` that the page calls transparency."""
+def without_alpha(data: LazyArray, axis: int, page: Any, measured: bool) -> LazyArray:
+    """Drop the samples along `axis` that are transparency.
+
+    tifffile and microscopes give that tag to any fourth plane or channel, so from them it is
+    believed only on what looks like an everyday picture.
+    """
+    everyday = data.dtype == np.uint8 and page.axes.endswith("S")
+    believed = everyday or not (measured or _by_tifffile(page))
+    if not believed or data.shape[axis] != page.samplesperpixel:
+        return data
     extras = enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples))
     alpha = [index for index, role in extras if role != EXTRASAMPLE.UNSPECIFIED]
-    if alpha and data.shape[axis] == page.samplesperpixel:
-        return np.delete(data, alpha, axis)
-    return data
+    return data.keep([index for index in range(data.shape[axis]) if index not in alpha], axis)
+
+
+def _by_tifffile(page: Any) -> bool:
+    return page.is_shaped or page.software.startswith("tifffile")
 
 
 def _inverted(data: np.ndarray, page: Any) -> np.ndarray:

@@ -1,0 +1,143 @@
+"""Blobs of a signal that is too large to search at once."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jscsp
+from jscsp._cli.messages import progress, shows_bars
+from jscsp._cli.source import Source, count_not_finite
+from jscsp.io._formats.choice import format_of
+from jscsp.io._lazy import Box, LazyArray
+
+WORKING_COPIES = 16  # of one signal, that a detector holds at once
+_AT_ONCE = 2  # pieces: one is read while another is searched
+_MOST_FLOATS = 2**31  # to work with when there is a choice, however large the memory is
+_AMPLE = 2**24  # samples: a larger piece is no faster
+_REACH = 6  # about how many σ a kernel or a fit extends
+# A piece is rather this many reaches long, or most of the work would go into its overlap.
+_THRIFTY = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Pieces:
+    """A signal on disk, and the shape of the pieces to take it in."""
+
+    data: LazyArray
+    piece: tuple[int, ...]
+    quiet: bool
+
+    def boxes(self) -> list[Box]:
+        """The pieces, without any overlap."""
+        lengths = zip(self.data.shape, self.piece, strict=True)
+        along = [[slice(i, min(i + step, n)) for i in range(0, n, step)] for n, step in lengths]
+        return list(itertools.product(*along))
+
+    def survey(self, project: np.ufunc | None) -> tuple[int, np.ndarray]:
+        """How many samples are not finite, and if asked a picture, projected along any Z.
+
+        It reads every sample, so a damaged file is refused before the long search.
+        """
+        picture = np.full(self.data.shape[-2:] if project else (), np.nan, np.float32)
+        not_finite = 0
+        with progress(self.boxes(), self.quiet, "piece") as boxes:
+            for box in boxes:
+                samples = self.data[box]
+                not_finite += count_not_finite(samples)
+                if project:
+                    flat = project.reduce(samples) if samples.ndim == 3 else samples
+                    picture[box[-2:]] = project(picture[box[-2:]], flat)
+        return not_finite, picture[np.newaxis] if self.data.ndim == 3 else picture
+
+
+def piece_shape(file: Path, source: Source, sigma: float) -> tuple[int, ...] | None:
+    """The pieces for a search up to this σ; None if it is better done at once."""
+    shape, reach = np.array(source.shape), _reach(sigma, source.spacing)
+    allowed = min(source.room() / 2, _MOST_FLOATS) / WORKING_COPIES
+    if math.prod(source.shape) <= (min(allowed, _AMPLE) if format_of(file) == "zarr" else allowed):
+        return None
+
+    def window(piece: np.ndarray) -> int:
+        return math.prod(np.minimum(piece + 2 * reach, shape).tolist())
+
+    piece = shape.copy()
+    while True:
+        axis = np.argmax(piece / reach)
+        too_large = window(piece) * _AT_ONCE > allowed
+        least = 1 / 2 if too_large else _THRIFTY if window(piece) > _AMPLE else math.inf
+        if piece[axis] / 2 < least * reach[axis]:
+            break
+        piece[axis] = -(-piece[axis] // 2)
+    whole = window(piece) * _AT_ONCE >= math.prod(source.shape)
+    samples = math.prod(source.shape) if whole else window(piece) * _AT_ONCE
+    source.check_memory(WORKING_COPIES * samples, "lower --max-sigma")
+    return None if whole else tuple(piece.tolist())
+
+
+def detect_blobs(x: np.ndarray | Pieces, sigmas: Any, **options: Any) -> jscsp.Blobs:
+    """`jscsp.detect_blobs`, also in pieces."""
+    if not isinstance(x, Pieces):
+        return jscsp.detect_blobs(x, sigmas, **options)
+    from jscsp import chunked
+
+    kept = slice(options.pop("max_count", None))
+    given = {name: value for name, value in options.items() if value is not None}
+    with _scheduler(x.quiet):
+        blobs = chunked.detect_blobs(x.data, sigmas, chunks=x.piece, **given)
+    return jscsp.Blobs._make([*(np.asarray(column)[kept] for column in blobs[:-1]), blobs.count])
+
+
+def fit_blobs(
+    x: np.ndarray | Pieces, position: np.ndarray, sigma: np.ndarray, **options: Any
+) -> jscsp.BlobFit:
+    """`jscsp.fit_blobs`, also in pieces: each blob is fitted in the piece that holds it."""
+    if not isinstance(x, Pieces):
+        return jscsp.fit_blobs(x, position, sigma, **options)
+    if not len(position):
+        return jscsp.fit_blobs(x.data[x.boxes()[0]], position, sigma, **options)
+    shape, spacing = np.array(x.data.shape), np.asarray(options["spacing"])
+    index = np.clip(position / spacing, 0, shape - 1)
+    # Room for a blob's patch, and for those of its neighbours. One shape compiles once.
+    margin = 2 * _reach(np.max(sigma), options["spacing"])
+    window = np.minimum(x.piece + 2 * margin, shape)
+    rows, parts = [], []
+    occupied = list(np.unique(index // x.piece, axis=0).astype(int))
+    with progress(occupied, x.quiet, "piece") as places:
+        for place in places:
+            start = np.clip(place * x.piece - margin, 0, shape - window)
+            near = np.flatnonzero(((start <= index) & (index <= start + window - 1)).all(axis=1))
+            own = (index[near] // x.piece == place).all(axis=1)
+            corner = (start * spacing).astype(position.dtype)
+            samples = x.data[tuple(map(slice, start, start + window))]
+            fit = jscsp.fit_blobs(samples, position[near] - corner, sigma[near], **options)
+            fit = fit._replace(position=np.asarray(fit.position) + corner)
+            rows.append(near[own])
+            parts.append([np.asarray(column)[own] for column in fit])
+    order = np.argsort(np.concatenate(rows))
+    return jscsp.BlobFit._make(np.concatenate(column)[order] for column in zip(*parts, strict=True))
+
+
+def _reach(sigma: float, spacing: tuple[float, ...]) -> np.ndarray:
+    """In samples along each axis."""
+    return np.ceil(_REACH * sigma / np.asarray(spacing)).astype(int) + 4
+
+
+def _scheduler(quiet: bool) -> contextlib.ExitStack:
+    """Dask, held to the pieces that the memory was shared among, with a progress bar."""
+    import dask
+
+    stack = contextlib.ExitStack()
+    stack.enter_context(dask.config.set(scheduler="threads", num_workers=_AT_ONCE))
+    if shows_bars(quiet):
+        from tqdm.dask import TqdmCallback
+        from tqdm.std import tqdm
+
+        bar = TqdmCallback(tqdm_class=tqdm, desc="searching", leave=False, file=sys.stderr)
+        stack.enter_context(bar)
+    return stack

@@ -1,0 +1,93 @@
+"""Reading FITS."""
+
+import re
+import shutil
+import tempfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jscsp._extras import needs_extra
+from jscsp.io._formats.choice import open_packed
+from jscsp.io._formats.fits_axes import axes_and_sizes
+from jscsp.io._lazy import Box, LazyArray
+from jscsp.io._quiet import without_warnings
+from jscsp.io._stored import Request, Stored
+
+with needs_extra("formats"):
+    from astropy.io import fits
+    from astropy.utils.exceptions import AstropyWarning
+
+# Extensions that only say how good the pixels of another are.
+_COMPANION = re.compile(
+    r"ERR(OR)?S?|UNCERT\w*|SIGMA|RMS|(I|INV)?VAR(IANCE|_\w+)?|STAT|WHT|WEIGHTS?"
+    r"|DQ|MASK|BPM|FLAGS?|QUAL(ITY)?|CTX|CON|SAMP|TIME|AREA|WCSDVARR|D2IMARR"
+)
+
+
+def open_fits(file: Path, request: Request) -> Stored:
+    """One image, with BSCALE and BZERO applied and its rows in the order of the file."""
+    stream = _unpacked(file, request)
+    # Old instruments write cards that break the standard, and Astropy warns of each.
+    with without_warnings(AstropyWarning):
+        _check_whole(stream)
+        units = _units(stream)
+        images = [unit for unit in units if unit.is_image and unit.shape and all(unit.shape)]
+        image = _choose(images, request)
+        request.check_size(image.shape)
+        described = axes_and_sizes(image.header, len(image.shape))
+        compressed, cards = isinstance(image, fits.CompImageHDU), set(image.header)
+
+    def read(box: Box) -> np.ndarray:
+        with without_warnings(AstropyWarning):  # also keeps threads from sharing the stream
+            if compressed and "BLANK" in cards:  # Astropy 7.0 fails on a section of these
+                return image.data[box]
+            if compressed or len(box) == 1:
+                return image.section[box]
+            # Astropy reads a part of the last axis row by row, in Python.
+            return image.section[box[:-1]][..., box[-1]]
+
+    dtype = read((slice(0, 1),) * len(image.shape)).dtype
+    return Stored(LazyArray(image.shape, dtype, read), *described)
+
+
+def _unpacked(file: Path, request: Request) -> IO[bytes]:
+    """A stream that can seek. Unpacking all of it also finds a cut or a wrong checksum."""
+    if packed := open_packed(file):
+        copy = Path(request.resources.enter_context(tempfile.TemporaryDirectory())) / "unpacked"
+        with packed, copy.open("wb") as target:
+            shutil.copyfileobj(packed, target)
+        file = copy
+    return request.resources.enter_context(file.open("rb"))
+
+
+def _units(stream: IO[bytes], **options: bool) -> Any:
+    stream.seek(0)
+    return fits.open(
+        stream, memmap=False, lazy_load_hdus=False, ignore_missing_simple=True, **options
+    )
+
+
+def _check_whole(stream: IO[bytes]) -> None:
+    """Astropy stops with a warning where a file is cut. Only the last padding may be missing."""
+    units = _units(stream, disable_image_compression=True)
+    if not hasattr(units[-1], "fileinfo"):
+        raise ValueError("its header does not say how its data are laid out, or SIMPLE is not T")
+    place = units[-1].fileinfo()
+    end = place["datLoc"] + place["datSpan"]
+    size = stream.seek(0, 2)
+    stream.seek(end)
+    if b"XTENSION".startswith(stream.read(8) or b"none"):
+        raise EOFError(f"the header of extension {len(units)} is incomplete")
+    if size < end:
+        stream.seek(place["hdrLoc"])
+        if size < place["datLoc"] + fits.Header.fromfile(stream).data_size:
+            raise EOFError("it ends before its last sample")
+
+
+def _choose(images: list[Any], request: Request) -> Any:
+    main = [image for image in images if not _COMPANION.fullmatch(image.name.upper())]
+    if request.series is None and len(main) == 1:
+        return main[0]
+    return images[request.choose([f"{image.name} {image.shape}".strip() for image in images])]

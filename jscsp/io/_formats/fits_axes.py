@@ -1,0 +1,76 @@
+"""The axes and the pixel size of a FITS image, from its world coordinates.
+
+`astropy.wcs` takes a second to import and refuses many headers whose scale is plain to see.
+"""
+
+import math
+import re
+from typing import Any
+
+from jscsp.io._image import bare_axes
+from jscsp.io._stored import our_letters
+from jscsp.io._units import in_one_unit
+
+_KINDS = {
+    "sky": r"(RA|DEC|.LON|.LAT|..LN|..LT|SOLAR.?[XY])(-.*)?",
+    "C": r"(FREQ|WAVE|AWAV|WAVN|LAMBDA|ENER|VRAD|VOPT|VELO|FELO|ZOPT|BETA|STOKES).*",
+    "T": r"(TIME|UTC|UT1|TAI|TT|TDB|GPS|MJD|JD)(-.*)?",
+    "Z": r"Z|DEPTH|HEIGHT",
+}
+_ARCSECONDS = {"rad": 648_000 / math.pi, "deg": 3600, "arcmin": 60, "arcsec": 1, "mas": 1e-3}
+
+
+def axes_and_sizes(header: Any, ndim: int) -> tuple[str, dict[str, float], str | None]:
+    """The letters in array order, the sizes by letter, and their unit: arcseconds on the sky."""
+    kinds = {number: _kind(_card(header, f"CTYPE{number}")) for number in range(1, ndim + 1)}
+    plane = [number for number, kind in kinds.items() if kind == "sky"]
+    plane = plane if len(plane) == 2 else [1, 2][:ndim]
+    letters = {**kinds, **dict(zip(plane, bare_axes(len(plane))[::-1], strict=True))}
+    axes = our_letters([*letters.values()])[::-1]
+    # Wavelength against position, say, has no one unit of length.
+    if any(kinds[number] in ("C", "T") for number in plane):
+        return axes, {}, None
+    spatial = plane + [number for number, letter in letters.items() if letter == "Z"]
+    return axes, *in_one_unit(
+        {
+            letters[n]: _step(header, n, plane if n in plane else [n], kinds[n] == "sky")
+            for n in spatial
+        }
+    )
+
+
+def _step(header: Any, axis: int, world: list[int], on_sky: bool) -> tuple[Any, str]:
+    """How far one pixel along an axis moves in the world coordinates, which may be rotated."""
+    matrix = any(f"CD{i}_{j}" in header for i in world for j in world)
+    has_pc = any(f"PC{i}_{j}" in header for i in world for j in world)
+    if not matrix and not has_pc and f"CDELT{axis}" not in header:
+        return None, ""
+    try:
+        if matrix and not has_pc:
+            moves = [float(_card(header, f"CD{i}_{axis}", 0)) for i in world]
+        else:
+            moves = [
+                float(_card(header, f"CDELT{i}", 1))
+                * float(_card(header, f"PC{i}_{axis}", i == axis))
+                for i in world
+            ]
+    except (TypeError, ValueError):
+        return "unreadable", ""
+    step = math.hypot(*moves)
+    unit = str(_card(header, f"CUNIT{axis}") or ("deg" if on_sky else "")).strip()
+    for name, factor in _ARCSECONDS.items():
+        if unit.lower().startswith(name):
+            return float(f"{step * factor:.12g}"), "arcsec"
+    return step, unit
+
+
+def _kind(name: Any) -> str:
+    text = str(name or "").strip().upper()
+    return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, text)), "Q")
+
+
+def _card(header: Any, key: str, default: Any = None) -> Any:
+    try:
+        return header.get(key, default)
+    except Exception:  # a card that breaks the standard is parsed only now
+        return "unreadable"

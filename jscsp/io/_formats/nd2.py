@@ -1,0 +1,76 @@
+"""Reading Nikon ND2."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jscsp._extras import needs_extra
+from jscsp.io._lazy import Box, stacked
+from jscsp.io._stored import Request, Stored, our_letters
+from jscsp.io._units import Calibration, in_one_unit
+
+with needs_extra("formats"):
+    import nd2
+
+_IN_A_FRAME = "CYXS"
+
+
+def open_nd2(file: Path, request: Request) -> Stored:
+    """The frames of one stage position."""
+    try:
+        document = request.resources.enter_context(nd2.ND2File(file))
+        sizes = dict(document.sizes)
+    except ValueError as error:
+        raise EOFError("the index at its end is unreadable") from error
+    loops = {letter: length for letter, length in sizes.items() if letter not in _IN_A_FRAME}
+    inner = {letter: sizes.get(letter, 1) for letter in "CYX"} | {"S": sizes.get("S", 1)}
+    numbers = np.arange(math.prod(loops.values())).reshape([*loops.values()])
+    shape = tuple(length for letter, length in sizes.items() if letter != "P")
+    position = request.choose([shape] * loops.get("P", 1))
+    if "P" in loops:
+        numbers = np.asarray(numbers.take(position, [*loops].index("P")))
+        del loops["P"]
+    numbers, left_out = _recorded(numbers, [*loops], document.attributes.sequenceCount)
+
+    def read_frame(number: int, box: Box) -> np.ndarray:
+        frame = document.read_frame(numbers.flat[number])
+        # A real frame is a view of the file; for one that is not there the library makes zeros.
+        if frame.flags.writeable and not document.is_legacy and not frame.any():
+            raise EOFError(f"frame {numbers.flat[number]} is missing")
+        return frame.reshape([*inner.values()])[..., ::-1][box].copy()  # blue comes first
+
+    data = stacked(numbers.shape, [*inner.values()], document.dtype, read_frame)
+    axes = our_letters([*loops, *"CYX", "S" if "S" in sizes else "Q"])
+    return Stored(data, axes, *_calibration(document), left_out=left_out)
+
+
+def _recorded(
+    numbers: np.ndarray, letters: list[str], count: int
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The loops describe the plan; a time series that was stopped has fewer frames."""
+    if numbers.max() < count:
+        return numbers, ()
+    whole = [point for point in numbers if point.max() < count] if letters[:1] == ["T"] else []
+    if not whole:
+        raise EOFError(f"only {np.sum(numbers < count)} of its {numbers.size} frames were recorded")
+    note = f"it was stopped early; only the {len(whole)} complete time points of {len(numbers)}"
+    return np.array(whole), (f"{note} were read",)
+
+
+def _calibration(document: Any) -> Calibration:
+    try:
+        sizes = document.voxel_size()
+    except Exception:  # it parses all the optics first, and the pixels do not depend on those
+        return dict.fromkeys("XYZ", math.nan), None
+    if document.is_legacy:
+        known = [size != 1 for size in sizes]
+    else:
+        # The library gives 1 for a size that the file lacks. A line scan has time for its Y.
+        volume = document.metadata.channels[0].volume
+        kinds = zip(volume.axesCalibrated, volume.axesInterpretation, strict=True)
+        known = [calibrated and kind == "distance" for calibrated, kind in kinds]
+    return in_one_unit(
+        {axis: (size, "um") for axis, size, good in zip("XYZ", sizes, known, strict=True) if good}
+    )

@@ -1,0 +1,8 @@
+"""TIFF and the formats built on it: ImageJ, OME, Micro-Manager and Zeiss LSM."""
+
+from jscsp._extras import needs_extra
+
+with needs_extra("io"):
+    from jscsp.io._formats.tiff.read import open_tiff
+
+__all__ = ["open_tiff"]

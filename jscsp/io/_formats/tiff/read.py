@@ -1,0 +1,122 @@
+"""Reading TIFF: choosing an image, checking that it is whole, and finding its voxel size."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from jscsp.io._formats.tiff.damage import check_chain, check_tags
+from jscsp.io._formats.tiff.imagej import imagej_sizes
+from jscsp.io._formats.tiff.ome import linked_names, ome_images, ome_sizes, open_set, plane_count
+from jscsp.io._formats.tiff.photometric import intensities, without_alpha
+from jscsp.io._formats.tiff.series import Series, appended, list_series
+from jscsp.io._formats.tiff.write import SIZES_KEY
+from jscsp.io._lazy import LazyArray
+from jscsp.io._quiet import without_log
+from jscsp.io._stored import Request, Stored, our_letters, upright
+from jscsp.io._units import Calibration, from_metres, in_one_unit
+
+
+def open_tiff(file: Path, request: Request) -> Stored:
+    """One image of a TIFF file, or of the set of files that it belongs to."""
+    with without_log("tifffile"):
+        tiff = open_set(file, request)
+        check_tags(tiff.pages.first)
+        declared = ome_images(tiff)
+        every = list_series(tiff)
+        if request.series is None:
+            request.check_size(every[0].shape)  # an absurd header explains whatever is missing
+        _check_all_found(tiff, every, declared)
+        series, data, axes = _choose(every, request)
+        # In microscopy a colour table only says how to display the measured values.
+        measured = series.kind in ("ome", "mmstack", "lsm") or bool(
+            tiff.imagej_metadata and not tiff.imagej_metadata.get("8bitcolor")
+        )
+        planes_as_colours = axes.endswith("SYX") and not request.letters
+        # tifffile tags any stack of three or four planes as colours, so renamed ones are all kept.
+        renamed = "S" not in request.letters and len(request.letters) >= _long_axes(data.shape)
+        if "S" in axes and not renamed:
+            data = without_alpha(data, axes.index("S"), series.model, measured)
+        data, axes = intensities(data, axes, series.model, measured)
+        image = Stored(
+            data,
+            our_letters(axes),
+            *_calibration(tiff, series, len(every), declared),
+            doubts=_colour_doubts(axes)
+            if planes_as_colours and series.model.photometric == 2
+            else (),
+            files=_files(series),
+        )
+        return upright(image, series.model.tags.valueof("Orientation"))
+
+
+def _check_all_found(tiff: Any, every: list[Series], declared: list[Element]) -> None:
+    """Refuse a file that has lost pages, or the files that go with it."""
+    first = every[0]
+    # With a count of the planes, and all of them in one run, later headers do not matter.
+    if not (first.kind == "imagej" and first.offset and first.shape != first.model.shape):
+        check_chain(tiff)
+    if first.kind == "mmstack" or not declared:
+        return
+    found = sum(math.prod(s.shape) // (s.model.imagelength * s.model.imagewidth) for s in every)
+    ignored = first.kind != "ome" and found < min(map(plane_count, declared))
+    if ignored or any(page is None for series in every for page in series.pages):
+        folder = Path(tiff.filehandle.dirname)
+        names = sorted({name for pixels in declared for name in linked_names(pixels)})
+        absent = [name for name in names if not (folder / name).exists()]
+        if absent and len(names) > 1:
+            raise ValueError(f"it is one file of a multi-file OME set that lacks {absent[0]}")
+    if ignored:
+        raise EOFError("it has fewer planes than its OME-XML lists")
+
+
+def _choose(every: list[Series], request: Request) -> tuple[Series, LazyArray, str]:
+    """The series asked for, or the only one, with its samples and their axes."""
+    images = [position for series in every for position in series.positions()]
+    if request.series is None:
+        full = [series for series in every if not series.model.is_reduced] or every
+        if len(full) > 1 and (movie := appended(full)):
+            return full[0], *movie
+        # To a caller who reads it all, or names the axis, stage positions are one more axis.
+        as_axis = request.whole or len(request.letters) == _long_axes(full[0].shape)
+        if len(full) == 1 and (as_axis or len(full[0].positions()) == 1):
+            images = full
+    if every[0].kind == "lsm":
+        images = [series for series in images if not series.model.is_reduced]
+    series = images[request.choose([series.shape for series in images])]
+    request.check_size(series.shape)
+    return series, series.samples(), series.axes.upper()
+
+
+def _calibration(tiff: Any, series: Series, count: int, declared: list[Element]) -> Calibration:
+    if series.kind == "lsm":
+        header = tiff.lsm_metadata
+        return from_metres({a: header[f"VoxelSize{a}"] for a in "XYZ" if a in series.axes})
+    if series.kind == "ome" and len(declared) == count:
+        return ome_sizes(declared[series.number])
+    sizes = [ome_sizes(pixels) for pixels in declared]
+    if sizes and sizes[0][0] and all(size == sizes[0] for size in sizes):
+        return sizes[0]
+    if tiff.imagej_metadata:
+        return imagej_sizes(tiff.imagej_metadata, series.model)
+    if tiff.is_shaped and (own := (tiff.shaped_metadata or [{}])[0].get(SIZES_KEY)):
+        return in_one_unit(own)
+    # Metadata that tifffile did not recognise may still speak of sizes.
+    text = tiff.pages.first.description
+    mentioned = re.search(r"PhysicalSize[XYZ]|(ImageJ|SCIFIO)=.*\bunit=", text, re.DOTALL)
+    return dict.fromkeys("XYZ" if mentioned else "", math.nan), None
+
+
+def _colour_doubts(axes: str) -> tuple[str, ...]:
+    slices = our_letters(axes[:-3]) + ("C" if "Z" in axes else "Z") + "YX"
+    return (f"its planes are tagged as colours; if they are not, pass --axes {slices}",)
+
+
+def _files(series: Series) -> frozenset[Path]:
+    names = {page.parent.filehandle.path for page in series.pages}
+    return frozenset(Path(name).resolve() for name in names if len(names) > 1)
+
+
+def _long_axes(shape: tuple[int, ...]) -> int:
+    return sum(length > 1 for length in shape)

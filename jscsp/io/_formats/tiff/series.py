@@ -1,0 +1,145 @@
+"""The images in a TIFF file: which pages make each, and along which axes."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jscsp.io._formats.tiff.damage import CUT_SHORT, check_segments
+from jscsp.io._formats.tiff.imagej import imagej_lengths
+from jscsp.io._formats.tiff.pages import is_plain, page_stack
+from jscsp.io._lazy import LazyArray, raw, stacked
+from jscsp.io._stored import check_size
+
+# The axes along which these microscopes move the stage.
+_POSITIONS = {"mmstack": "R", "lsm": "MP"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Series:
+    """Pages that are alike, with tifffile's letters for the axes.
+
+    Attributes:
+        model: A page with all its tags.
+        pages: None for one that is missing. Not listed if all the samples adjoin, from `offset`.
+        number: Its place among tifffile's series.
+    """
+
+    shape: tuple[int, ...]
+    axes: str
+    kind: str
+    model: Any
+    pages: Sequence[Any]
+    offset: int | None = None
+    number: int = 0
+
+    def samples(self) -> LazyArray:
+        """The array, once it is certain that the file holds all of it."""
+        model, file = self.model, self.model.parent.filehandle
+        if model.dtype is None:
+            raise ValueError(f"samples of {model.bitspersample} bits are not supported")
+        if self.offset is not None:
+            check_segments(model)
+            if self.offset + math.prod(self.shape) * model.dtype.itemsize > file.size:
+                raise EOFError(CUT_SHORT)
+            dtype = model.dtype.newbyteorder(model.parent.byteorder)
+            return raw(file.path, self.offset, self.shape, dtype)
+        check_size(model.chunks)
+        found = sum(page is not None for page in self.pages)
+        if found != (needed := math.prod(self.shape) // model.size):
+            raise EOFError(f"it has {found} of its {needed} pages")
+        # tifffile lends the byte counts of a plain first page to all the others.
+        pages = [p.aspage() if model.is_contiguous and not is_plain(p) else p for p in self.pages]
+        for page in pages:
+            check_segments(page)
+        return page_stack(pages, self.shape)
+
+    def positions(self) -> list["Series"]:
+        """One series for each position of the stage."""
+        moving = [
+            i for i, letter in enumerate(self.axes) if letter in _POSITIONS.get(self.kind, "")
+        ]
+        if not moving or len(self.pages) * self.model.size != math.prod(self.shape):
+            return [self]
+        numbers = np.arange(len(self.pages)).reshape(*self.shape[: moving[-1] + 1], -1)
+        numbers = np.moveaxis(numbers, moving, range(len(moving)))
+        rest = [i for i in range(len(self.axes)) if i not in moving]
+        shape, axes = tuple(self.shape[i] for i in rest), "".join(self.axes[i] for i in rest)
+        return [
+            Series(shape, axes, self.kind, self.model, [self.pages[n] for n in chosen])
+            for chosen in numbers.reshape(math.prod(self.shape[i] for i in moving), -1)
+        ]
+
+
+def list_series(tiff: Any) -> list[Series]:
+    """tifffile's series, put right where it misreads a description or trusts one too far."""
+    described = tiff.imagej_metadata and not tiff.is_shaped
+    if described and not tiff.is_ome and not tiff.is_micromanager:
+        return _imagej_series(tiff)
+    every = [_from_tifffile(series, number) for number, series in enumerate(tiff.series)]
+    if described and every[0].kind not in ("ome", "mmstack"):
+        return _imagej_series(tiff)
+    return every
+
+
+def appended(every: Sequence[Series]) -> tuple[LazyArray, str] | None:
+    """The one stack or movie, if that is what tifffile's `append` has made these series of."""
+    first = every[0]
+    if not all(s.kind == "shaped" and s.model.dtype == first.model.dtype for s in every):
+        return None
+    # Batches of frames follow one another. tifffile takes a batch of three or four for colours.
+    batch = next((s for s in every if s.axes[0] == "T" or s.axes in ("QYX", "QYXS")), None)
+    frame = batch or first
+    shape, axes = (frame.shape[1:], frame.axes) if batch else (frame.shape, "Q" + frame.axes)
+    alike = all(
+        s.shape == shape or (batch and s.shape[1:] == shape and s.axes[0] in axes[0] + "S")
+        for s in every
+    )
+    if not alike or (not batch and len({s.axes for s in every}) > 1):
+        return None
+    frames = []
+    for series in every:
+        data = series.samples()
+        frames += [data] if data.shape == shape else [data.pick(n, 0) for n in range(data.shape[0])]
+    return stacked([len(frames)], shape, first.model.dtype, lambda n, box: frames[n][box]), axes
+
+
+def _from_tifffile(series: Any, number: int) -> Series:
+    if series.transform is not None:
+        raise ValueError(f"the scaled samples of an {series.kind} file are not supported")
+    in_one_run = series.kind not in _POSITIONS and is_plain(series.keyframe)
+    offset = series.dataoffset if in_one_run else None
+    pages = [] if offset else list(series)
+    if series.kind == "mmstack":  # it stands an empty page in for one that is cut off
+        pages = [page if page is not None and any(page.databytecounts) else None for page in pages]
+    if series.kind == "uniform":  # it has compared only three of the pages with the first
+        for page in series:
+            if page.offset and page.aspage().hash != series.keyframe.hash:
+                raise ValueError(f"its page {page.index} differs in size or type from the others")
+    return Series(series.shape, series.axes, series.kind, series.keyframe, pages, offset, number)
+
+
+def _imagej_series(tiff: Any) -> list[Series]:
+    metadata, model = tiff.imagej_metadata, tiff.pages.first
+    lengths, inner = imagej_lengths(metadata), model.axes
+    images, stated = int(metadata.get("images", 1)), math.prod(lengths.values())
+    samples = model.samplesperpixel
+    # Bio-Formats counts the samples of a pixel as channels, and as images too.
+    if samples > 1 and lengths.get("C") == samples and len(tiff.pages) != stated:
+        del lengths["C"]
+        images, stated = images // samples, stated // samples
+        inner = inner if inner == "YXS" and samples == 3 else inner.replace("S", "C")
+    if stated == 1:
+        lengths = {"Q": max(images, len(tiff.pages))}
+    lengths = {letter: length for letter, length in lengths.items() if length != 1}
+    shape, axes = (*lengths.values(), *model.shape), "".join(lengths) + inner
+    end = model.dataoffsets[0] + math.prod(lengths.values()) * model.nbytes
+    # ImageJ writes all the samples first, and past 4 GB no header for any later page.
+    if is_plain(model) and not (tiff.pages.is_multipage and tiff.pages[1].offset < end):
+        return [Series(shape, axes, "imagej", model, [], model.dataoffsets[0])]
+    pages = [page.aspage() for page in tiff.pages]
+    if any(page.hash != model.hash for page in pages):
+        return [_from_tifffile(series, number) for number, series in enumerate(tiff.series)]
+    return [Series(shape, axes, "imagej", model, pages)]

@@ -1,0 +1,116 @@
+"""Reading OME-Zarr, and bare Zarr arrays."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jscsp._extras import needs_extra
+from jscsp.io._image import SPATIAL, bare_axes
+from jscsp.io._lazy import LazyArray
+from jscsp.io._stored import Request, Stored, our_letters
+from jscsp.io._units import Calibration, in_one_unit
+
+with needs_extra("dask"):
+    import zarr
+
+_LETTERS = {"time": "T", "channel": "C"}
+
+
+def open_zarr(folder: Path, request: Request) -> Stored:
+    """The finest level of an image, or the level that the path names."""
+    folder = Path(os.path.abspath(folder))  # noqa: PTH100
+    arrays = _arrays(folder)
+    path = arrays[request.choose([array.relative_to(folder) for array in arrays])]
+    array = _open_array(path)
+    data = LazyArray(array.shape, array.dtype, array.__getitem__)
+    # The metadata of a level lie with the group above it.
+    for group in path.parents[:2]:
+        for pyramid in _ome(group).get("multiscales", []):
+            for level in pyramid["datasets"]:
+                if group / level["path"] == path:
+                    return _described(data, pyramid, level)
+    names = _metadata(path).get("dimension_names") or array.attrs.get("_ARRAY_DIMENSIONS")
+    return Stored(data, our_letters(list(map(_letter, names))) if names else bare_axes(data.ndim))
+
+
+def _arrays(folder: Path) -> list[Path]:
+    """Each image under a folder: the fields of a plate, say, but not an image's labels."""
+    if (folder / ".zarray").exists() or _metadata(folder).get("node_type") == "array":
+        return [folder]
+    ome = _ome(folder)
+    if "multiscales" in ome:
+        return [_inside(folder, pyramid["datasets"][0]["path"]) for pyramid in ome["multiscales"]]
+    listed = ome.get("plate", {}).get("wells") or ome.get("well", {}).get("images")
+    if listed:
+        members = [_inside(folder, member["path"]) for member in listed]
+    else:
+        members = [path for path in folder.iterdir() if path.is_dir() and not path.is_symlink()]
+        members.sort(key=lambda path: (path.name.isdigit() and int(path.name), path.name))
+    return [array for member in members for array in _arrays(member)]
+
+
+def _inside(folder: Path, name: str) -> Path:
+    path = Path(os.path.normpath(folder / name))
+    if folder not in path.parents or not path.is_dir():
+        raise EOFError(f"its metadata list {name!r}, which is not in it")
+    return path
+
+
+def _open_array(path: Path) -> Any:
+    if (path / "zarr.json").exists() and zarr.__version__.startswith("2."):
+        raise ValueError("it is in Zarr's format 3, which needs version 3 of the zarr package")
+    if not (path / "zarr.json").exists() and not (path / ".zarray").exists():
+        raise EOFError(f"its array {path.name!r} has no metadata")
+    header = _json(path / ".zarray")
+    codecs = [header.get("compressor"), *(header.get("filters") or [])]
+    if any(codec and codec["id"] == "pickle" for codec in codecs):
+        raise ValueError("its chunks are pickles, which could run any code")
+    return zarr.open_array(str(path), mode="r")
+
+
+def _described(data: LazyArray, pyramid: dict, level: dict) -> Stored:
+    # The first versions had five fixed axes, the next only named them, and 0.6 moves the list.
+    listed = pyramid.get("coordinateSystems", [pyramid])[0].get("axes", "tczyx"[-data.ndim :])
+    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
+    if len(axes) != data.ndim:
+        raise ValueError(f"its metadata name {len(axes)} axes, but its shape is {data.shape}")
+    letters = our_letters([_LETTERS.get(a.get("type", "")) or _letter(a["name"]) for a in axes])
+    steps = [*level.get("coordinateTransformations", [])]
+    steps += pyramid.get("coordinateTransformations", [])
+    return Stored(data, letters, *_calibration(letters, axes, steps))
+
+
+def _calibration(letters: str, axes: list[dict], steps: list[dict]) -> Calibration:
+    steps = [part for step in steps for part in step.get("transformations", [step])]
+    scales = [step.get("scale") for step in steps if step.get("type") == "scale"]
+    if not scales:
+        return {}, None
+    try:
+        sizes = np.array(scales, float).reshape(len(scales), len(axes)).prod(axis=0)
+    except (TypeError, ValueError):
+        return dict.fromkeys(SPATIAL, math.nan), None
+    units = [axis.get("unit") for axis in axes]
+    lengths = dict(zip(letters, zip(sizes, units, strict=True), strict=True))
+    return in_one_unit({letter: lengths[letter] for letter in "XYZ" if letter in lengths})
+
+
+def _letter(name: str | None) -> str:
+    name = (name or "").lower()
+    return _LETTERS.get(name) or (name.upper() if name in set("tczyx") else "Q")
+
+
+def _ome(folder: Path) -> dict:
+    attributes = _metadata(folder).get("attributes") or _json(folder / ".zattrs")
+    return attributes.get("ome", attributes)
+
+
+def _metadata(folder: Path) -> dict:
+    return _json(folder / "zarr.json")
+
+
+def _json(file: Path) -> dict:
+    return json.loads(file.read_bytes()) if file.is_file() else {}

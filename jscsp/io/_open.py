@@ -1,0 +1,79 @@
+"""Opening an image of any format, to be read whole or in pieces."""
+
+import contextlib
+import dataclasses
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jscsp.io._formats.choice import SINGLE, format_of, open_as
+from jscsp.io._image import SPATIAL, check_axes, check_colours, check_samples
+from jscsp.io._lazy import Box, LazyArray
+from jscsp.io._problems import explained
+from jscsp.io._stored import Request, SeveralImagesError, Stored, squeezed
+
+
+@contextlib.contextmanager
+def open_image(
+    path: str | os.PathLike[str], axes: str | None, series: int | None, *, whole: bool = False
+) -> Iterator[Stored]:
+    """The image that `read_image` returns, with its samples still on disk."""
+    with contextlib.ExitStack() as resources:
+        request = Request(series, (axes or "").upper(), whole, resources)
+        with explained(path):
+            image = open_as(format_of(Path(path)), Path(path), request)
+            check_samples(image.data.shape, image.data.dtype)
+            request.check_size(image.data.shape)
+            image = _labelled(image, None if axes is None else request.letters)
+
+        def read(box: Box) -> np.ndarray:
+            with explained(path):
+                return image.data[box]
+
+        yield dataclasses.replace(image, data=LazyArray(image.data.shape, image.data.dtype, read))
+
+
+def count_images(path: Path, axes: str | None) -> int:
+    """How many images `series` has to choose from; 1 for a file that cannot be read."""
+    try:
+        if format_of(path) not in SINGLE:
+            with open_image(path, axes, None):
+                pass
+    except SeveralImagesError as several:
+        return several.count
+    except (OSError, ValueError, MemoryError, ModuleNotFoundError):
+        pass
+    return 1
+
+
+def spacing_of(image: Stored) -> tuple[float, ...] | None:
+    """The sizes along the spatial axes, as `Image` has them."""
+    spatial = [letter for letter in image.axes if letter in SPATIAL]
+    if image.sizes.keys().isdisjoint(spatial):
+        return None
+    return tuple(image.sizes.get(letter, math.nan) for letter in spatial)
+
+
+def _labelled(image: Stored, axes: str | None) -> Stored:
+    """The final image: with the caller's letters if any, and no alpha."""
+    if axes is None or len(axes) != image.data.ndim:
+        image = squeezed(image)
+    data, axes = image.data, image.axes if axes is None else axes
+    check_axes(axes, data.shape)
+    # A renamed spatial axis keeps its size.
+    sizes = {
+        new: image.sizes[known]
+        for old, new in zip(image.axes, axes, strict=True)
+        if (known := old if old in SPATIAL else new) in image.sizes
+    }
+    if "S" in axes:
+        colours = axes.index("S")
+        if data.shape[colours] == 4:
+            data = data.keep(range(3), colours)
+        elif data.shape[colours] < 3:
+            data, axes = data.pick(0, colours), axes.replace("S", "")
+    check_colours(axes, data.shape)
+    return dataclasses.replace(image, data=data, axes=axes, sizes=sizes)

@@ -1,0 +1,133 @@
+"""What the reader of each format is given and returns, and the steps that the readers share."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jscsp.io._lazy import LazyArray
+
+MAX_SAMPLES = 2**31
+OVER_THE_LIMIT = (
+    f"over the limit of {MAX_SAMPLES:,} samples; "
+    "crop it, or process it in pieces with jscsp.chunked"
+)
+_LISTED = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """An image in an open file.
+
+    Attributes:
+        axes: A letter for each axis, as in `Image`.
+        sizes: The sample distances by letter; NaN for one that is stated but unreadable.
+        doubts: What may have been taken for something that it is not.
+        left_out: What the file holds of this image that `data` does not.
+        files: All the files that hold it, if they are several.
+    """
+
+    data: LazyArray
+    axes: str
+    sizes: dict[str, float] = dataclasses.field(default_factory=dict)
+    unit: str | None = None
+    doubts: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
+    files: frozenset[Path] = frozenset()
+
+
+class SeveralImagesError(ValueError):
+    """A file holds `count` images, and none was chosen."""
+
+    count = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the caller wants of a file.
+
+    Attributes:
+        letters: The caller's names for the axes; empty for the file's own.
+        whole: All of the image will be read at once.
+        resources: Takes what has to stay open for as long as the image is read.
+    """
+
+    series: int | None
+    letters: str
+    whole: bool
+    resources: contextlib.ExitStack
+
+    def choose(self, images: Sequence[object]) -> int:
+        """The number of the image to read, given a short description of each."""
+        count = len(images)
+        if self.series is None and count > 1:
+            listed = ", ".join(f"{number}: {text}" for number, text in enumerate(images[:_LISTED]))
+            error = SeveralImagesError(
+                f"it holds {count} images ({listed}{', ...' if count > _LISTED else ''}); "
+                "choose one with series (--series on the command line)"
+            )
+            error.count = count
+            raise error
+        if not count:
+            raise ValueError("it holds no image")
+        if (self.series or 0) >= count:
+            raise ValueError(f"series must be from 0 to {count - 1}, got {self.series}")
+        return self.series or 0
+
+    def check_single(self) -> None:
+        """Refuse a series that a format with one image cannot have."""
+        if self.series:
+            raise ValueError(f"series must be 0, as the file holds one image; got {self.series}")
+
+    def check_size(self, shape: Sequence[int]) -> None:
+        """Refuse an image that is too large for the way in which it will be read."""
+        if self.whole:
+            check_size(shape)
+
+
+def check_size(shape: Sequence[int]) -> None:
+    """Refuse, from its header, what would not fit in memory once decoded."""
+    if math.prod(shape) > MAX_SAMPLES:
+        raise ValueError(f"its shape {tuple(shape)} is {OVER_THE_LIMIT}")
+
+
+def our_letters(axes: Sequence[str]) -> str:
+    """A format's own letters, with Q for any that we do not know or that comes twice."""
+    return "".join(
+        letter if letter in set("TCZYXS") and letter not in axes[:index] else "Q"
+        for index, letter in enumerate(axes)
+    )
+
+
+def squeezed(image: Stored) -> Stored:
+    """Without axes of length 1, other than Y and X."""
+    shape = image.data.shape
+    kept = [i for i, length in enumerate(shape) if length > 1 or image.axes[i] in "YX"] or [0]
+    data = image.data.reshape([shape[i] for i in kept])
+    return dataclasses.replace(image, data=data, axes="".join(image.axes[i] for i in kept))
+
+
+def upright(image: Stored, orientation: object) -> Stored:
+    """The image as a viewer shows it, given its EXIF or TIFF orientation from 1 to 8."""
+    if "Y" not in image.axes or "X" not in image.axes:
+        return image
+    data, sizes = image.data, image.sizes
+    y, x = image.axes.index("Y"), image.axes.index("X")
+    if orientation in (5, 6, 7, 8):
+        data = data.transpose([{y: x, x: y}.get(axis, axis) for axis in range(data.ndim)])
+        sizes = {{"Y": "X", "X": "Y"}.get(letter, letter): size for letter, size in sizes.items()}
+    if orientation in (2, 3, 6, 7):
+        data = data.flip(x)
+    if orientation in (3, 4, 7, 8):
+        data = data.flip(y)
+    return dataclasses.replace(image, data=data, sizes=sizes)
+
+
+def grey_if_colourless(data: np.ndarray, axes: str) -> tuple[np.ndarray, str]:
+    """One sample a pixel if a palette, expanded along the last axis, gave only greys."""
+    if (data[..., 1:3] == data[..., :1]).all():
+        return data[..., 0], axes[:-1]
+    return data, axes
