@@ -15,7 +15,7 @@ from jscsp._cli.pieces import WORKING_COPIES, Pieces, piece_shape
 from jscsp._cli.source import Reading, Source, count_not_finite, opened
 from jscsp._cli.table import Columns, Table
 from jscsp.io import write_image
-from jscsp.io._open import count_images
+from jscsp.io._open import series_in
 from jscsp.io._write import check_format
 
 _LEVELS_PER_OCTAVE = 4
@@ -80,8 +80,7 @@ class Detection:
         """Every scene or position, unless one is chosen or there is a name for only one picture."""
         if self.reading.series is not None or file in self.plots or file in self.masks:
             return [None]
-        count = count_images(file, self.reading.axes)
-        return range(count) if count > 1 else [None]
+        return series_in(file, self.reading.axes) or [None]
 
     def _process(self, file: Path, name: str, source: Source) -> list[Columns]:
         sigmas = self.scales.grid(source.spacing)

@@ -129,7 +129,7 @@ def opened(file: Path, reading: Reading) -> Iterator[Source]:
         if reading.channel is not None:
             data, axes = _one_channel(data, axes, reading.channel)
         spacing, unit = _calibration(image, reading.spacing)
-        doubts = image.doubts + image.left_out
+        doubts = image.doubts + image.warnings
         yield Source(data, axes, spacing, unit, image.axes, reading.channel, doubts)
 
 

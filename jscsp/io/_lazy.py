@@ -33,6 +33,8 @@ class LazyArray:
     def __getitem__(self, box: Box) -> np.ndarray:
         parts = itertools.zip_longest(box, self.shape, fillvalue=slice(None))
         box = tuple(slice(*part.indices(length)[:2]) for part, length in parts)  # type: ignore[arg-type]
+        if 0 in extent(box):  # how Dask asks for the type
+            return np.empty(extent(box), self.dtype)
         return np.asarray(self._read(box), self.dtype)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:

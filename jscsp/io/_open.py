@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -36,17 +36,17 @@ def open_image(
         yield dataclasses.replace(image, data=LazyArray(image.data.shape, image.data.dtype, read))
 
 
-def count_images(path: Path, axes: str | None) -> int:
-    """How many images `series` has to choose from; 1 for a file that cannot be read."""
+def series_in(path: Path, axes: str | None) -> Sequence[int]:
+    """The images that `series` has to choose from; none if there is one, or it cannot be read."""
     try:
         if format_of(path) not in SINGLE:
             with open_image(path, axes, None):
                 pass
     except SeveralImagesError as several:
-        return several.count
+        return several.numbers
     except (OSError, ValueError, MemoryError, ModuleNotFoundError):
         pass
-    return 1
+    return ()
 
 
 def spacing_of(image: Stored) -> tuple[float, ...] | None:

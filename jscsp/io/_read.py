@@ -50,7 +50,7 @@ def read_image(
         series = whole_number("series", series)
     with open_image(path, axes, series, whole=True) as image:
         data = np.require(image.data[()], requirements=["C", "W"])
-    for loss in image.left_out:
-        warnings.warn(f"{path}: {loss}", stacklevel=2)
+    for warning in image.warnings:
+        warnings.warn(f"{path}: {warning}", stacklevel=2)
     spacing = spacing_of(image)
     return Image(data, image.axes, spacing, image.unit if spacing else None)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -25,8 +25,8 @@ class Stored:
     Attributes:
         axes: A letter for each axis, as in `Image`.
         sizes: The sample distances by letter; NaN for one that is stated but unreadable.
-        doubts: What may have been taken for something that it is not.
-        left_out: What the file holds of this image that `data` does not.
+        warnings: What `data` lacks or has too much of, for every caller to be told.
+        doubts: What is often harmless, and only the command mentions.
         files: All the files that hold it, if they are several.
     """
 
@@ -34,15 +34,15 @@ class Stored:
     axes: str
     sizes: dict[str, float] = dataclasses.field(default_factory=dict)
     unit: str | None = None
+    warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
-    left_out: tuple[str, ...] = ()
     files: frozenset[Path] = frozenset()
 
 
 class SeveralImagesError(ValueError):
-    """A file holds `count` images, and none was chosen."""
+    """A file holds several images, those with these `numbers`, and none was chosen."""
 
-    count = 0
+    numbers: Sequence[int] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,22 +60,26 @@ class Request:
     whole: bool
     resources: contextlib.ExitStack
 
-    def choose(self, images: Sequence[object]) -> int:
-        """The number of the image to read, given a short description of each."""
+    def choose(self, images: Sequence[object], minor: Collection[int] = ()) -> int:
+        """The number of the image to read, given a short description of each.
+
+        The `minor` ones, such as thumbnails, are read only on request.
+        """
         count = len(images)
-        if self.series is None and count > 1:
+        main = [number for number in range(count) if number not in minor] or range(count)
+        if not count:
+            raise ValueError("it holds no image")
+        if self.series is None and len(main) > 1:
             listed = ", ".join(f"{number}: {text}" for number, text in enumerate(images[:_LISTED]))
             error = SeveralImagesError(
                 f"it holds {count} images ({listed}{', ...' if count > _LISTED else ''}); "
                 "choose one with series (--series on the command line)"
             )
-            error.count = count
+            error.numbers = main
             raise error
-        if not count:
-            raise ValueError("it holds no image")
         if (self.series or 0) >= count:
             raise ValueError(f"series must be from 0 to {count - 1}, got {self.series}")
-        return self.series or 0
+        return main[0] if self.series is None else self.series
 
     def check_single(self) -> None:
         """Refuse a series that a format with one image cannot have."""

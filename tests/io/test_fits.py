@@ -8,6 +8,7 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales
 
 from jscsp.io import read_image
+from jscsp.io._open import series_in
 
 SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
 
@@ -102,6 +103,7 @@ def test_series_chooses_an_extension(path, field):
     write(path, science, errors, science.copy())
     with pytest.raises(ValueError, match=r"3 images \(0: SCI \(40, 50\), 1: ERR"):
         read_image(path)
+    assert series_in(path, None) == [0, 2]
     write(path, table)
     with pytest.raises(ValueError, match="holds no image"):
         read_image(path)

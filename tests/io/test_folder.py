@@ -25,7 +25,6 @@ def fill(folder, names):
         "img-1 img-2 img-10",
         "scan1.1 scan1.2 scan1.10",
         "z1_t950 z2_t1010 z3_t1070",
-        "s s1 s2",
     ],
 )
 def test_natural_order(tmp_path, stems):
@@ -92,10 +91,15 @@ def test_damage_and_doubles_are_refused_by_name(tmp_path):
     [
         ("z0 z5 z10", ""),
         ("z1 z2 z4", "slices seem to be missing between z2.png and z4.png"),
-        ("z1 z2 z3 mean", "mean.png is not named like the other slices, but was taken for one"),
     ],
 )
-def test_odd_names_raise_a_doubt(tmp_path, stems, doubt):
+def test_a_gap_in_the_numbers_raises_a_doubt(tmp_path, stems, doubt):
     fill(tmp_path, [f"{stem}.png" for stem in stems.split()])
     with open_image(tmp_path, "ZYX", None) as image:
         assert "".join(image.doubts) == doubt
+
+
+def test_a_stray_picture_gets_a_warning(tmp_path):
+    fill(tmp_path, ["z1.png", "z2.png", "z3.png", "mean.png"])
+    with pytest.warns(UserWarning, match=r"mean\.png is not named like the other slices"):
+        read_image(tmp_path)

@@ -124,14 +124,16 @@ def test_a_fourth_plane_from_tifffile_is_no_alpha(path, rng, shape, dtype, plane
     np.testing.assert_array_equal(read_image(path).data, data)
 
 
-@pytest.mark.parametrize("batches", [(5, 5, 5), (5, 5, 2), (5, 4, 3), (2, 1), (5, 0), (4, 4, 2)])
+@pytest.mark.parametrize(
+    "batches", [(5, 5, 5), (5, 5, 2), (5, 4, 3), (2, 1), (5, 0), (4, 4), (3, 3), (3, 2)]
+)
 @pytest.mark.parametrize("compression", [None, "zlib"])
 def test_appended_batches_are_one_movie(path, rng, batches, compression):
     parts = [rng.integers(0, 999, (n, 6, 7) if n else (6, 7), np.uint16) for n in batches]
     for part in parts:
         colours = {"photometric": "rgb", "planarconfig": "separate"} if len(part) in (3, 4) else {}
         tifffile.imwrite(path, part, append=True, compression=compression, **colours)
-    assert read_image(path).axes == "QYX"
+    assert read_image(path).axes == ("QSYX" if batches == (3, 3) else "QYX")
     movie = np.concatenate([part.reshape(-1, 6, 7) for part in parts])
     np.testing.assert_array_equal(read_image(path, axes="TYX").data, movie)
 

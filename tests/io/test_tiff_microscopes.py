@@ -7,7 +7,7 @@ import pytest
 import tifffile
 
 from jscsp.io import read_image
-from jscsp.io._open import count_images
+from jscsp.io._open import series_in
 
 
 def write_described(path, data, lines, per_cm=50_000, **options):
@@ -109,7 +109,9 @@ def ome_set(request, tmp_path, stack):
             xml = ome_xml(names, 0 if request.param == "copied" else z)
         else:
             xml = ome(f'<BinaryOnly MetadataFile="{main}" UUID="urn:uuid:0"/>', z)
-        tifffile.imwrite(tmp_path / name, stack[z], description=xml, metadata=None)
+        tifffile.imwrite(
+            tmp_path / name, stack[z], description=xml, metadata=None, compression="lzw"
+        )
     return tmp_path
 
 
@@ -167,8 +169,24 @@ def test_lsm_has_its_stored_values_whatever_table_displays_them(path, rng, dtype
 def test_series_chooses_a_stage_position(path, read, rng, channels, compression):
     data = rng.integers(0, 256, (2, 5, channels, 8, 9), np.uint8)
     write_lsm(path, data, compression=compression)
-    assert (read_image(path).axes, count_images(path, None)) == ("QZCYX", 2)
+    assert (read_image(path).axes, series_in(path, None)) == ("QZCYX", [0, 1])
     assert read(path, series=1).axes == "ZCYX"
     np.testing.assert_array_equal(read(path, series=1).data, data[1])
     with pytest.raises(ValueError, match="from 0 to 1, got 2"):
         read_image(path, series=2)
+
+
+@pytest.mark.parametrize("kind", ["imagej", "ome"])
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_pages_that_the_description_leaves_out_get_a_warning(path, stack, kind, compression):
+    options = {"compression": compression, "metadata": None, "append": "force"}
+    tifffile.imwrite(path, stack, compression=compression, metadata={"axes": "ZYX"}, **{kind: True})
+    tifffile.imwrite(path, stack[0], **options)
+    with pytest.warns(UserWarning, match="6 pages, of which only the 5"):
+        np.testing.assert_array_equal(read_image(path).data, stack)
+
+
+def test_a_thumbnail_after_an_imagej_picture_is_no_plane(path, stack):
+    tifffile.imwrite(path, stack[0], imagej=True)
+    tifffile.imwrite(path, stack[0, :4, :4], subfiletype=1, metadata=None, append="force")
+    np.testing.assert_array_equal(read_image(path).data, stack[0])

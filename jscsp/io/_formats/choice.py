@@ -18,7 +18,7 @@ _SIGNATURES = {
     "nd2": (b"\xda\xce\xbe\x0a",),
     "fits": (b"SIMPLE  ", b"SIMPLE="),
 }
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 _JPEG_2000 = b"\0\0\0\x0cjP  "
 
 

@@ -67,7 +67,7 @@ def open_czi(file: Path, request: Request) -> Stored:
     """One scene at full resolution, with the tiles of a mosaic in their places."""
     document = request.resources.enter_context(czi.open_czi(str(file)))
     scene = _Scene(document, request)
-    ranges, left_out = _recorded(scene, _ranges(scene, document))
+    ranges, warnings = _recorded(scene, _ranges(scene, document))
     dtype, colours = _pixel_type([document.get_channel_pixel_type(c) for c in ranges["C"]])
     lengths = [len(along) for along in ranges.values()]
 
@@ -82,7 +82,7 @@ def open_czi(file: Path, request: Request) -> Stored:
 
     data = stacked(lengths, (scene.area.h, scene.area.w, colours), dtype, read_plane)
     axes = our_letters([*ranges, *"YX", "S" if colours == 3 else "Q"])
-    return Stored(data, axes, *_calibration(document.raw_metadata), left_out=left_out)
+    return Stored(data, axes, *_calibration(document.raw_metadata), warnings=warnings)
 
 
 def _ranges(scene: _Scene, document: Any) -> dict[str, range]:

@@ -87,7 +87,7 @@ def _check_whole(stream: IO[bytes]) -> None:
 
 
 def _choose(images: list[Any], request: Request) -> Any:
-    main = [image for image in images if not _COMPANION.fullmatch(image.name.upper())]
-    if request.series is None and len(main) == 1:
-        return main[0]
-    return images[request.choose([f"{image.name} {image.shape}".strip() for image in images])]
+    minor = [n for n, image in enumerate(images) if _COMPANION.fullmatch(image.name.upper())]
+    return images[
+        request.choose([f"{image.name} {image.shape}".strip() for image in images], minor)
+    ]

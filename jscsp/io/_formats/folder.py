@@ -27,7 +27,8 @@ def open_folder(folder: Path, request: Request) -> Stored:
     stems = {file: stem for file in folder.iterdir() if (stem := _stem(file))}
     if not stems:
         raise ValueError("the folder holds no image files")
-    files, counts, doubts = arrange(stems)
+    order = arrange(stems)
+    files, counts = order.files, order.shape
     with _slice(files[0], request) as first:
         pass
     if first.files:  # their metadata have made one image of several files already
@@ -44,8 +45,8 @@ def open_folder(folder: Path, request: Request) -> Stored:
             return image.data[box]
 
     data = stacked(counts, first.data.shape, first.data.dtype, read_slice)
-    axes = "Q" * len(counts) + first.axes
-    return dataclasses.replace(first, data=data, axes=axes, doubts=first.doubts + doubts)
+    warnings, doubts = first.warnings + order.strays, first.doubts + order.gaps
+    return Stored(data, "Q" * len(counts) + first.axes, first.sizes, first.unit, warnings, doubts)
 
 
 def _stem(file: Path) -> str | None:

@@ -32,7 +32,7 @@ def open_nd2(file: Path, request: Request) -> Stored:
     if "P" in loops:
         numbers = np.asarray(numbers.take(position, [*loops].index("P")))
         del loops["P"]
-    numbers, left_out = _recorded(numbers, [*loops], document.attributes.sequenceCount)
+    numbers, warnings = _recorded(numbers, [*loops], document.attributes.sequenceCount)
 
     def read_frame(number: int, box: Box) -> np.ndarray:
         frame = document.read_frame(numbers.flat[number])
@@ -43,7 +43,7 @@ def open_nd2(file: Path, request: Request) -> Stored:
 
     data = stacked(numbers.shape, [*inner.values()], document.dtype, read_frame)
     axes = our_letters([*loops, *"CYX", "S" if "S" in sizes else "Q"])
-    return Stored(data, axes, *_calibration(document), left_out=left_out)
+    return Stored(data, axes, *_calibration(document), warnings=warnings)
 
 
 def _recorded(

@@ -1,6 +1,7 @@
 """The order of slices, from their names."""
 
 import collections
+import dataclasses
 import itertools
 import math
 import re
@@ -17,15 +18,25 @@ _Key = tuple[str | Decimal, ...]
 _WHOLE, _DECIMAL, _SIGNED = r"(\d+)", r"(\d+(?:\.\d+)?)", r"(-?\d+(?:\.\d+)?)"
 
 
-def arrange(stems: Mapping[Path, str]) -> tuple[list[Path], tuple[int, ...], tuple[str, ...]]:
-    """The files in natural order, the shape that they fill, and what is odd about their names."""
+@dataclasses.dataclass(frozen=True)
+class Arrangement:
+    """Files in natural order, the shape that they fill, and remarks on what is odd."""
+
+    files: list[Path]
+    shape: tuple[int, ...]
+    strays: tuple[str, ...]
+    gaps: tuple[str, ...]
+
+
+def arrange(stems: Mapping[Path, str]) -> Arrangement:
+    """Put files in order, given their names without the endings."""
     keys = _keys(stems)
     files = sorted(keys, key=lambda file: (keys[file], file))
     for one, other in itertools.pairwise(files):
         if keys[one] == keys[other]:
             raise ValueError(f"{one.name} and {other.name} claim the same place in the stack")
     ordered = [keys[file] for file in files]
-    return files, _shape(ordered), _strays(files, ordered) or _gaps(files, ordered)
+    return Arrangement(files, _shape(ordered), _strays(files, ordered), _gaps(files, ordered))
 
 
 def _keys(stems: Mapping[Path, str]) -> dict[Path, _Key]:

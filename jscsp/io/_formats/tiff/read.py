@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
+from tifffile import PHOTOMETRIC
+
+from jscsp.io._formats.tiff.appended import appended
 from jscsp.io._formats.tiff.damage import check_chain, check_tags
 from jscsp.io._formats.tiff.imagej import imagej_sizes
 from jscsp.io._formats.tiff.ome import linked_names, ome_images, ome_sizes, open_set, plane_count
 from jscsp.io._formats.tiff.photometric import intensities, without_alpha
-from jscsp.io._formats.tiff.series import Series, appended, list_series
+from jscsp.io._formats.tiff.series import Series, list_series
 from jscsp.io._formats.tiff.write import SIZES_KEY
 from jscsp.io._lazy import LazyArray
 from jscsp.io._quiet import without_log
@@ -29,37 +32,25 @@ def open_tiff(file: Path, request: Request) -> Stored:
             request.check_size(every[0].shape)  # an absurd header explains whatever is missing
         _check_all_found(tiff, every, declared)
         series, data, axes = _choose(every, request)
-        # In microscopy a colour table only says how to display the measured values.
-        measured = series.kind in ("ome", "mmstack", "lsm") or bool(
-            tiff.imagej_metadata and not tiff.imagej_metadata.get("8bitcolor")
-        )
-        planes_as_colours = axes.endswith("SYX") and not request.letters
-        # tifffile tags any stack of three or four planes as colours, so renamed ones are all kept.
-        renamed = "S" not in request.letters and len(request.letters) >= _long_axes(data.shape)
-        if "S" in axes and not renamed:
-            data = without_alpha(data, axes.index("S"), series.model, measured)
-        data, axes = intensities(data, axes, series.model, measured)
-        image = Stored(
-            data,
-            our_letters(axes),
-            *_calibration(tiff, series, len(every), declared),
-            doubts=_colour_doubts(axes)
-            if planes_as_colours and series.model.photometric == 2
-            else (),
-            files=_files(series),
-        )
+        doubts = _colour_doubts(series, axes) if not request.letters else ()
+        data, axes = _intensities(tiff, series, data, axes, request.letters)
+        sizes, unit = _calibration(tiff, series, len(every), declared)
+        warnings = _unlisted_pages(tiff, every)
+        image = Stored(data, our_letters(axes), sizes, unit, warnings, doubts, _files(series))
         return upright(image, series.model.tags.valueof("Orientation"))
 
 
 def _check_all_found(tiff: Any, every: list[Series], declared: list[Element]) -> None:
     """Refuse a file that has lost pages, or the files that go with it."""
     first = every[0]
+    if first.kind == "mmstack":
+        return  # its own index lists the pages
     # With a count of the planes, and all of them in one run, later headers do not matter.
-    if not (first.kind == "imagej" and first.offset and first.shape != first.model.shape):
+    if not (first.kind == "imagej" and first.offset and first.page_count > 1):
         check_chain(tiff)
-    if first.kind == "mmstack" or not declared:
+    if not declared:
         return
-    found = sum(math.prod(s.shape) // (s.model.imagelength * s.model.imagewidth) for s in every)
+    found = sum(series.page_count * series.model.samplesperpixel for series in every)
     ignored = first.kind != "ome" and found < min(map(plane_count, declared))
     if ignored or any(page is None for series in every for page in series.pages):
         folder = Path(tiff.filehandle.dirname)
@@ -71,22 +62,46 @@ def _check_all_found(tiff: Any, every: list[Series], declared: list[Element]) ->
         raise EOFError("it has fewer planes than its OME-XML lists")
 
 
+def _unlisted_pages(tiff: Any, every: list[Series]) -> tuple[str, ...]:
+    """A warning if pages were added to a file without a change to its description."""
+    listed = sum(series.page_count for series in every)
+    if every[0].kind not in ("ome", "imagej") or len(tiff.pages) <= listed:
+        return ()
+    if tiff.pages[listed].aspage().is_reduced:
+        return ()
+    return (
+        f"it has {len(tiff.pages)} pages, of which only the {listed} that it describes were read",
+    )
+
+
 def _choose(every: list[Series], request: Request) -> tuple[Series, LazyArray, str]:
     """The series asked for, or the only one, with its samples and their axes."""
-    images = [position for series in every for position in series.positions()]
-    if request.series is None:
-        full = [series for series in every if not series.model.is_reduced] or every
-        if len(full) > 1 and (movie := appended(full)):
-            return full[0], *movie
-        # To a caller who reads it all, or names the axis, stage positions are one more axis.
-        as_axis = request.whole or len(request.letters) == _long_axes(full[0].shape)
-        if len(full) == 1 and (as_axis or len(full[0].positions()) == 1):
-            images = full
-    if every[0].kind == "lsm":
-        images = [series for series in images if not series.model.is_reduced]
-    series = images[request.choose([series.shape for series in images])]
+    full = [series for series in every if not series.model.is_reduced] or every
+    if request.series is None and len(full) > 1 and (movie := appended(full, request.letters)):
+        return full[0], *movie
+    images = full if every[0].kind == "lsm" else every  # it has a thumbnail of every plane
+    # To a caller who reads it all, or names the axis, stage positions are one more axis.
+    as_axis = request.whole or len(request.letters) == _long_axes(full[0].shape)
+    if request.series is not None or not as_axis:
+        images = [position for series in images for position in series.positions()]
+    thumbnails = [number for number, series in enumerate(images) if series.model.is_reduced]
+    series = images[request.choose([series.shape for series in images], thumbnails)]
     request.check_size(series.shape)
     return series, series.samples(), series.axes.upper()
+
+
+def _intensities(
+    tiff: Any, series: Series, data: LazyArray, axes: str, letters: str
+) -> tuple[LazyArray, str]:
+    # In microscopy a colour table only says how to display the measured values.
+    measured = series.kind in ("ome", "mmstack", "lsm") or bool(
+        tiff.imagej_metadata and not tiff.imagej_metadata.get("8bitcolor")
+    )
+    # tifffile tags any stack of three or four planes as colours, so renamed ones are all kept.
+    renamed = "S" not in letters and len(letters) >= _long_axes(data.shape)
+    if "S" in axes and not renamed:
+        data = without_alpha(data, axes.index("S"), series.model, measured)
+    return intensities(data, axes, series.model, measured)
 
 
 def _calibration(tiff: Any, series: Series, count: int, declared: list[Element]) -> Calibration:
@@ -108,7 +123,9 @@ def _calibration(tiff: Any, series: Series, count: int, declared: list[Element])
     return dict.fromkeys("XYZ" if mentioned else "", math.nan), None
 
 
-def _colour_doubts(axes: str) -> tuple[str, ...]:
+def _colour_doubts(series: Series, axes: str) -> tuple[str, ...]:
+    if not axes.endswith("SYX") or series.model.photometric != PHOTOMETRIC.RGB:
+        return ()
     slices = our_letters(axes[:-3]) + ("C" if "Z" in axes else "Z") + "YX"
     return (f"its planes are tagged as colours; if they are not, pass --axes {slices}",)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from jscsp.io._formats.tiff.damage import CUT_SHORT, check_segments
 from jscsp.io._formats.tiff.imagej import imagej_lengths
 from jscsp.io._formats.tiff.pages import is_plain, page_stack
-from jscsp.io._lazy import LazyArray, raw, stacked
+from jscsp.io._lazy import LazyArray, in_memory, raw
 from jscsp.io._stored import check_size
 
 # The axes along which these microscopes move the stage.
@@ -25,6 +25,7 @@ class Series:
         model: A page with all its tags.
         pages: None for one that is missing. Not listed if all the samples adjoin, from `offset`.
         number: Its place among tifffile's series.
+        transform: What turns the stored samples of a gel scanner into intensities.
     """
 
     shape: tuple[int, ...]
@@ -34,9 +35,19 @@ class Series:
     pages: Sequence[Any]
     offset: int | None = None
     number: int = 0
+    transform: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def page_count(self) -> int:
+        """How many pages the shape calls for."""
+        return math.prod(self.shape) // self.model.size
 
     def samples(self) -> LazyArray:
         """The array, once it is certain that the file holds all of it."""
+        stored = self._stored()
+        return in_memory(self.transform(stored[()])) if self.transform else stored
+
+    def _stored(self) -> LazyArray:
         model, file = self.model, self.model.parent.filehandle
         if model.dtype is None:
             raise ValueError(f"samples of {model.bitspersample} bits are not supported")
@@ -48,8 +59,8 @@ class Series:
             return raw(file.path, self.offset, self.shape, dtype)
         check_size(model.chunks)
         found = sum(page is not None for page in self.pages)
-        if found != (needed := math.prod(self.shape) // model.size):
-            raise EOFError(f"it has {found} of its {needed} pages")
+        if found != self.page_count:
+            raise EOFError(f"it has {found} of its {self.page_count} pages")
         # tifffile lends the byte counts of a plain first page to all the others.
         pages = [p.aspage() if model.is_contiguous and not is_plain(p) else p for p in self.pages]
         for page in pages:
@@ -61,7 +72,7 @@ class Series:
         moving = [
             i for i, letter in enumerate(self.axes) if letter in _POSITIONS.get(self.kind, "")
         ]
-        if not moving or len(self.pages) * self.model.size != math.prod(self.shape):
+        if not moving or len(self.pages) != self.page_count:
             return [self]
         numbers = np.arange(len(self.pages)).reshape(*self.shape[: moving[-1] + 1], -1)
         numbers = np.moveaxis(numbers, moving, range(len(moving)))
@@ -84,31 +95,7 @@ def list_series(tiff: Any) -> list[Series]:
     return every
 
 
-def appended(every: Sequence[Series]) -> tuple[LazyArray, str] | None:
-    """The one stack or movie, if that is what tifffile's `append` has made these series of."""
-    first = every[0]
-    if not all(s.kind == "shaped" and s.model.dtype == first.model.dtype for s in every):
-        return None
-    # Batches of frames follow one another. tifffile takes a batch of three or four for colours.
-    batch = next((s for s in every if s.axes[0] == "T" or s.axes in ("QYX", "QYXS")), None)
-    frame = batch or first
-    shape, axes = (frame.shape[1:], frame.axes) if batch else (frame.shape, "Q" + frame.axes)
-    alike = all(
-        s.shape == shape or (batch and s.shape[1:] == shape and s.axes[0] in axes[0] + "S")
-        for s in every
-    )
-    if not alike or (not batch and len({s.axes for s in every}) > 1):
-        return None
-    frames = []
-    for series in every:
-        data = series.samples()
-        frames += [data] if data.shape == shape else [data.pick(n, 0) for n in range(data.shape[0])]
-    return stacked([len(frames)], shape, first.model.dtype, lambda n, box: frames[n][box]), axes
-
-
 def _from_tifffile(series: Any, number: int) -> Series:
-    if series.transform is not None:
-        raise ValueError(f"the scaled samples of an {series.kind} file are not supported")
     in_one_run = series.kind not in _POSITIONS and is_plain(series.keyframe)
     offset = series.dataoffset if in_one_run else None
     pages = [] if offset else list(series)
@@ -118,7 +105,8 @@ def _from_tifffile(series: Any, number: int) -> Series:
         for page in series:
             if page.offset and page.aspage().hash != series.keyframe.hash:
                 raise ValueError(f"its page {page.index} differs in size or type from the others")
-    return Series(series.shape, series.axes, series.kind, series.keyframe, pages, offset, number)
+    layout = series.shape, series.axes, series.kind
+    return Series(*layout, series.keyframe, pages, offset, number, series.transform)
 
 
 def _imagej_series(tiff: Any) -> list[Series]:
@@ -132,14 +120,17 @@ def _imagej_series(tiff: Any) -> list[Series]:
         images, stated = images // samples, stated // samples
         inner = inner if inner == "YXS" and samples == 3 else inner.replace("S", "C")
     if stated == 1:
-        lengths = {"Q": max(images, len(tiff.pages))}
+        lengths = {"Q": images if images > 1 else len(_like_the_first(tiff))}
     lengths = {letter: length for letter, length in lengths.items() if length != 1}
     shape, axes = (*lengths.values(), *model.shape), "".join(lengths) + inner
-    end = model.dataoffsets[0] + math.prod(lengths.values()) * model.nbytes
+    count, start = math.prod(lengths.values()), model.dataoffsets[0]
     # ImageJ writes all the samples first, and past 4 GB no header for any later page.
-    if is_plain(model) and not (tiff.pages.is_multipage and tiff.pages[1].offset < end):
-        return [Series(shape, axes, "imagej", model, [], model.dataoffsets[0])]
-    pages = [page.aspage() for page in tiff.pages]
-    if any(page.hash != model.hash for page in pages):
-        return [_from_tifffile(series, number) for number, series in enumerate(tiff.series)]
-    return [Series(shape, axes, "imagej", model, pages)]
+    interrupted = tiff.pages.is_multipage and tiff.pages[1].offset < start + count * model.nbytes
+    if is_plain(model) and not interrupted:
+        return [Series(shape, axes, "imagej", model, [], start)]
+    return [Series(shape, axes, "imagej", model, _like_the_first(tiff)[:count])]
+
+
+def _like_the_first(tiff: Any) -> list[Any]:
+    pages = (page.aspage() for page in tiff.pages)
+    return [page for page in pages if page.hash == tiff.pages.first.hash]
