@@ -113,4 +113,7 @@ def _metadata(folder: Path) -> dict:
 
 
 def _json(file: Path) -> dict:
-    return json.loads(file.read_bytes()) if file.is_file() else {}
+    try:
+        return json.loads(file.read_bytes()) if file.is_file() else {}
+    except ValueError as error:
+        raise ValueError(f"{file.parent.name}/{file.name} is not valid JSON ({error})") from None
