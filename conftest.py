@@ -10,6 +10,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import jscsp
+from jscsp._compat import enable_x64
+from tests.engines.switch import using
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 4)
@@ -47,7 +49,13 @@ def pytest_configure(config):
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["native", "portable"])
+def each_engine(request):
+    with using(request.param):
         yield
 
 

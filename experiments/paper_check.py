@@ -6,7 +6,6 @@ import sys
 import time
 from pathlib import Path
 
-import jax
 import numpy as np
 from pyscsp import discscsp, gaussders
 from tqdm import tqdm
@@ -15,6 +14,7 @@ from experiments.paper.protocol import CENTRE, DETECTORS, LEVELS, METHODS, SHAPE
 from experiments.paper.selection import sweep
 from experiments.report import Row, write_table
 from experiments.timing import median_seconds
+from jscsp._compat import enable_x64
 
 AGREEMENT = 1e-4  # in pixels, and as a fraction of the scale where that is stricter
 TOLERANCE = 1e-12  # on the tails that pyscsp cuts off; the default of jscsp is tighter still
@@ -39,7 +39,7 @@ def run(output: Path) -> None:
     scales: list[Row] = []
     summary: list[Row] = []
     for feature, method in tqdm(list(itertools.product(DETECTORS, METHODS)), unit="sweep"):
-        with jax.enable_x64(True):
+        with enable_x64(True):
             compiled = functools.partial(sweep, SIZES, feature, method)
             ours = np.asarray(compiled())
             our_seconds = median_seconds({"jscsp": compiled}, rounds=9)["jscsp"]

@@ -4,9 +4,9 @@ import importlib
 from types import ModuleType
 
 from jscsp import affine, invariants, metrics, models, nn
-from jscsp._blobs.detect import detect_blobs
-from jscsp._blobs.rows import Blobs
+from jscsp._blobs import Blobs, detect_blobs
 from jscsp._curves.detect import Curves, detect_edges, detect_ridges
+from jscsp._engines import Engine, engine
 from jscsp._features.feature import Feature
 from jscsp._features.responses import response, scale_space
 from jscsp._filtering.filters import derivative, jet, smooth
@@ -22,6 +22,7 @@ __all__ = [
     "BlobFit",
     "Blobs",
     "Curves",
+    "Engine",
     "Feature",
     "Jet",
     "ScaleEstimate",
@@ -31,6 +32,7 @@ __all__ = [
     "detect_blobs",
     "detect_edges",
     "detect_ridges",
+    "engine",
     "fit_blobs",
     "fit_scale",
     "invariants",
@@ -50,5 +52,8 @@ __all__ = [
 def __getattr__(name: str) -> ModuleType:
     # These need optional extras, so they are imported on first use.
     if name in ("chunked", "io", "plot"):
-        return importlib.import_module(f"jscsp.{name}")
+        try:
+            return importlib.import_module(f"jscsp.{name}")
+        except ModuleNotFoundError as error:  # `hasattr` expects an AttributeError
+            raise AttributeError(str(error)) from error
     raise AttributeError(f"module 'jscsp' has no attribute {name!r}")

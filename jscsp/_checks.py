@@ -98,6 +98,16 @@ def numpy_for(values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of these is a JAX array, else NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def held_fixed(values: Any) -> Any:
+    """`lax.stop_gradient`, which leaves NumPy arrays in NumPy."""
+    return jax.lax.stop_gradient(values) if is_traced(values) else values
+
+
 def nan_unless(allowed: ArrayLike, value: AnyArray) -> jax.Array:
     """`value`, turned to NaN along with its gradient where it is not `allowed`."""
     return jnp.where(allowed, 1, np.nan).astype(value.dtype) * value

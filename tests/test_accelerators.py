@@ -73,27 +73,10 @@ def test_lowers_with_its_gradient_at_full_precision_without_callbacks(name):
         assert "optimization_barrier" not in text
 
 
-def test_the_cpu_program_does_hold_fences():
-    assert "optimization_barrier" in lowered(FUNCTIONS["smooth"], ["cpu"])
-
-
-@pytest.fixture
-def accelerator_path(monkeypatch):
-    """Take the branch that every platform but the CPU takes."""
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
-def test_the_accelerator_path_gives_the_right_values(accelerator_path, rng):
-    x, y = rng.random((2, 9, 11), np.float32)
-    for mode in reference.MODES:
-        jet = jscsp.jet(x, 0.5, 1, method="integrated", mode=mode)
-        for order, actual in jet.derivatives.items():
-            assert_near(actual, reference.derivative(x, 0.5, order, "integrated", mode), 1e-5)
-    result, pull_back = jax.vjp(lambda x: jscsp.derivative(x, 0.5, (0, 1), mode="mirror"), x)
-    assert np.vdot(result, y) == pytest.approx(np.vdot(x, pull_back(y)[0]), abs=1e-5)
-    spot = reference.spots((70_000,), [(30.3,)], 1.5)
-    np.testing.assert_allclose(jscsp.detect_blobs(spot, [1, 1.5, 2]).position, [[30.3]], atol=0.05)
-    assert jscsp.detect_ridges(spot, [1, 1.5, 2]).sigma[30] == pytest.approx(1.5, rel=0.1)
+def test_an_export_for_the_cpu_holds_no_call_of_ours_and_gives_the_same_values(rng):
+    x = rng.random((9, 11), np.float32)
+    smooth = jax.jit(lambda x: jscsp.smooth(x, 0.5))
+    exported = jax.export.export(smooth, platforms=["cpu"])(x)
+    assert "custom_call" not in exported.mlir_module()
+    assert ("@jscsp" in smooth.lower(x).as_text()) == (jscsp.engine().name == "native")
+    assert_near(exported.call(x), reference.derivative(x, 0.5, 0), 1e-6)

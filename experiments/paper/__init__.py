@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from experiments.paper import appendix, claims, cost, kernels, refinement, selection, spread
 from experiments.report import write_table
+from jscsp._compat import enable_x64
 
 # Each has `measure(advance)`, which calls `advance` `STEPS` times, and `report(output, result)`.
 PARTS = {
@@ -29,7 +30,7 @@ def run(output: Path) -> None:
     start = time.perf_counter()
     results = {}
     steps = sum(part.STEPS for part in PARTS.values())
-    with jax.enable_x64(True), tqdm(total=steps, unit="step") as bar:
+    with enable_x64(True), tqdm(total=steps, unit="step") as bar:
         for name, part in PARTS.items():
             bar.set_description(name)
             results[name] = part.measure(bar.update)

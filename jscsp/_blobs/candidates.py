@@ -1,207 +1,167 @@
-"""The search for maxima over space and scale, with three levels in memory at a time."""
+"""From a signal to the maxima that may pass the threshold.
+
+In a plain call this runs in NumPy, so that nothing is compiled for the number of maxima.
+"""
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._blobs.compaction import pack, running_count, visit_set_bits
-from jscsp._blobs.neighbourhood import MOST_GAIN, Maximum, is_maximum, neighbours, refine
-from jscsp._checks import AnyArray
-from jscsp._features.responses import feature_reader
-from jscsp._filtering.jet import Jet
-from jscsp._filtering.plan import Plan
-from jscsp._filtering.separable.fence import fence_on_cpu
-from jscsp._filtering.sweep import Reader
-from jscsp._selection.estimate import Search, intensity_unit
-from jscsp._selection.thresholds import Threshold
+from jscsp._blobs.detector import Detector
+from jscsp._blobs.refinement import MOST_GAIN, refine
+from jscsp._blobs.rows import first_rows
+from jscsp._blobs.search import prepare, sampled_maxima, windows_around
+from jscsp._checks import AnyArray, is_traced, namespace
+from jscsp._compat import varying_alike
+from jscsp._engines import Sites
 
-
-class Site(NamedTuple):
-    """Where blobs were sampled."""
-
-    level: jax.Array
-    sample: jax.Array  # a flat index
-    sign: jax.Array  # of the response
+_FEWEST_AT_ONCE = 4096
 
 
 class Candidates(NamedTuple):
-    """Maxima that may pass the threshold. Strengths are in `unit`, the first `number` rows real."""
+    """Refined maxima. One that the detector's rules drop, and a spare row, has no strength."""
 
-    site: Site
-    maximum: Maximum
-    number: jax.Array  # above the rows there are, if they ran out
-    strongest: jax.Array
-    unit: jax.Array | None
-
-
-class _Fields(NamedTuple):
-    """One level, with a halo of one sample."""
-
-    strength: jax.Array
-    slope: jax.Array  # in log σ
-    sign: jax.Array  # of the response; a scalar if it is the same everywhere
+    site: Sites
+    position: Any  # in the units of the spacing
+    sigma: Any
+    strength: Any
+    sign: Any  # of the response
 
 
-def filter_scale(ndim: int) -> float:
-    """The scale at which a blob of unit width responds most."""
-    return math.sqrt(2 / ndim)
+class Tile(NamedTuple):
+    """A part of a larger signal: where it starts, and where in it the search starts and stops."""
+
+    origin: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
 
 
-def usual_capacity(shape: tuple[int, ...]) -> int:
+def most_maxima(shape: tuple[int, ...]) -> int:
     """Room for a bright and a dark blob in every block of 2 × 2 × … samples."""
-    return 2 * math.prod(shape) // 2 ** len(shape) + 4096
+    return 2 * math.prod(shape) // 2 ** len(shape) + _FEWEST_AT_ONCE
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "search", "capacity"))
-def find_candidates(
-    x: jax.Array,
-    widths: jax.Array,
-    threshold: Threshold,
-    region: jax.Array | None,
-    plan: Plan,
-    search: Search,
-    capacity: int,
-) -> Candidates:
-    """Every maximum that the threshold may keep, for one signal with all its axes filtered.
+def find_candidates(x: AnyArray, detector: Detector, tile: Tile | None = None) -> Candidates:
+    """The candidates of one concrete signal, in NumPy."""
+    signal = _prepared(x, detector)
+    sites, count = _maxima(signal, detector, most_maxima(x.shape) // 4)
+    if int(count) > len(sites.level):
+        sites, _ = _maxima(signal, detector, 1 << int(count).bit_length())
+    sites = Sites(*(np.asarray(column)[: int(count)] for column in sites))
+    if tile is not None:
+        index = np.transpose(np.unravel_index(sites.sample, x.shape))
+        inside = np.all((index >= tile.first) & (index < tile.last), axis=1)
+        sites = Sites(*(column[inside] for column in sites))
 
-    `region` limits the search to the samples from `region[0]` up to `region[1]`.
-    """
-    reader = feature_reader(x, search.feature, plan)
-    unit = intensity_unit(reader.signal.rest, search.feature, x.ndim)
-    threshold = threshold_in(threshold, unit, x.ndim)
-    last = len(widths) - 1
+    parts, strongest = [], np.zeros((), x.dtype)
+    while not parts or np.any(_is_promising(sites.strength[:1], strongest, detector)):
+        count = np.sum(_is_next(sites.strength[: _at_once(x)], strongest, detector))
+        batch = Sites(*(column[:count] for column in sites))
+        parts.append(measure(signal, batch, detector, 0 if tile is None else tile.origin))
+        sites = Sites(*(column[count:] for column in sites))
+        strongest = np.max(parts[-1].strength, initial=strongest)
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
-    def store(level: jax.Array, ring: _Fields) -> _Fields:
-        fields = _fields(reader, widths[level], unit, search)
-        return jax.tree.map(lambda old, new: old.at[level % 3].set(new), ring, fields)
 
-    def visit(level: jax.Array, state: tuple[_Fields, Candidates]) -> tuple[_Fields, Candidates]:
-        # The first visit needs two new levels and the last none. Past an end, the end stands in.
-        around = jnp.clip(level + np.array([-1, 0, 1], np.int32), 0, last)
-        ring = lax.fori_loop(level + jnp.sign(level), around[2] + 1, store, state[0])
-        slots, is_level = (
-            jnp.expand_dims(values, range(1, x.ndim + 2))
-            for values in (around % 3, (around != level) | np.array([False, True, False]))
+def trace_candidates(x: jax.Array, detector: Detector) -> tuple[Candidates, jax.Array]:
+    """The same in a fixed number of rows, and how many are used; -1 if they were too few."""
+    signal, rows, size = _prepared(x, detector), most_maxima(x.shape), _at_once(x)
+    sites, count = _maxima(signal, detector, rows)
+    sites = first_rows(sites, rows + size)
+
+    def measure_next(state: Any) -> Any:
+        found, done, strongest = state
+        batch = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, done, size), sites)
+        wanted = _is_next(batch.strength, strongest, detector)
+        new = measure(signal, batch._replace(level=jnp.where(wanted, batch.level, -1)), detector)
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=done, axis=0)
+        strongest = jnp.maximum(strongest, jnp.max(new.strength))
+        return jax.tree.map(put, found, new), done + jnp.sum(wanted, dtype=np.int32), strongest
+
+    def goes_on(state: Any) -> jax.Array:
+        return _is_promising(sites.strength[state[1]], state[2], detector) & (count <= rows)
+
+    zeros = jnp.zeros(rows + size, x.dtype)
+    nothing = Candidates(sites, jnp.zeros((rows + size, x.ndim), x.dtype), zeros, zeros, zeros)
+    start = varying_alike((nothing, np.int32(0), zeros[0]), count)
+    found, done, _ = lax.while_loop(goes_on, measure_next, start)
+    return found, jnp.where(count > rows, -1, done)
+
+
+def measure_again(x: jax.Array, sites: Sites, detector: Detector) -> Candidates:
+    """The candidates at known sites, differentiable in the signal."""
+    return measure(_prepared(x, detector), sites, detector)
+
+
+def measure(signal: AnyArray, sites: Sites, detector: Detector, origin: Any = 0) -> Candidates:
+    """Refine the maxima at these sites, and take the strength off those that the rules drop."""
+    grid, count = detector.grid, len(sites.level)
+    if is_traced((signal, sites)):
+        windows = windows_around(signal, *detector.sloped, sites, detector.search)
+    else:
+        padded = first_rows(sites._replace(level=sites.level + 1), _at_once(signal))
+        padded = padded._replace(level=padded.level - 1)
+        windows = windows_around(signal, *detector.sloped, padded, detector.search)
+        windows = jax.tree.map(lambda window: np.asarray(window)[..., :count], windows)
+    xp = namespace(*windows)
+    widths, shape = xp.asarray(detector.widths), np.array([detector.shape], np.int32)
+    around = xp.clip(sites.level[None] + np.array([[-1], [0], [1]], np.int32), 0, len(widths) - 1)
+    with np.errstate(all="ignore"):
+        offset, sigma, strength, sign = refine(windows, widths[around], detector.degree)
+
+    index = xp.stack(xp.unravel_index(sites.sample, signal.shape), axis=-1)
+    position = ((index + origin) % shape).astype(offset.dtype) + offset
+    # The mirror image of a blob draws it over the border.
+    last = (shape - 1).astype(offset.dtype)
+    inside = xp.where(position < 0, 0, xp.where(position > last, last, position))
+    position = xp.where(np.equal([grid.modes], "wrap"), position, inside)
+    spacing = np.array([grid.spacing], offset.dtype)
+
+    kept = strength > 0
+    if not detector.include_ends:
+        kept &= (sigma > widths[0]) & (sigma < widths[-1])
+    if detector.margin != 0:
+        room = xp.min(xp.minimum(position, last - position) * spacing, axis=1)
+        kept &= room >= (
+            radius_of(sigma, grid.ndim) if detector.margin is None else detector.margin
         )
-
-        def visit_batch(found: Candidates, index: jax.Array, real: jax.Array) -> Candidates:
-            flat, exists = neighbours(index, x.shape, plan.grid.mode)
-            strengths, slopes = (_gather(field, slots, flat[None]) for field in ring[:2])
-            maximum = refine(strengths, slopes, widths[around])
-            real &= is_maximum(strengths, is_level & exists[None])
-            real &= maximum.strength >= threshold.floor(found.strongest)
-            sign = _gather(ring.sign, level % 3, flat[(1,) * x.ndim])
-            return _append(found, Site(jnp.full_like(index, level), index, sign), maximum, real)
-
-        found = state[1]
-        words, highest = fence_on_cpu(
-            _promising, ring.strength, around % 3, threshold, found.strongest, region
-        )
-        return ring, visit_set_bits(words, visit_batch, found._replace(strongest=highest))
-
-    # Level k lives in row k % 3. Passing three arrays round would copy them at every step.
-    ring = jax.tree.map(
-        lambda like: jnp.zeros((3, *like.shape), like.dtype),
-        jax.eval_shape(lambda: _fields(reader, widths[0], unit, search)),
-    )
-    whole, real = jnp.zeros(capacity, np.int32), jnp.zeros(capacity, x.dtype)
-    nothing = Candidates(
-        Site(whole, whole, whole.astype(np.int8)),
-        Maximum(jnp.zeros((capacity, x.ndim), x.dtype), real, real),
-        jnp.int32(0),
-        jnp.zeros((), x.dtype),
-        unit,
-    )
-    return lax.fori_loop(np.int32(0), np.int32(last + 1), visit, (ring, nothing))[1]
+    return Candidates(sites, position * spacing, sigma, xp.where(kept, strength, 0), sign)
 
 
-def remeasure(x: jax.Array, widths: jax.Array, site: Site, plan: Plan, search: Search) -> Maximum:
-    """The maxima at known sites again, in a form that reverse mode can differentiate."""
-    reader = feature_reader(x, search.feature, plan)
-    unit = intensity_unit(reader.signal.rest, search.feature, x.ndim)
-    flat, _ = neighbours(site.sample, x.shape, plan.grid.mode)
-    around = jnp.clip(site.level[None] + np.array([[-1], [0], [1]], np.int32), 0, len(widths) - 1)
-
-    @jax.checkpoint
-    def collect(windows: jax.Array, level: jax.Array) -> tuple[jax.Array, None]:
-        fields = _fields(reader, widths[level], unit, search)[:2]
-        gathered = jnp.stack([_gather(field[None], np.int32(0), flat) for field in fields])
-        wanted = jnp.expand_dims(around == level, (0, *range(2, x.ndim + 2)))
-        return jnp.where(wanted, gathered[:, None], windows), None
-
-    empty = jnp.zeros((2, 3, *flat.shape), x.dtype)
-    (strengths, slopes), _ = lax.scan(collect, empty, jnp.arange(len(widths), dtype=np.int32))
-    return refine(strengths, slopes, widths[around])
+def radius_of(sigma: Any, ndim: int) -> Any:
+    """Of the ball that stands for a blob: where its Laplacian changes sign."""
+    return sigma * math.sqrt(ndim)
 
 
-def _fields(reader: Reader, width: jax.Array, unit: jax.Array | None, search: Search) -> _Fields:
-    def strength_of(jet: Jet) -> tuple[jax.Array, jax.Array]:
-        sides = search.sides(jet, unit)
-        first, last = sides[0], sides[-1]
-        is_first = first.strength >= last.strength if len(sides) > 1 else True
-        sign = jnp.where(is_first, first.sign, last.sign).astype(np.int8)
-        return jnp.where(is_first, first.strength, last.strength), sign
-
-    sigma = width * filter_scale(reader.plan.grid.ndim)
-    at_scale = functools.partial(reader.read, strength_of, halo=1)
-    return _Fields(*jax.jvp(at_scale, (sigma,), (sigma,), has_aux=True))
+def _prepared(x: AnyArray, detector: Detector) -> AnyArray:
+    plan, _ = detector.sweep
+    return prepare(x, plan) if plan.laplacian_first else x
 
 
-def _gather(fields: jax.Array, row: AnyArray | np.int32, flat: jax.Array) -> jax.Array:
-    """The samples at flat indices in these rows. A row that is a scalar holds everywhere."""
-    rows = fields.reshape(len(fields), -1)
-    return rows.at[row, flat].get(mode="clip", wrap_negative_indices=False)
+def _maxima(signal: AnyArray, detector: Detector, rows: int) -> tuple[Sites, jax.Array]:
+    floor = detector.threshold.absolute / _most_gain(detector)
+    return sampled_maxima(signal, *detector.sweep, floor, detector.search, rows)
 
 
-def threshold_in(threshold: Threshold, unit: jax.Array | None, ndim: int) -> Threshold:
-    """The threshold on strengths that count intensity in `unit`."""
-    if unit is None:
-        return threshold
-    absolute = functools.reduce(jnp.divide, [unit] * ndim, threshold.absolute)
-    # XLA multiplies the divisors first, and their product may underflow.
-    return threshold._replace(absolute=jnp.where(threshold.absolute == 0, 0, absolute))
+def _at_once(x: AnyArray) -> int:
+    """How many sites to refine at a time: the portable engine filters anew for each batch."""
+    return max(_FEWEST_AT_ONCE, x.size >> 10)
 
 
-def _promising(
-    ring: jax.Array,
-    slots: jax.Array,
-    threshold: Threshold,
-    strongest: jax.Array,
-    region: jax.Array | None,
-) -> tuple[jax.Array, jax.Array]:
-    """The samples of the middle level that are worth a visit, as bits; the new strongest."""
-
-    def shifted(level: int, axis: int = 0, step: int = 0) -> jax.Array:
-        first = [np.int32(1 + step * (other == axis)) for other in range(ring.ndim - 1)]
-        sizes = [1, *(length - 2 for length in ring.shape[1:])]
-        return lax.dynamic_slice(ring, [slots[level], *first], sizes, allow_negative_indices=False)[
-            0
-        ]
-
-    below, here, above = map(shifted, range(3))
-    tops = (here > 0) & (here < np.inf) & (here >= below) & (here >= above)
-    for axis, length in enumerate(here.shape):
-        position = lax.broadcasted_iota(np.int32, here.shape, axis)
-        for step, end in ((-1, 0), (1, length - 1)):
-            tops &= (here >= shifted(1, axis, step)) | (position == end)
-        if region is not None:
-            tops &= (position >= region[0, axis]) & (position < region[1, axis])
-    peaks = jnp.where(tops, here, 0)
-    strongest = jnp.maximum(strongest, jnp.max(peaks))
-    return pack((peaks > 0) & (MOST_GAIN * peaks >= threshold.floor(strongest))), strongest
+def _most_gain(detector: Detector) -> float:
+    return MOST_GAIN ** (1 / detector.degree)
 
 
-def _append(found: Candidates, site: Site, maximum: Maximum, real: jax.Array) -> Candidates:
-    taken = running_count(real)
-    row = jnp.where(real, found.number + taken - 1, len(found.site.level))
-    site, stored = jax.tree.map(
-        lambda rows, new: rows.at[row].set(new, mode="drop"), found[:2], (site, maximum)
-    )
-    strongest = jnp.max(jnp.where(real, maximum.strength, found.strongest))
-    strongest = jnp.maximum(strongest, found.strongest)
-    return Candidates(site, stored, found.number + taken[-1], strongest, found.unit)
+def _is_promising(sampled: Any, strongest: Any, detector: Detector) -> Any:
+    return (sampled > 0) & (_most_gain(detector) * sampled >= detector.threshold.floor(strongest))
+
+
+def _is_next(sampled: Any, strongest: Any, detector: Detector) -> Any:
+    """Those that could pass even if the first is kept. If it is not, others get their turn."""
+    likely = namespace(sampled).maximum(strongest, sampled[:1])
+    return _is_promising(sampled, likely, detector)

@@ -1,23 +1,21 @@
 """The public `detect_blobs`."""
 
-from typing import Unpack
+import math
+from typing import Any, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jscsp._blobs.candidates import filter_scale
-from jscsp._blobs.rows import Blobs
-from jscsp._blobs.search import Detector, detect_batch
-from jscsp._blobs.survivors import Rules
-from jscsp._checks import AnyArray, Values, as_floats, choice, flag, real_number, whole_number
-from jscsp._features.feature import parse_feature, parse_polarity
-from jscsp._filtering.grid import Grid, GridOptions, parse_grid
+from jscsp._blobs.candidates import find_candidates, measure_again, trace_candidates
+from jscsp._blobs.detector import Detector, parse_detector
+from jscsp._blobs.rows import Blobs, no_blobs, stacked
+from jscsp._blobs.survivors import as_blobs, choose, report, strongest
+from jscsp._checks import AnyArray, Values, as_floats, is_traced, whole_number
+from jscsp._engines import unsharded
+from jscsp._filtering.grid import GridOptions
 from jscsp._filtering.layout import filtered_last
-from jscsp._filtering.plan import make_plan
-from jscsp._filtering.scales import parse_sigmas
-from jscsp._filtering.sharding import unsharded
-from jscsp._selection.estimate import Search
-from jscsp._selection.thresholds import parse_threshold
 
 _MOST_SAMPLES = 2**30  # flat indices are 32-bit
 
@@ -47,9 +45,10 @@ def detect_blobs(
         polarity: `"bright"`, `"dark"` or `"both"`.
         threshold: The least size of the normalised response. A Gaussian of height 1 has a
             Laplacian of 0.5 in 2-D.
-        threshold_rel: The same, as a share of the strongest response; 0.1 if neither is given.
+        threshold_rel: The same, as a share of the strongest blob that is reported; 0.1 if neither
+            is given.
         overlap: Blobs are balls of radius σ√D. One is dropped if it shares more than this of the
-            smaller ball with a stronger one; 1 keeps all.
+            smaller ball with a stronger one that is kept; 1 keeps all.
         exclude_border: True drops blobs whose ball crosses the border, and a distance drops those
             whose centre is nearer to it than that.
         include_ends: Whether to keep blobs that peak at or past an end of `sigmas`.
@@ -63,41 +62,67 @@ def detect_blobs(
         [[20. 20.]] [3.]
     """
     x = unsharded(as_floats("x", x))
-    options = parse_grid(x, grid)
-    widths, detector = parse_detector(
-        x, sigmas, options, feature, polarity, overlap, exclude_border, include_ends
+    detector = parse_detector(
+        x,
+        sigmas,
+        grid,
+        feature=feature,
+        polarity=polarity,
+        threshold=threshold,
+        threshold_rel=threshold_rel,
+        overlap=overlap,
+        exclude_border=exclude_border,
+        include_ends=include_ends,
     )
-    bounds = parse_threshold(threshold, threshold_rel, x)
-    if max_count is not None:
-        max_count = whole_number("max_count", max_count, high=_MOST_SAMPLES)
-    if np.prod(options.lengths(x), dtype=float) > _MOST_SAMPLES:
+    rows = None if max_count is None else whole_number("max_count", max_count, high=_MOST_SAMPLES)
+    if math.prod(detector.shape) > _MOST_SAMPLES:
         raise ValueError(f"x has over {_MOST_SAMPLES} samples; use jscsp.chunked.detect_blobs")
-    if options.axes != tuple(range(x.ndim)):
-        x = filtered_last(jnp.asarray(x), options.axes)
-    return detect_batch(x, widths, bounds, detector, max_count)
+    x = filtered_last(x, detector.given.axes)
+    batch = x.shape[: -detector.given.ndim]
+    if 0 in x.shape:
+        nothing = no_blobs(rows or 0, detector.given.ndim, x.dtype)
+        return jax.tree.map(lambda y: jnp.broadcast_to(y, batch + y.shape), nothing)
+    x = x.reshape(batch + detector.shape)
+    detect = _detect_traced if _is_transformed(x, detector) else _detect_now
+    return detect(x, detector, rows)
 
 
-def parse_detector(
-    x: AnyArray,
-    sigmas: Values,
-    grid: Grid,
-    feature: str,
-    polarity: str,
-    overlap: float,
-    exclude_border: bool | float,
-    include_ends: bool,
-) -> tuple[AnyArray, Detector]:
-    """The checked widths and the static options."""
-    measure = parse_feature(choice("feature", feature, ("laplacian", "det_hessian")))
-    search = Search(measure, parse_polarity(polarity, measure), "gradient")
-    by_radius = isinstance(exclude_border, bool | np.bool_)
-    rules = Rules(
-        real_number("overlap", overlap, 0, 1),
-        by_radius and bool(exclude_border),
-        0.0 if by_radius else real_number("exclude_border", exclude_border, low=0),
-        flag("include_ends", include_ends),
-        tuple(np.multiply(grid.lengths(x), grid.spacing).tolist()) if grid.mode == "wrap" else None,
-    )
-    scales = parse_sigmas(sigmas, x, grid, 2, selecting=True)
-    plan = make_plan(x, grid, scales.times(filter_scale(grid.ndim)), 2)
-    return scales.values, Detector(plan, search, rules)
+def _is_transformed(x: AnyArray, detector: Detector) -> bool:
+    # Inside a jit, even an array made from constants is traced.
+    return is_traced((x, detector.widths, detector.threshold, jax.device_put(0)))
+
+
+def _detect_now(x: AnyArray, detector: Detector, rows: int | None) -> Blobs:
+    batch = x.shape[: -detector.grid.ndim]
+    signals = np.reshape(np.asarray(x), (-1, *detector.shape)) if batch else [x]
+    items = [report(find_candidates(signal, detector), detector, rows) for signal in signals]
+    return jax.device_put(stacked(items, batch))
+
+
+def _detect_traced(x: AnyArray, detector: Detector, rows: int | None) -> Blobs:
+    """The sites are found with everything held fixed, then measured again for the gradient."""
+    data = detector.widths, detector.threshold, detector.sweep[1], detector.sloped[1]
+    fixed_x, fixed = lax.stop_gradient((x, data))
+
+    def with_data(widths: Any, threshold: Any, *levels: Any) -> Detector:
+        sweep, sloped = (detector.sweep[0], levels[0]), (detector.sloped[0], levels[1])
+        return detector._replace(widths=widths, threshold=threshold, sweep=sweep, sloped=sloped)
+
+    if x.ndim > detector.grid.ndim and rows is not None:
+        return jax.vmap(lambda item: _detect_traced(item, detector, rows))(x)
+    if not is_traced((fixed_x, fixed)):  # only differentiated, so the values are known
+        known = with_data(*jax.tree.map(np.asarray, fixed))
+        if rows is None:
+            return _detect_traced(x, detector, len(_detect_now(fixed_x, known, None).valid.T))
+        chosen, count = strongest(find_candidates(fixed_x, known), known, rows)
+    elif rows is None:
+        raise ValueError("under jit or vmap the number of blobs must be fixed: pass max_count")
+    else:
+        # Under vmap, a loop of unknown length would rewrite whole buffers at every step.
+        @jax.custom_batching.sequential_vmap
+        def search(x: jax.Array, data: Any) -> Any:
+            return choose(*trace_candidates(x, with_data(*data)), with_data(*data), rows)
+
+        chosen, count = search(fixed_x, fixed)
+    level = jnp.where(np.arange(rows, dtype=np.int32) < count, chosen.site.level, -1)
+    return as_blobs(measure_again(x, chosen.site._replace(level=level), detector), count, detector)

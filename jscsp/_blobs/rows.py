@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import numpy_for
+from jscsp._checks import namespace
 
 
 class Blobs(NamedTuple):
@@ -36,12 +35,23 @@ def no_blobs(rows: int, ndim: int, dtype: np.dtype) -> Any:
     return Blobs(*fields)
 
 
-def resized(blobs: Blobs, rows: int) -> Blobs:
-    """With exactly this many rows."""
-    xp = numpy_for(blobs)
-    filler = no_blobs(max(rows - len(blobs.sigma), 0), blobs.position.shape[1], blobs.sigma.dtype)
-    fields = [
-        xp.concatenate([xp.asarray(field)[:rows], more])
-        for field, more in zip(blobs[:4], filler[:4], strict=True)
-    ]
-    return Blobs(*(fields if xp is jnp else jax.device_put(fields)), blobs.count)  # type: ignore[call-arg]
+def stacked(items: list[Blobs], batch: tuple[int, ...]) -> Blobs:
+    """The blobs of each signal as one batch, filled up to the rows of the longest."""
+    rows, ndim = max(item.position.shape for item in items)
+
+    def filled(item: Blobs) -> Any:
+        spare = no_blobs(rows - len(item.sigma), ndim, item.sigma.dtype)
+        return [*map(np.concatenate, zip(item[:4], spare[:4], strict=True)), item.count]
+
+    fields = zip(*map(filled, items), strict=True)
+    return Blobs._make(np.reshape(field, batch + np.shape(field[0])) for field in fields)
+
+
+def first_rows(columns: Any, rows: int) -> Any:
+    """Exactly this many rows of each array, with zeros if it has too few."""
+
+    def resized(column: Any) -> Any:
+        padding = [(0, max(rows - len(column), 0))] + [(0, 0)] * (column.ndim - 1)
+        return namespace(column).pad(column[:rows], padding)
+
+    return jax.tree.map(resized, columns)

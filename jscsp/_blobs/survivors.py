@@ -1,65 +1,83 @@
-"""From candidates to the blobs that are reported: threshold, overlaps, border, order."""
+"""From candidates to the blobs that are reported: threshold, overlaps, order."""
 
 import functools
-import math
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._blobs.overlap import overlapped
+from jscsp._blobs.candidates import Candidates, radius_of
+from jscsp._blobs.detector import Detector
+from jscsp._blobs.rows import Blobs, first_rows
+from jscsp._checks import namespace
+from jscsp._engines import pack_balls
 
 _FEWEST_ROWS = 8192
 
 
-class Rules(NamedTuple):
-    """Which of the blobs above the threshold are reported.
-
-    Attributes:
-        overlap: The share of the smaller of two blobs beyond which the weaker is dropped.
-        whole: Whether a blob's ball must lie inside the signal.
-        margin: The least distance of its centre from the signal's ends.
-        include_ends: Whether a blob at an end of the range of scales is.
-        period: The lengths after which a signal that wraps repeats.
-    """
-
-    overlap: float
-    whole: bool
-    margin: float
-    include_ends: bool
-    period: tuple[float, ...] | None
+def report(found: Candidates, detector: Detector, rows: int | None = None) -> Blobs:
+    """The blobs among concrete candidates, in NumPy; `rows` of them if given."""
+    return as_blobs(*strongest(found, detector, rows), detector)
 
 
-def rows_for(count: int) -> int:
-    """A number of rows that holds `count`, from few enough choices that programs are shared."""
-    rows = _FEWEST_ROWS
-    while rows < count:
-        rows *= 4
-    return rows
+def strongest(found: Candidates, detector: Detector, rows: int | None) -> tuple[Candidates, Any]:
+    """The strongest survivors among concrete candidates, and how many there are."""
+    room = _FEWEST_ROWS  # from so few choices that programs are shared
+    while room < len(found.sigma):
+        room *= 4
+    chosen, count = _survivors(first_rows(found, room), detector)
+    return first_rows(chosen, count if rows is None else rows), count
 
 
-@functools.partial(jax.jit, static_argnames=("rules",))
-def rank_survivors(
-    position: jax.Array,
-    sigma: jax.Array,
-    strength: jax.Array,
-    extent: jax.Array,
-    widths: jax.Array,
-    rules: Rules,
-) -> tuple[jax.Array, jax.Array]:
-    """The rows from the strongest survivor on, and how many survive. Zero strength is no blob."""
-    radius = sigma * math.sqrt(position.shape[1])
-    keep = strength > 0
-    if not rules.include_ends:
-        keep &= (sigma > widths[0]) & (sigma < widths[-1])
-    if rules.overlap < 1:
-        competing = jnp.where(keep, strength, 0)
-        keep &= ~overlapped(position, radius, competing, rules.overlap, rules.period)
-    if rules.whole or rules.margin:
-        room = jnp.min(jnp.minimum(position, extent[None] - position), axis=1)
-        keep &= room >= (radius if rules.whole else rules.margin)
-    row = jnp.arange(len(keep), dtype=np.int32)
-    _, order = lax.sort((jnp.where(keep, -strength, 0), row), num_keys=2, is_stable=False)
-    return order, jnp.sum(keep, dtype=np.int32)
+def choose(
+    found: Candidates, used: jax.Array, detector: Detector, rows: int
+) -> tuple[Candidates, jax.Array]:
+    """The strongest survivors among the first `used` traced candidates, and how many there are."""
+
+    def among(room: int, found: Candidates) -> tuple[Candidates, jax.Array]:
+        chosen, count = _survivors(first_rows(found, room), detector)
+        return first_rows(chosen, rows), count
+
+    rooms = sorted({min(_FEWEST_ROWS, len(found.sigma)), len(found.sigma)})
+    branches = [functools.partial(among, room) for room in rooms]
+    chosen, count = lax.switch((used > rooms[0]).astype(np.int32), branches, found)
+    invalid = jnp.isnan(sum(detector.threshold) + detector.widths[0])
+    return chosen, jnp.where((used < 0) | invalid, -1, count)
+
+
+def as_blobs(chosen: Candidates, count: Any, detector: Detector) -> Blobs:
+    """The first `count` rows as blobs, with every axis that the user gave."""
+    xp = namespace(chosen.sigma)
+    valid = np.arange(len(chosen.sigma), dtype=np.int32) < count
+    along = dict(zip(detector.kept, chosen.position.T, strict=True))
+    position = [along.get(axis, xp.zeros_like(chosen.sigma)) for axis in range(detector.given.ndim)]
+    with np.errstate(over="ignore"):
+        response = chosen.sign * chosen.strength**detector.degree
+    return Blobs(
+        xp.where(valid[:, None], xp.stack(position, axis=-1), np.nan),
+        xp.where(valid, chosen.sigma, np.nan),
+        xp.where(valid, response, 0),
+        valid,
+        count,
+    )
+
+
+def _survivors(found: Candidates, detector: Detector) -> tuple[Candidates, Any]:
+    """The candidates with the survivors first, from the strongest on, and how many survive."""
+    xp, grid = namespace(found.sigma), detector.grid
+
+    def strongest_first(found: Candidates, kept: Any) -> Candidates:
+        strength = xp.where(kept, found.strength, 0)
+        order = xp.argsort(-strength, stable=True)
+        return jax.tree.map(lambda column: column[order], found._replace(strength=strength))
+
+    passes = found.strength >= detector.threshold.floor(xp.max(found.strength))
+    found = strongest_first(found, passes)
+    if detector.overlap < 1:
+        radius = xp.where(found.strength > 0, radius_of(found.sigma, grid.ndim), 0)
+        periods = np.multiply(detector.shape, grid.spacing) * np.equal(grid.modes, "wrap")
+        kept = pack_balls(found.position, radius, periods.astype(radius.dtype), detector.overlap)
+        found = strongest_first(found, xp.asarray(kept))
+    return found, xp.sum(found.strength > 0, dtype=np.int32)

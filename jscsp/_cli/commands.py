@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from jscsp._cli.source import Reading
 from jscsp._cli.table import Table
 from jscsp._cli.targets import Targets
 from jscsp._curves.detect import detect_edges, detect_ridges
+from jscsp._engines import engine
 from jscsp.io._write import SUFFIXES, write_image
 
 # The default largest σ, in samples.
@@ -25,8 +27,21 @@ _MASK_SUFFIXES = (".tif", ".tiff", ".png", ".npy")
 _PICTURE_SUFFIXES = {*SUFFIXES, *_PLOT_SUFFIXES, ".bmp", ".gif", ".webp"}
 
 
+def _show_version(context: click.Context, _: click.Parameter, asked: bool) -> None:
+    if asked:
+        click.echo(f"jscsp, version {metadata.version('jscsp')}\n{engine()}")
+        context.exit()
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
-@click.version_option(package_name="jscsp")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version and the engine in use, and exit.",
+)
 def jscsp() -> None:
     """Find blobs, edges and ridges, each at its own scale, in images and volumes.
 

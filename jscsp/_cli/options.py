@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from jscsp._checks import MAX_LEVELS
-from jscsp._filtering.boundary import MODES
+from jscsp._engines import MODES
 from jscsp._kernels.methods import METHODS
 
 

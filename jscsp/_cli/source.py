@@ -7,9 +7,9 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-import jax
 import numpy as np
 
+from jscsp._compat import enable_x64
 from jscsp.io import Image
 from jscsp.io._image import SPATIAL
 from jscsp.io._lazy import Box, LazyArray, in_memory
@@ -91,7 +91,7 @@ class Source:
 
     def precision(self) -> contextlib.AbstractContextManager[None]:
         """A context in which JAX computes with all the digits of the samples."""
-        return jax.enable_x64(self.float_size == 8)
+        return enable_x64(self.float_size == 8)
 
     def room(self) -> float:
         """How many such floats the memory holds."""

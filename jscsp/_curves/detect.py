@@ -13,13 +13,13 @@ from jscsp._checks import Values, as_floats, choice, flag
 from jscsp._curves import geometry
 from jscsp._curves.geometry import Structure
 from jscsp._curves.marking import mark_centres, mark_crossings
-from jscsp._curves.search import strongest_crossings
+from jscsp._curves.search import Tracker, level_table, strongest_crossings
+from jscsp._engines import Levels, unsharded
 from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import total_order
 from jscsp._filtering.layout import map_signal
-from jscsp._filtering.plan import Plan, make_plan
+from jscsp._filtering.plan import Plan, make_sweep
 from jscsp._filtering.scales import parse_sigmas
-from jscsp._filtering.sharding import unsharded
 from jscsp._selection.thresholds import Threshold, parse_threshold
 
 
@@ -121,35 +121,51 @@ def _detect(
     options: GridOptions,
 ) -> Curves:
     x = unsharded(as_floats("x", x))
-    grid = parse_grid(x, options)
+    given = parse_grid(x, options)
+    kept = tuple(given.thick_axes(x))
+    grid = given.only(kept)
     structure = kind(grid.ndim)
-    order = total_order(structure.orders)
-    scales = parse_sigmas(sigmas, x, grid, order, selecting=True)
-    plan = make_plan(x, grid, scales.times(structure.filter_scale), order)
-    data = scales.values, parse_threshold(threshold, threshold_rel, x)
-    return _assemble(x, data, plan, structure, polarity, flag("include_ends", include_ends))
+    tracker = Tracker(structure, polarity, flag("include_ends", include_ends), grid.spacing)
+    widths = parse_sigmas(sigmas, x, grid, total_order(structure.orders), selecting=True)
+    data = level_table(widths, x.dtype), parse_threshold(threshold, threshold_rel, x)
+    plan, levels = make_sweep(
+        x,
+        grid,
+        widths,
+        structure.orders,
+        structure.gamma,
+        stretch=structure.filter_scale,
+        rates=True,
+    )
+    return _assemble(x, levels, data, plan, tracker, kept, given.ndim)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _assemble(
-    x: jax.Array, data: tuple[jax.Array, Threshold], plan: Plan, *static: object
+    x: jax.Array,
+    levels: Levels,
+    data: tuple[jax.Array, Threshold],
+    plan: Plan,
+    tracker: Tracker,
+    kept: tuple[int, ...],
+    ndim: int,
 ) -> Curves:
-    curves = map_signal(_trace, x, data, plan, *static)
-    return curves._replace(normal=jnp.stack(curves.normal, axis=-1))
+    curves = map_signal(_trace, x, plan, levels, data, tracker)
+    components = dict(zip(kept, curves.normal, strict=True))
+    normal = [components.get(axis, jnp.zeros_like(x)) for axis in range(ndim)]
+    return curves._replace(normal=jnp.stack(normal, axis=-1))
 
 
 def _trace(
-    x: jax.Array,
-    data: tuple[jax.Array, Threshold],
-    plan: Plan,
-    structure: Structure,
-    polarity: str | None,
-    include_ends: bool,
+    x: jax.Array, plan: Plan, levels: Levels, data: tuple[jax.Array, Threshold], tracker: Tracker
 ) -> Curves:
-    widths, threshold = data
-    best, ceiling = strongest_crossings(x, widths, plan, structure, polarity, include_ends)
+    table, threshold = data
+    widths, structure = table[0], tracker.structure
+    best, ceiling = strongest_crossings(x, plan, levels, table, tracker)
     known = jnp.isfinite(ceiling)
-    strongest = jnp.max(jnp.where(known, ceiling, 0), range(-plan.grid.ndim, 0), keepdims=True)
+    strongest = jnp.max(
+        jnp.where(known, ceiling, 0), range(-plan.grid.ndim, 0), keepdims=True, initial=0
+    )
     floor = threshold.floor(strongest)
     near = known & (best.response != 0)
     fixed = lax.stop_gradient(best)

@@ -21,9 +21,9 @@ _PARALLEL = 0.9
 _THINNING_ROUNDS = 2
 
 
-def step_across(normal: Vector, grid: Grid) -> jax.Array:
+def step_across(normal: Vector, spacing: Sequence[float]) -> jax.Array:
     """The largest distance along `normal` between two adjacent samples."""
-    steps = (jnp.abs(n) * h for n, h in zip(normal, grid.spacing, strict=True))
+    steps = (jnp.abs(n) * h for n, h in zip(normal, spacing, strict=True))
     return functools.reduce(jnp.maximum, steps)
 
 
@@ -48,13 +48,13 @@ def mark_crossings(near: jax.Array, offset: jax.Array, normal: Vector, grid: Gri
 
 
 def slice_miss(
-    offset: jax.Array, normal: Vector, tangent: Vector, grid: Grid
+    offset: jax.Array, normal: Vector, tangent: Vector, spacing: Sequence[float]
 ) -> tuple[jax.Array, jax.Array]:
     """The axis a line runs most along, and by how many samples it misses within that slice."""
-    shift = [(offset + _BIAS * h) * n / h for n, h in zip(normal, grid.spacing, strict=True)]
-    course = [t / h for t, h in zip(tangent, grid.spacing, strict=True)]
-    axis, run, rise = jnp.zeros(offset.shape, np.int8), course[0], shift[0]
-    for other in range(1, grid.ndim):
+    shift = [(offset + _BIAS * h) * n / h for n, h in zip(normal, spacing, strict=True)]
+    course = [t / h for t, h in zip(tangent, spacing, strict=True)]
+    axis, run, rise = jnp.zeros_like(offset), course[0], shift[0]
+    for other in range(1, len(spacing)):
         steeper = jnp.abs(course[other]) > (1 + _BIAS) * jnp.abs(run)
         axis = jnp.where(steeper, other, axis)
         run, rise = jnp.where(steeper, course[other], run), jnp.where(steeper, shift[other], rise)
@@ -101,9 +101,10 @@ def _on_border(applies: Sequence[jax.Array], grid: Grid) -> jax.Array:
     """The first and last samples along each axis, where that axis' condition applies."""
     result = jnp.zeros_like(applies[0])
     for axis, condition in enumerate(applies, result.ndim - grid.ndim):
-        position = lax.broadcasted_iota(np.int32, result.shape, axis)
-        result |= condition & ((position == 0) | (position == result.shape[axis] - 1))
-    return result & (grid.mode != "wrap")
+        if grid.modes[axis - result.ndim] != "wrap":
+            position = lax.broadcasted_iota(np.int32, result.shape, axis)
+            result |= condition & ((position == 0) | (position == result.shape[axis] - 1))
+    return result
 
 
 def _neighbour(x: jax.Array, steps: dict[int, int], fill: float = 0) -> jax.Array:

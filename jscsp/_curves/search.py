@@ -1,97 +1,117 @@
 """The sweep over scale behind edges and ridges: each sample keeps its strongest nearby curve."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jscsp._checks import AnyArray, namespace
 from jscsp._curves.geometry import Structure
 from jscsp._curves.marking import slice_miss, step_across
-from jscsp._features.algebra import Vector
+from jscsp._engines import Levels, Static
 from jscsp._features.geometry import laplacian
-from jscsp._filtering.derivatives import split_pedestal
+from jscsp._filtering.jet import Jet
 from jscsp._filtering.plan import Plan
-from jscsp._filtering.separable.fence import fence_on_cpu
-from jscsp._filtering.sweep import Level, Reader
-from jscsp._selection.peaks import Peak, Sample, hermite_peak
+from jscsp._filtering.sweep import Level, fold_levels
+from jscsp._selection.peaks import Peak, Sample, hermite_peak, slope_falls
 
 # Samples on both sides of a curve must know of it, so that the nearer can be chosen.
 _STEPS_AWAY = 1.5
 
 
+class Tracker(NamedTuple):
+    """What to look for."""
+
+    structure: Structure
+    polarity: str | None
+    include_ends: bool
+    spacing: tuple[float, ...]
+
+
 class Nearby(NamedTuple):
     """A curve near each sample; `response` is 0 where there is none."""
 
-    response: jax.Array
-    sigma: jax.Array
-    offset: jax.Array
-    normal: Vector
-    slicing: tuple[jax.Array, jax.Array] | None  # for tubes, from `slice_miss`
+    response: Any
+    sigma: Any
+    offset: Any
+    normal: Any
+    slicing: Any  # for tubes, from `slice_miss`
 
 
-class _State(NamedTuple):
+class _Found(NamedTuple):
     best: Nearby
-    ceiling: jax.Array
-    strength: jax.Array  # at the level before
-    slope: jax.Array
+    ceiling: Any
+
+
+def level_table(widths: AnyArray, dtype: np.dtype) -> AnyArray:
+    """For each level: its width, that of the level before, and whether it is the first or last."""
+    number = np.arange(len(widths))
+    ends = [(number == end).astype(dtype) for end in (0, number[-1])]
+    rows = [widths, widths[np.maximum(number - 1, 0)], *ends]
+    return namespace(widths).stack(rows).astype(dtype)
 
 
 def strongest_crossings(
-    x: jax.Array,
-    widths: jax.Array,
-    plan: Plan,
-    structure: Structure,
-    polarity: str | None,
-    include_ends: bool,
+    x: jax.Array, plan: Plan, levels: Levels, table: jax.Array, tracker: Tracker
 ) -> tuple[Nearby, jax.Array]:
     """Each sample's strongest nearby curve, and its greatest strength at any level."""
-    grid = plan.grid
-    strength_and_slope = functools.partial(jax.jvp, structure.strength)
-
-    # Without its fences, XLA would solve for the eigenvalues anew for each field of the state.
-    def update(state: _State, level: Level) -> _State:
-        # Every structure is made a bright one. Its dominant curvature has the Laplacian's sign.
-        sign: jax.Array | int = -1 if polarity == "dark" else 1
-        if polarity == "both":
-            sign = jnp.where(laplacian(level.jet) > 0, -1, 1).astype(x.dtype)
-        jet, rate = jax.tree.map(lambda value: sign * value, (level.jet, level.rate))
-        width = widths[level.number]
-        here = Sample(width, *fence_on_cpu(strength_and_slope, (jet,), (rate,)))
-        below = Sample(widths[jnp.maximum(level.number - 1, 0)], state.strength, state.slope)
-        peak = hermite_peak(below, here)
-        if include_ends:
-            beyond = level.number == jnp.where(here.slope > 0, len(widths) - 1, 0)
-            peak = Peak(*(jnp.where(beyond, *pair) for pair in zip(here[:2], peak, strict=True)))
-
-        shift = jnp.log(peak.sigma / width)
-        at_peak = jax.tree.map(lambda value, change: value + shift * change, jet, rate)
-        plausible, offset, normal, tangent = structure.locate(
-            at_peak, peak.sigma * structure.filter_scale
-        )
-        if tangent is None:
-            slicing, near = None, jnp.abs(offset) <= _STEPS_AWAY * step_across(normal, grid)
-        else:
-            slicing = slice_miss(*lax.stop_gradient((offset, normal, tangent)), grid)
-            near = slicing[1] <= _STEPS_AWAY
-        response = peak.strength if polarity is None else -sign * peak.strength
-        better = plausible & near & (peak.strength > jnp.abs(state.best.response))
-        new = Nearby(response, peak.sigma, offset, list(normal), slicing)
-        best = fence_on_cpu(_replace_where, better, new, state.best)
-        ceiling = jnp.maximum(
-            state.ceiling, lax.stop_gradient(jnp.maximum(here.strength, peak.strength))
-        )
-        return _State(best, ceiling, here.strength, here.slope)
-
-    zeros = jnp.zeros_like(x)
-    slicing = (zeros.astype(np.int8), zeros) if structure.is_tube else None
-    start = _State(Nearby(zeros, zeros, zeros, [zeros] * grid.ndim, slicing), zeros, zeros, zeros)
-    reader = Reader(split_pedestal(x, plan), structure.orders, structure.gamma, plan)
-    end = reader.sweep(widths * structure.filter_scale, update, start)
-    return end.best, end.ceiling
+    slicing = (0, 0) if tracker.structure.is_tube else None
+    like = _Found(Nearby(0, 0, 0, [0] * plan.grid.ndim, slicing), 0), (0, 0)
+    steps = Static(_watch, tracker), Static(_record, tracker)
+    return fold_levels(*steps, like, x, levels, plan, table)
 
 
-def _replace_where(better: jax.Array, new: Nearby, old: Nearby) -> Nearby:
-    return jax.tree.map(functools.partial(jnp.where, better), new, old)
+def _watch(tracker: Tracker, level: Level, found: _Found, memory: Any, _: Any) -> Any:
+    """Follow the strength and its slope, and want the samples where it peaks."""
+    _, jet, rate = _as_bright(level, tracker.polarity)
+    strength, slope = jax.jvp(tracker.structure.strength, (jet,), (rate,))
+    below, here = _samples(level, *memory, strength, slope)
+    wanted = slope_falls(below, here) | _peaks_beyond(tracker, level, here)
+    ceiling = jnp.maximum(found.ceiling, lax.stop_gradient(strength))
+    return found._replace(ceiling=ceiling), (strength, slope), wanted, [*memory, strength, slope]
+
+
+def _record(tracker: Tracker, level: Level, found: _Found, notes: Any, _: Any) -> _Found:
+    """Locate the curve at the scale of the peak, and keep it if it is near and the strongest."""
+    below, here = _samples(level, *notes)
+    beyond = functools.partial(jnp.where, _peaks_beyond(tracker, level, here))
+    peak = Peak(*map(beyond, here[:2], hermite_peak(below, here)))
+
+    sign, jet, rate = _as_bright(level, tracker.polarity)
+    shift = jnp.log(peak.sigma / here.sigma)
+    at_peak = jax.tree.map(lambda value, change: value + shift * change, jet, rate)
+    sigma = peak.sigma * tracker.structure.filter_scale
+    plausible, offset, normal, tangent = tracker.structure.locate(at_peak, sigma)
+    if tangent is None:
+        slicing, near = None, jnp.abs(offset) <= _STEPS_AWAY * step_across(normal, tracker.spacing)
+    else:
+        slicing = slice_miss(*lax.stop_gradient((offset, normal, tangent)), tracker.spacing)
+        near = slicing[1] <= _STEPS_AWAY
+
+    response = peak.strength if tracker.polarity is None else -sign * peak.strength
+    better = plausible & near & (peak.strength > jnp.abs(found.best.response))
+    new = Nearby(response, peak.sigma, offset, list(normal), slicing)
+    best = jax.tree.map(functools.partial(jnp.where, better), new, found.best)
+    return _Found(best, jnp.maximum(found.ceiling, lax.stop_gradient(peak.strength)))
+
+
+def _as_bright(level: Level, polarity: str | None) -> tuple[Any, Jet, Jet]:
+    """A sign that makes the structure a bright one, and the jet and its rate times that sign."""
+    sign: Any = -1 if polarity == "dark" else 1
+    if polarity == "both":  # the dominant curvature has the Laplacian's sign
+        curvature = laplacian(level.jet)
+        sign = jnp.where(curvature > 0, -1, jnp.ones_like(curvature))
+    return sign, *jax.tree.map(lambda value: sign * value, (level.jet, level.rate))
+
+
+def _samples(level: Level, *notes: jax.Array) -> tuple[Sample, Sample]:
+    width, width_below, *_ = level.parameters
+    return Sample(width_below, *notes[:2]), Sample(width, *notes[2:])
+
+
+def _peaks_beyond(tracker: Tracker, level: Level, here: Sample) -> jax.Array:
+    *_, is_first, is_last = level.parameters
+    return (jnp.where(here.slope > 0, is_last, is_first) > 0) & tracker.include_ends

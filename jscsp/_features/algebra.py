@@ -8,11 +8,14 @@ import functools
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+
+from jscsp._checks import namespace
 
 Vector: TypeAlias = Sequence[jax.Array]
 Matrix: TypeAlias = Sequence[Vector]
@@ -30,14 +33,21 @@ def dot(a: Vector, b: Vector) -> jax.Array:
     return total(x * y for x, y in zip(a, b, strict=True))
 
 
-@jax.custom_jvp
-def safe_divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+def safe_divide(numerator: Any, denominator: Any) -> Any:
     """The quotient, or 0 where the denominator is."""
-    zero = denominator == 0
-    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+    in_numpy = namespace(numerator, denominator) is np
+    return (_quotient if in_numpy else _differentiable_quotient)(numerator, denominator)
 
 
-@safe_divide.defjvp
+def _quotient(numerator: Any, denominator: Any) -> Any:
+    xp, zero = namespace(numerator, denominator), denominator == 0
+    return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
+
+
+_differentiable_quotient = jax.custom_jvp(_quotient)
+
+
+@_differentiable_quotient.defjvp
 def _quotient_rule(primals: Vector, tangents: Vector) -> tuple[jax.Array, jax.Array]:
     # JAX's own rule squares the denominator, which may overflow or vanish.
     quotient = safe_divide(*primals)
@@ -45,9 +55,10 @@ def _quotient_rule(primals: Vector, tangents: Vector) -> tuple[jax.Array, jax.Ar
     return quotient, (tangents[0] - quotient * tangents[1]) * inverse
 
 
-def safe_sqrt(x: jax.Array) -> jax.Array:
+def safe_sqrt(x: Any) -> Any:
     """The root, or 0 with a zero gradient where `x <= 0`."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+    xp = namespace(x)
+    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
 def norm(vector: Vector) -> jax.Array:

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import MAX_ORDER, choice, default_float, real_number
+from jscsp._checks import MAX_ORDER, AnyArray, choice, default_float, real_number
 from jscsp._features import geometry
 from jscsp._features.algebra import determinant, eigenvalues
+from jscsp._filtering.grid import Grid
 from jscsp._filtering.jet import Jet, Order
 
 # An eigenvalue this many rounding errors of its larger sibling has no sign of its own.
@@ -100,6 +101,11 @@ def sides(feature: Feature, jet: Jet, polarity: str) -> list[Side]:
             negated = feature.function(jax.tree.map(jnp.negative, jet))
             both = [Side(sign * value, sign), Side(sign * negated, jnp.sign(value))]
     return {"bright": both[:1], "dark": both[-1:], "both": both}[polarity]
+
+
+def axes_for(feature: Feature, x: AnyArray, grid: Grid) -> list[int]:
+    """Which filtered axes count. A feature of the user's own may name each, so it keeps all."""
+    return grid.thick_axes(x) if feature.function in _SIDES else list(range(grid.ndim))
 
 
 def degree(feature: Feature, ndim: int) -> int:

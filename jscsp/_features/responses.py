@@ -1,19 +1,20 @@
 """The public maps of a feature, at one scale and at many."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
-from jax import lax
+import numpy as np
 
-from jscsp._checks import Values, as_floats
-from jscsp._features.feature import Feature, FeatureLike, orders_read, parse_feature
-from jscsp._filtering.derivatives import split_pedestal
-from jscsp._filtering.grid import GridOptions, parse_grid
+from jscsp._checks import AnyArray, Values, as_floats
+from jscsp._engines import Levels, Static
+from jscsp._features.feature import Feature, FeatureLike, axes_for, orders_read, parse_feature
+from jscsp._features.geometry import laplacian
+from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.jet import along, highest_orders, total_order
 from jscsp._filtering.layout import map_signal
-from jscsp._filtering.plan import Plan, make_plan
+from jscsp._filtering.plan import Plan, make_plan, make_sweep
 from jscsp._filtering.scales import parse_sigma, parse_sigmas
-from jscsp._filtering.sweep import Reader
+from jscsp._filtering.sweep import Level, map_levels
 
 _SMOOTHED = Feature(along)
 
@@ -42,12 +43,9 @@ def response(
         -0.5
     """
     x = as_floats("x", x)
-    options = parse_grid(x, grid)
     feature = parse_feature(feature, gamma)
-    orders = orders_read(feature.function, options.ndim)
-    scales = parse_sigma(sigma, x, options, highest_orders(orders))
-    plan = make_plan(x, options, scales, total_order(orders))
-    return map_signal(_response, x, scales.values, plan, feature)
+    plan, levels = plan_response(x, sigma, feature, parse_grid(x, grid))
+    return map_signal(_response, x, plan, levels, static=feature)
 
 
 def scale_space(
@@ -72,24 +70,40 @@ def scale_space(
         (3, 8, 9)
     """
     x = as_floats("x", x, allow_complex=feature is None)
-    options = parse_grid(x, grid)
     feature = parse_feature(_SMOOTHED if feature is None else feature, gamma)
+    options = parse_grid(x, grid)
+    options = options.only(axes_for(feature, x, options))
     order = total_order(orders_read(feature.function, options.ndim))
     scales = parse_sigmas(sigmas, x, options, order, selecting=False)
-    plan = make_plan(x, options, scales, order)
-    return map_signal(_scale_space, x, scales.values, plan, feature)
+    return map_signal(_scale_space, x, *plan_sweep(x, scales, feature, options), static=feature)
 
 
-def feature_reader(x: jax.Array, feature: Feature, plan: Plan) -> Reader:
-    """The reader of the normalised derivatives that the feature needs."""
-    orders = orders_read(feature.function, plan.grid.ndim)
-    return Reader(split_pedestal(x, plan), orders, feature.gamma, plan)
+def plan_response(x: AnyArray, sigma: Values, feature: Feature, grid: Grid) -> tuple[Plan, Levels]:
+    """For a feature at one scale, which is checked here."""
+    orders = orders_read(feature.function, grid.ndim)
+    scales = parse_sigma(sigma, x, grid, highest_orders(orders))
+    kept = axes_for(feature, x, grid)
+    if len(kept) < grid.ndim:
+        return plan_response(x, scales[np.array(kept)], feature, grid.only(kept))
+    return make_plan(x, grid, scales, orders, feature.gamma)
 
 
-def _response(x: jax.Array, sigma: jax.Array, plan: Plan, feature: Feature) -> jax.Array:
-    return feature_reader(x, feature, plan).read(feature.function, sigma)
+def plan_sweep(
+    x: AnyArray, sigmas: AnyArray, feature: Feature, grid: Grid, **options: Any
+) -> tuple[Plan, Levels]:
+    """For a feature at checked scales; `options` are those of `make_sweep`."""
+    orders = orders_read(feature.function, grid.ndim)
+    is_laplacian = feature.function is laplacian
+    return make_sweep(x, grid, sigmas, orders, feature.gamma, laplacian=is_laplacian, **options)
 
 
-def _scale_space(x: jax.Array, sigmas: jax.Array, plan: Plan, feature: Feature) -> jax.Array:
-    reader = feature_reader(x, feature, plan)
-    return lax.map(lambda sigma: reader.read(feature.function, sigma), sigmas)
+def _response(x: jax.Array, plan: Plan, levels: Levels, _: None, feature: Feature) -> jax.Array:
+    return _scale_space(x, plan, levels._replace(sigma=levels.sigma[:, None]), None, feature)[0]
+
+
+def _scale_space(x: jax.Array, plan: Plan, levels: Levels, _: None, feature: Feature) -> jax.Array:
+    return map_levels(Static(_value, feature), x, levels, plan)
+
+
+def _value(feature: Feature, level: Level) -> jax.Array:
+    return feature.function(level.jet)

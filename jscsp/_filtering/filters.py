@@ -14,11 +14,12 @@ from jscsp._checks import (
     whole_number,
     whole_numbers,
 )
-from jscsp._filtering.derivatives import jet_at, split_pedestal
+from jscsp._engines import Levels
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
-from jscsp._filtering.jet import Jet, Order, highest_orders, orders_up_to, total_order
-from jscsp._filtering.layout import map_signal
+from jscsp._filtering.jet import Jet, Order, highest_orders, orders_up_to
+from jscsp._filtering.linear import take_derivatives
 from jscsp._filtering.masked import parse_weights, smooth_valid
+from jscsp._filtering.memo import remembered
 from jscsp._filtering.plan import Plan, make_plan
 from jscsp._filtering.scales import parse_sigma
 
@@ -44,12 +45,10 @@ def smooth(
         [1. 1. 1. 1. 1.]
     """
     x = as_floats("x", x, allow_complex=True)
-    options = parse_grid(x, grid)
-    zeroth = (0,) * options.ndim
-    if mask is None:
-        return _derivatives(x, sigma, (zeroth,), 0, options)[zeroth]
-    scales = parse_sigma(sigma, x, options, zeroth)
-    return smooth_valid(x, parse_weights(mask, x), scales.values, make_plan(x, options, scales, 0))
+    plan, levels = _plan_jet(x, sigma, 0, 0, grid)
+    if mask is not None:
+        return smooth_valid(x, parse_weights(mask, x), plan, levels)
+    return take_derivatives(x, plan, levels)[0]
 
 
 def derivative(
@@ -75,15 +74,7 @@ def derivative(
         3.0
     """
     x = as_floats("x", x, allow_complex=True)
-    options = parse_grid(x, grid)
-    orders = whole_numbers("order", order)
-    if len(orders) != options.ndim:
-        raise ValueError(
-            f"order must have one integer per filtered axis ({options.ndim}), got {order}; "
-            "`axes` chooses the filtered axes"
-        )
-    whole_number("the sum of order", sum(orders), high=MAX_ORDER)
-    return _derivatives(x, sigma, (orders,), gamma, options)[orders]
+    return take_derivatives(x, *_plan_derivative(x, sigma, order, gamma, grid))[0]
 
 
 def jet(
@@ -107,20 +98,36 @@ def jet(
          [0. 0.]]
     """
     x = as_floats("x", x, allow_complex=True)
-    options = parse_grid(x, grid)
-    orders = orders_up_to(whole_number("order", order, high=MAX_ORDER), options.ndim)
-    return _derivatives(x, sigma, orders, gamma, options)
+    plan, levels = _plan_jet(x, sigma, order, gamma, grid)
+    return Jet(dict(zip(plan.orders, take_derivatives(x, plan, levels), strict=True)))
 
 
-def _derivatives(
+@remembered
+def _plan_jet(
+    x: AnyArray, sigma: Values, order: int, gamma: float, options: GridOptions
+) -> tuple[Plan, Levels]:
+    grid = parse_grid(x, options)
+    orders = orders_up_to(whole_number("order", order, high=MAX_ORDER), grid.ndim)
+    return _plan(x, sigma, orders, gamma, grid)
+
+
+@remembered
+def _plan_derivative(
+    x: AnyArray, sigma: Values, order: int | Sequence[int], gamma: float, options: GridOptions
+) -> tuple[Plan, Levels]:
+    grid = parse_grid(x, options)
+    orders = whole_numbers("order", order)
+    if len(orders) != grid.ndim:
+        raise ValueError(
+            f"order must have one integer per filtered axis ({grid.ndim}), got {order}; "
+            "`axes` chooses the filtered axes"
+        )
+    whole_number("the sum of order", sum(orders), high=MAX_ORDER)
+    return _plan(x, sigma, (orders,), gamma, grid)
+
+
+def _plan(
     x: AnyArray, sigma: Values, orders: tuple[Order, ...], gamma: float, grid: Grid
-) -> Jet:
+) -> tuple[Plan, Levels]:
     scales = parse_sigma(sigma, x, grid, highest_orders(orders))
-    plan = make_plan(x, grid, scales, total_order(orders))
-    return map_signal(_jet, x, scales.values, plan, orders, real_number("gamma", gamma, low=0))
-
-
-def _jet(
-    x: jax.Array, sigma: jax.Array, plan: Plan, orders: tuple[Order, ...], gamma: float
-) -> Jet:
-    return jet_at(split_pedestal(x, plan), sigma, orders, gamma, plan)
+    return make_plan(x, grid, scales, orders, real_number("gamma", gamma, low=0))

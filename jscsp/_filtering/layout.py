@@ -1,6 +1,5 @@
-"""From the user's array to what the engines take: real, not empty, local, filtered axes last."""
+"""From the user's array to what the engines take: real, and local to a device."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -9,48 +8,62 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jscsp._checks import AnyArray
+from jscsp._checks import AnyArray, namespace
+from jscsp._engines import Halo, Levels, Placement, over_shards, placement_of
 from jscsp._filtering.plan import Plan
-from jscsp._filtering.sharding import Placement, over_shards, placement_of
 
 
 def map_signal(
-    function: Callable[..., Any], x: AnyArray, scales: Any, plan: Plan, *static: Hashable
+    function: Callable[..., Any],
+    x: AnyArray,
+    plan: Plan,
+    levels: Levels,
+    data: Any = None,
+    static: Hashable = None,
+    *,
+    in_place: bool = False,
 ) -> Any:
-    """Run `function(x, scales, plan, *static)` compiled. Its results end in the shape of `x`."""
-    return _map_signal(x, scales, function, plan, static, placement_of(x, plan))
+    """Run `function(x, plan, levels, data, static)` compiled. Its results end in the shape of `x`.
+
+    It gets the filtered axes last, unless it works `in_place`.
+    """
+    placement = placement_of(x)
+    halos = plan.halos(levels) if placement else ()
+    return _map_signal(x, (levels, data), function, plan, static, in_place, halos, placement)
 
 
-def filtered_last(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+def filtered_last(x: AnyArray, axes: tuple[int, ...]) -> AnyArray:
     """`x` with these axes moved to the end."""
-    return jnp.moveaxis(x, axes, range(-len(axes), 0))
+    if axes == tuple(range(x.ndim - len(axes), x.ndim)):
+        return x
+    return namespace(x).moveaxis(x, axes, range(-len(axes), 0))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6, 7))
 def _map_signal(
     x: jax.Array,
-    scales: jax.Array,
+    shared: tuple[Levels, Any],
     function: Callable[..., Any],
     plan: Plan,
-    static: tuple[Hashable, ...],
+    static: Hashable,
+    in_place: bool,
+    halos: tuple[Halo, ...],
     placement: Placement | None,
 ) -> Any:
-    def real_valued(x: jax.Array, scales: jax.Array, plan: Plan) -> Any:
-        def local(x: jax.Array, scales: jax.Array) -> Any:
-            results = function(filtered_last(x, plan.grid.axes), scales, plan, *static)
+    def real_valued(x: jax.Array, plan: Plan, halos: tuple[Halo, ...]) -> Any:
+        def local(x: jax.Array, shared: Any) -> Any:
+            if in_place:
+                return function(x, plan, *shared, static)
+            results = function(filtered_last(x, plan.grid.axes), plan, *shared, static)
             home = [axis - x.ndim for axis in plan.grid.axes]
             return jax.tree.map(lambda y: jnp.moveaxis(y, range(-len(home), 0), home), results)
 
-        if x.size == 0:
-            stand_in = jnp.zeros([max(length, 1) for length in x.shape], x.dtype)
-            return jax.tree.map(
-                lambda y: jnp.zeros(y.shape[: -x.ndim] + x.shape, y.dtype),
-                jax.eval_shape(local, stand_in, scales),
-            )
-        return over_shards(local, x, scales, plan, placement) if placement else local(x, scales)
+        return over_shards(local, x, shared, halos, placement) if placement else local(x, shared)
 
     if not jnp.iscomplexobj(x):
-        return real_valued(x, scales, plan)
-    without_cval = dataclasses.replace(plan, grid=dataclasses.replace(plan.grid, cval=0.0))
-    parts = real_valued(x.real, scales, plan), real_valued(x.imag, scales, without_cval)
+        return real_valued(x, plan, halos)
+    # `cval` is real.
+    bank = plan.bank._replace(gaussian=plan.bank.gaussian._replace(cval=0.0))
+    zero_outside = plan._replace(bank=bank), tuple(halo._replace(cval=0.0) for halo in halos)
+    parts = real_valued(x.real, plan, halos), real_valued(x.imag, *zero_outside)
     return jax.tree.map(lax.complex, *parts)

@@ -1,7 +1,7 @@
 """Smoothing of the valid samples alone, by normalised convolution."""
 
-import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 
 from jscsp._checks import AnyArray, Values, as_floats, is_traced, nan_unless
-from jscsp._filtering.derivatives import jet_at, split_pedestal
-from jscsp._filtering.layout import map_signal
-from jscsp._filtering.plan import Plan, Spectral
+from jscsp._engines import Levels
+from jscsp._filtering.linear import take_derivatives
+from jscsp._filtering.plan import Plan
 from jscsp._filtering.scales import real_dtype
 
 # A weight this many tolerances small is truncation error, not data.
@@ -29,29 +29,26 @@ def parse_weights(mask: Values, x: AnyArray) -> AnyArray:
     return weights.astype(real_dtype(x))
 
 
-def smooth_valid(x: AnyArray, weights: AnyArray, sigma: AnyArray, plan: Plan) -> jax.Array:
+def smooth_valid(x: AnyArray, weights: AnyArray, plan: Plan, levels: Levels) -> jax.Array:
     """The weighted mean around each sample. With `mode="constant"`, the outside counts as valid."""
 
     def smoothed(values: AnyArray, outside: float) -> jax.Array:
-        # Without a pedestal, the rounding errors of a sum of taps shrink with it inside a hole.
-        grid = dataclasses.replace(plan.grid, cval=outside)
-        return map_signal(
-            _smooth, values, sigma, dataclasses.replace(plan, grid=grid, centred=False)
-        )
+        bank = plan.bank._replace(gaussian=plan.bank.gaussian._replace(cval=outside))
+        changed = plan._replace(grid=plan.grid._replace(cval=outside), bank=bank)
+        return take_derivatives(values, changed, levels)[0]
 
     level, weighted, weights = _weigh(x, weights, plan)
-    total, weight = smoothed(weighted, 0.0), smoothed(weights, float(plan.grid.mode == "constant"))
+    total, weight = smoothed(weighted, plan.grid.cval), smoothed(weights, float(_is_walled(plan)))
     return _mean(level, total, weight, plan)
 
 
-def _smooth(x: jax.Array, sigma: jax.Array, plan: Plan) -> jax.Array:
-    zeroth = (0,) * plan.grid.ndim
-    return jet_at(split_pedestal(x, plan), sigma, (zeroth,), 0, plan)[zeroth]
+def _is_walled(plan: Plan) -> bool:
+    return "constant" in plan.grid.modes
 
 
-def _rounds_evenly(plan: Plan) -> bool:
-    """Whether rounding errors are as large deep inside a hole as anywhere else."""
-    return plan.grid.mode == "constant" or any(isinstance(e, Spectral) for e in plan.engines)
+def _is_spectral(plan: Plan) -> bool:
+    """Whether rounding errors may be as large deep inside a hole as anywhere else."""
+    return math.inf in plan.bank.gaussian.coarsest
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -62,8 +59,8 @@ def _weigh(x: jax.Array, weights: jax.Array, plan: Plan) -> tuple[jax.Array, jax
     )
     largest = jnp.max(weights, plan.grid.axes, keepdims=True, initial=0)
     weights /= jnp.where(largest > 0, largest, 1)
-    level = jnp.asarray(plan.grid.cval, x.dtype)
-    if _rounds_evenly(plan) and plan.grid.mode != "constant":
+    level = jnp.zeros((), x.dtype)
+    if _is_spectral(plan):
         counted = jnp.where(jnp.isfinite(x), weights, 0)
         shares = counted / jnp.maximum(jnp.sum(counted, plan.grid.axes, keepdims=True), 1)
         terms = jnp.where(counted > 0, x, 0) * shares.astype(x.dtype)
@@ -75,9 +72,9 @@ def _weigh(x: jax.Array, weights: jax.Array, plan: Plan) -> tuple[jax.Array, jax
 @functools.partial(jax.jit, static_argnums=3)
 def _mean(level: jax.Array, total: jax.Array, weight: jax.Array, plan: Plan) -> jax.Array:
     empty = weight <= min(_LEAST_WEIGHT * plan.grid.tolerance, 1e-3)
-    if _rounds_evenly(plan):  # keep only the quotients that have half their digits right
-        largest = jnp.max(
-            weight, plan.grid.axes, keepdims=True, initial=float(plan.grid.mode == "constant")
-        )
+    if _is_spectral(plan):  # keep only the quotients that have half their digits right
+        largest = jnp.max(weight, plan.grid.axes, keepdims=True, initial=0)
         empty |= weight <= plan.grid.tolerance**0.5 * largest
+    # The weight's gradient would multiply a spoilt total by zero.
+    weight = jnp.where(jnp.isfinite(total), weight, lax.stop_gradient(weight))
     return jnp.where(empty, np.nan, level + total / jnp.where(empty, 1, weight).astype(total.dtype))

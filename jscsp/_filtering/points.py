@@ -1,6 +1,7 @@
 """Derivatives at single points, from the neighbourhood that the kernel reaches."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._filtering.boundary import period, source_index
-from jscsp._filtering.derivatives import Signal, finish_jet
+from jscsp._checks import AnyArray, is_traced
+from jscsp._engines import fence, period, source_index
 from jscsp._filtering.grid import Grid
 from jscsp._filtering.jet import Jet, Order
-from jscsp._filtering.separable.fence import fence_on_cpu
+from jscsp._filtering.units import unit_of
 from jscsp._kernels.methods import Method
 from jscsp._kernels.support import support_radius
-from jscsp._kernels.taps import half_kernels, transfer, whole_kernel
+from jscsp._kernels.taps import half_kernels, kernel_sum, whole_kernel, wrapped_kernel
 
 
 class Window(NamedTuple):
@@ -25,13 +26,23 @@ class Window(NamedTuple):
     radius: int | None  # of the kernel; None if it is wrapped onto one period of the signal
 
 
+class Patch(NamedTuple):
+    """The samples around a point, as the value there plus the rest, which rounds far less."""
+
+    rest: jax.Array
+    pedestal: jax.Array
+
+
 def make_windows(
-    lengths: tuple[int, ...], highest: np.ndarray, order: int, grid: Grid
+    lengths: tuple[int, ...], sigmas: AnyArray, order: int, grid: Grid
 ) -> tuple[Window, ...]:
-    """Windows for scales up to `highest` samples; none is much over twice its axis."""
+    """Windows for these scales; none is much over twice its axis."""
+    highest = np.divide(
+        (grid.max_sigma or np.inf) if is_traced(sigmas) else sigmas[-1], grid.spacing
+    )
     windows = []
-    for length, sigma in zip(lengths, highest, strict=True):
-        repeat = period(length, grid.mode)
+    for length, mode, sigma in zip(lengths, grid.modes, highest, strict=True):
+        repeat = period(length, mode)
         radius = (
             sigma if np.isinf(sigma) else support_radius(grid.method, sigma, order, grid.tolerance)
         )
@@ -44,28 +55,35 @@ def make_windows(
 
 
 def cut_patch(
-    signals: jax.Array, item: jax.Array, point: jax.Array, windows: tuple[Window, ...], grid: Grid
-) -> Signal:
-    """One extended signal of a stack around `point`, with the value there as its pedestal."""
-    positions = [
-        point[axis] + jnp.arange(size, dtype=point.dtype) - size // 2
-        for axis, (size, _) in enumerate(windows)
-    ]
-    lengths = signals.shape[1:]
-    indices = [source_index(p, n, grid.mode) for p, n in zip(positions, lengths, strict=True)]
+    signals: jax.Array,
+    item: jax.Array,
+    point: jax.Array,
+    reach: jax.Array,
+    windows: tuple[Window, ...],
+    grid: Grid,
+) -> Patch:
+    """One extended signal of a stack around `point`; flat beyond `reach` along each axis."""
+    steps = [np.arange(size, dtype=point.dtype) - size // 2 for size, _ in windows]
+    positions = [point[axis] + step for axis, step in enumerate(steps)]
+    indices = list(map(source_index, positions, signals.shape[1:], grid.modes))
     # Unfenced, whatever computes the signal would run again for each sample of each patch.
-    patch = fence_on_cpu(
+    patch = fence(
         lambda x, index: x.at[index].get(mode="clip")[0], signals, jnp.ix_(item[None], *indices)
     )
-    if grid.mode == "constant":
-        inside = jnp.meshgrid(*map(jnp.equal, indices, positions), indexing="ij", sparse=True)
-        patch = jnp.where(functools.reduce(jnp.logical_and, inside), patch, grid.cval)
     pedestal = lax.stop_gradient(patch[tuple(size // 2 for size, _ in windows)])
-    return Signal(patch - pedestal, pedestal)
+    along = functools.partial(lax.broadcast_in_dim, shape=patch.shape)
+    for axis, mode in enumerate(grid.modes):
+        if mode == "constant":
+            inside = along(indices[axis] == positions[axis], broadcast_dimensions=[axis])
+            patch = jnp.where(inside, patch, grid.cval)
+    for axis, step in enumerate(steps):
+        far = np.abs(step).astype(reach.dtype) > reach[axis]
+        patch = jnp.where(along(far, broadcast_dimensions=[axis]), pedestal, patch)
+    return Patch(patch - pedestal, pedestal)
 
 
 def jet_of_patch(
-    patch: Signal,
+    patch: Patch,
     sigma: jax.Array,
     orders: tuple[Order, ...],
     gamma: float,
@@ -82,8 +100,14 @@ def jet_of_patch(
     for step, window in zip(grid.spacing[::-1], windows[::-1], strict=True):
         rows = weights(step, window)
         table = jnp.tensordot(rows, table, (1, -1), precision=lax.Precision.HIGHEST)
-    raw = {order: table[tuple(map(along_any_axis.index, order))] for order in orders}
-    return finish_jet(raw, patch.pedestal, sigma, gamma, grid)
+    in_samples = [sigma / step for step in grid.spacing]
+
+    def derivative(order: Order) -> jax.Array:
+        gain = math.prod(map(functools.partial(kernel_sum, grid.method), in_samples, order))
+        raw = table[tuple(map(along_any_axis.index, order))] + gain * patch.pedestal
+        return raw * unit_of(order, in_samples, gamma, grid.spacing)
+
+    return Jet({order: derivative(order) for order in orders})
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
@@ -93,13 +117,8 @@ def _weights(
     """What each sample of the window counts for, a row for each order."""
     size, radius = window
     if radius is None:
-        omega = 2 * np.pi * np.fft.rfftfreq(size)
-        gains = jnp.stack(
-            [transfer(method, jnp.asarray(omega, sigma.dtype), sigma, n) for n in orders]
-        )
-        phases = np.outer((-1j) ** np.array(orders), np.exp(-1j * omega * (size // 2)))
-        phases = phases.astype(np.result_type(sigma.dtype, np.complex64))
-        return jnp.fft.irfft(gains.astype(phases.dtype) * phases, size)
+        mirrored = (size // 2 - np.arange(size)) % size
+        return jnp.stack([wrapped_kernel(method, sigma, n, size)[mirrored] for n in orders])
     halves = half_kernels(method, sigma, orders, radius, sigma_order=1)
     if radius > size // 2:
         # Past the far end of the signal all samples are equal, so one tap stands for the tail.

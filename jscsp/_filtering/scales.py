@@ -1,6 +1,4 @@
-"""Checked scales, and what is known about them while tracing."""
-
-from typing import NamedTuple
+"""Checked scales, in the units of `spacing`: float64 if concrete, NaN if traced and invalid."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ from jscsp._checks import (
     nan_unless,
     per_axis,
 )
-from jscsp._filtering.boundary import period
+from jscsp._engines import period
 from jscsp._filtering.grid import Grid
 from jscsp._kernels.kernel import check_smoothed
 
@@ -23,33 +21,23 @@ from jscsp._kernels.kernel import check_smoothed
 _SLACK = 1 + 1e-6
 
 
-class Scales(NamedTuple):
-    """Scales in the units of `spacing`, and their static range along each axis, in samples."""
-
-    values: AnyArray
-    low: np.ndarray
-    high: np.ndarray  # infinite if unbounded
-    varies: bool  # one program serves many scales, or is differentiated in them
-
-    def times(self, factor: float) -> "Scales":
-        """All scales multiplied by `factor`."""
-        return Scales(self.values * factor, self.low * factor, self.high * factor, self.varies)
-
-
-def parse_sigma(sigma: Values, x: AnyArray, grid: Grid, orders: tuple[int, ...]) -> Scales:
+def parse_sigma(sigma: Values, x: AnyArray, grid: Grid, orders: tuple[int, ...]) -> AnyArray:
     """One scale per filtered axis, for derivatives up to `orders` along them."""
     values = per_axis("sigma", as_scales("sigma", sigma), grid.ndim)
     if isinstance(values, np.ndarray):
         for value, order in zip(values, orders, strict=True):
             check_smoothed(grid.method, value, order)
-        return _concrete("sigma", values, values, values, x, grid, varies=False)
+        _check_range("sigma", values, grid)
+        return values
     may_be_zero = np.equal(orders, 0) | grid.method.differences
     allowed = jnp.where(may_be_zero, values >= 0, values > 0)
     allowed &= values <= _ceiling(grid).astype(values.dtype)
     return _traced("sigma", nan_unless(allowed, values), x, grid)
 
 
-def parse_sigmas(sigmas: Values, x: AnyArray, grid: Grid, order: int, *, selecting: bool) -> Scales:
+def parse_sigmas(
+    sigmas: Values, x: AnyArray, grid: Grid, order: int, *, selecting: bool
+) -> AnyArray:
     """An increasing grid of scalar scales; for `selecting`, three or more positive ones."""
     values = as_scales("sigmas", sigmas, positive=selecting)
     fewest = 3 if selecting else 1
@@ -64,7 +52,8 @@ def parse_sigmas(sigmas: Values, x: AnyArray, grid: Grid, order: int, *, selecti
             before, after = values[stuck[0] : stuck[0] + 2]
             raise ValueError(f"sigmas must be strictly increasing, got {after:g} after {before:g}")
         check_smoothed(grid.method, values[0], order)
-        return _concrete("sigmas", values, values[0], values[-1], x, grid, varies=True)
+        _check_range("sigmas", values[-1], grid)
+        return values
     may_be_zero = not selecting and (order == 0 or grid.method.differences)
     allowed = (values >= 0 if may_be_zero else values > 0) & (values <= float(min(_ceiling(grid))))
     if selecting:
@@ -77,31 +66,20 @@ def real_dtype(x: AnyArray) -> np.dtype:
     return np.finfo(x.dtype).dtype
 
 
-def _concrete(
-    name: str,
-    values: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    x: AnyArray,
-    grid: Grid,
-    *,
-    varies: bool,
-) -> Scales:
+def _check_range(name: str, high: np.ndarray, grid: Grid) -> None:
     check_sigma_limit(name, max(high / np.array(grid.spacing)))
     if np.any(high > _ceiling(grid)):
         raise ValueError(f"{name} reaches {np.max(high):g}, above max_sigma={grid.max_sigma}")
-    spacing = np.array(grid.spacing)
-    return Scales(values.astype(real_dtype(x)), low / spacing, high / spacing, varies)
 
 
-def _traced(name: str, values: AnyArray, x: AnyArray, grid: Grid) -> Scales:
-    if grid.max_sigma is None and period(1, grid.mode) is None:
-        raise ValueError(
-            f"a traced {name} with mode={grid.mode!r} needs max_sigma, a static bound on it; "
-            "'reflect', 'mirror' and 'wrap' need none"
-        )
-    high = np.divide(grid.max_sigma or np.inf, grid.spacing)
-    return Scales(values.astype(real_dtype(x)), np.zeros(grid.ndim), high, varies=True)
+def _traced(name: str, values: AnyArray, x: AnyArray, grid: Grid) -> AnyArray:
+    for mode in grid.modes:
+        if grid.max_sigma is None and period(1, mode) is None:
+            raise ValueError(
+                f"a traced {name} with mode={mode!r} needs max_sigma, a static bound on it; "
+                "'reflect', 'mirror' and 'wrap' need none"
+            )
+    return values.astype(real_dtype(x))
 
 
 def _ceiling(grid: Grid) -> np.ndarray:

@@ -1,74 +1,117 @@
-"""Streaming over scale: one level is in memory at a time."""
+"""Pointwise functions of the jet at every scale. The signal's filtered axes come last.
+
+The native engine interprets such a function if it consists of arithmetic, comparisons, `where`,
+`sqrt`, `exp` and `log`. It must be hashable, as `Static` is, for calls to share a program.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from jscsp._filtering.derivatives import Signal, filter_for, finish_jet, raw_derivatives
-from jscsp._filtering.jet import Jet, Order
-from jscsp._filtering.plan import Plan
-from jscsp._filtering.separable.fence import fence_on_cpu
-from jscsp._filtering.separable.pointwise import update_pointwise
-
-State = TypeVar("State")
-Result = TypeVar("Result")
+from jscsp import _engines
+from jscsp._checks import AnyArray
+from jscsp._engines import Bank, Levels, Raw, Static, make_levels
+from jscsp._filtering.jet import Jet
+from jscsp._filtering.plan import Plan, as_filters
+from jscsp._filtering.units import unit_of
 
 
 class Level(NamedTuple):
     """The normalised derivatives at one scale."""
 
-    number: jax.Array
-    sigma: jax.Array
     jet: Jet
-    rate: Jet  # the derivative of `jet` in log σ
+    rate: Any  # the derivative of `jet` in log σ, if the plan has rates
+    sigma: Any  # along each axis, in samples
+    parameters: Any  # the caller's own numbers for this level
 
 
-class Reader(NamedTuple):
-    """The derivatives to take of a signal at each scale."""
+def of_level(function: Callable[..., Any], plan: Plan) -> Callable[..., Any]:
+    """A function of a `Level` as the engines take it."""
+    return Static(_call_on_level, (function, plan.orders, plan.gamma, plan.grid.spacing))
 
-    signal: Signal
-    orders: tuple[Order, ...]
-    gamma: float
-    plan: Plan
 
-    def read(self, function: Callable[[Jet], Result], sigma: jax.Array, halo: int = 0) -> Result:
-        """A pointwise function of the jet at one scale, out to `halo` samples past the ends."""
-        return fence_on_cpu(
-            lambda filtered, sigma: function(self._jet(filtered, sigma)),
-            self._filtered(sigma, halo),
-            sigma,
-        )
+def prepared(x: jax.Array, plan: Plan) -> jax.Array:
+    """The signal that the plan's bank applies to."""
+    if not plan.laplacian_first:
+        return x
+    # Its first term stands for the whole, so lengths are counted in that term's spacing.
+    step = plan.grid.spacing[plan.orders[0].index(2)]
+    spacing = tuple(other / step for other in plan.grid.spacing)
+    gaussian = plan.bank.gaussian._replace(coarsest=(0.0,) * len(spacing), varies=False)
+    bank = Bank(gaussian, as_filters(plan.orders))
+    unsmoothed = make_levels(bank, np.zeros((len(spacing), 1)), x.dtype)
+    plain = Plan(plan.grid._replace(spacing=spacing), bank, plan.orders, 0, False)
+    return map_levels(_summed, x, unsmoothed, plain)[0]
 
-    def sweep(
-        self,
-        sigmas: jax.Array,
-        update: Callable[[State, Level], State],
-        state: State,
-        *,
-        rates: bool = True,
-    ) -> State:
-        """Fold a pointwise `update` over the levels. Without `rates`, `Level.rate` is void."""
 
-        def step(state: State, index: jax.Array) -> tuple[State, None]:
-            sigma = sigmas[index]
+def map_levels(
+    function: Callable[[Level], jax.Array], x: jax.Array, levels: Levels, plan: Plan
+) -> jax.Array:
+    """The function at each level, stacked."""
+    return _engines.map_levels(prepared(x, plan), levels, plan.bank, of_level(function, plan))
 
-            def update_strip(state: State, strips: tuple[jax.Array, ...]) -> State:
-                jet, rate = jax.jvp(self._jet, (strips[0], sigma), (strips[-1], sigma))
-                return update(state, Level(index, sigma, jet, rate))
 
-            stacks = (
-                jax.jvp(self._filtered, (sigma,), (sigma,)) if rates else (self._filtered(sigma),)
-            )
-            return update_pointwise(update_strip, state, stacks, -self.plan.grid.ndim), None
+def fold_levels(
+    watch: Callable[..., Any],
+    record: Callable[..., Any],
+    like: tuple[Any, Any],
+    x: jax.Array,
+    levels: Levels,
+    plan: Plan,
+    parameters: AnyArray,
+    maps: tuple[jax.Array, ...] = (),
+) -> Any:
+    """Each sample's results after the last level. Results and memory start at zero.
 
-        return lax.scan(jax.checkpoint(step, prevent_cse=False), state, jnp.arange(len(sigmas)))[0]
+    Args:
+        watch: `(level, results, memory, maps)` to `(results, memory, wanted, notes)`.
+        record: `(level, results, notes, maps)` to `results`, for the samples that are wanted.
+        like: Pytrees with the structure of the results and of the memory. `notes` is a list.
+        parameters: A column for each level.
+        maps: Arrays of the shape of `x`.
+    """
+    results, memory = map(jax.tree.structure, like)
+    fold = _engines.Fold(
+        of_level(Static(_flat_watch, (watch, results, memory)), plan),
+        of_level(Static(_flat_record, (record, results)), plan),
+        results.num_leaves,
+        memory.num_leaves,
+    )
+    flat = _engines.fold_levels(prepared(x, plan), levels, plan.bank, fold, parameters, maps)
+    return results.unflatten(flat)
 
-    def _filtered(self, sigma: jax.Array, halo: int = 0) -> jax.Array:
-        return filter_for(self.signal.rest, sigma, self.orders, self.plan, halo)
 
-    def _jet(self, filtered: jax.Array, sigma: jax.Array) -> Jet:
-        raw = raw_derivatives(filtered, self.orders, self.plan)
-        return finish_jet(raw, self.signal.pedestal, sigma, self.gamma, self.plan.grid)
+def _call_on_level(static: Any, raw: Raw, *rest: Any) -> Any:
+    function, orders, gamma, spacing = static
+    units = [unit_of(order, raw.sigma, gamma, spacing) for order in orders]
+
+    def as_jet(values: Any) -> Jet:
+        # A Laplacian that was taken first comes as one term, and the others are zero.
+        scaled = [value * unit for value, unit in zip(values, units, strict=False)]
+        scaled += [jnp.zeros_like(scaled[0])] * (len(orders) - len(values))
+        return Jet(dict(zip(orders, scaled, strict=True)))
+
+    changes = zip(raw.rates, raw.values, orders, strict=False)
+    rates = [rate + gamma * sum(order) * value for rate, value, order in changes]
+    level = Level(as_jet(raw.values), as_jet(rates) if rates else None, raw.sigma, raw.parameters)
+    return function(level, *rest)
+
+
+def _summed(level: Level) -> jax.Array:
+    first, *others = level.jet.derivatives.values()
+    return sum(others, first)
+
+
+def _flat_watch(static: Any, level: Level, results: Any, memory: Any, maps: Any) -> Any:
+    watch, *structures = static
+    state = map(jax.tree.unflatten, structures, (results, memory))
+    results, memory, wanted, notes = watch(level, *state, maps)
+    return jax.tree.leaves(results), jax.tree.leaves(memory), wanted, list(notes)
+
+
+def _flat_record(static: Any, level: Level, results: Any, notes: Any, maps: Any) -> Any:
+    record, structure = static
+    return jax.tree.leaves(record(level, structure.unflatten(results), notes, maps))

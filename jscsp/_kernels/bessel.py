@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from jscsp._checks import AnyArray, Values, as_floats, as_numbers, default_float
+from jscsp._checks import AnyArray, Values, as_floats, as_numbers, default_float, namespace
 
 
 class _Accuracy(NamedTuple):
@@ -51,48 +51,50 @@ def _ive(n: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.where(infinite, 0, jnp.where((x < 0) & (n % 2 == 1), -value, value))
 
 
-def scaled_bessel(n: AnyArray, x: jax.Array) -> jax.Array:
+def scaled_bessel(n: AnyArray, x: AnyArray) -> AnyArray:
     """`ive` for whole `n >= 0` and `x >= 0`, both floats of one shape.
 
     With `n` in NumPy, what depends on it alone is worked out while tracing.
     """
+    xp = namespace(x)
     accuracy = _ACCURACY[x.dtype.itemsize]
     near = (n * n + x * x < accuracy.switch**2) | (x < 1)
-    series = _power_series(n, jnp.where(near, x, 1), accuracy.series_terms)
-    expansion = _debye_expansion(n, jnp.where(near, accuracy.switch, x), accuracy.expansion_terms)
-    return jnp.where(near, series, expansion)
+    series = _power_series(n, xp.where(near, x, 1), accuracy.series_terms)
+    expansion = _debye_expansion(n, xp.where(near, accuracy.switch, x), accuracy.expansion_terms)
+    return xp.where(near, series, expansion)
 
 
-def _power_series(n: AnyArray, x: jax.Array, terms: int) -> jax.Array:
+def _power_series(n: AnyArray, x: AnyArray, terms: int) -> AnyArray:
     """DLMF 10.25.2. All terms are positive, so nothing cancels."""
-    xp: Any = np if isinstance(n, np.ndarray) else jnp
-    n = xp.minimum(n, _LAST_FACTORIAL)
+    xp = namespace(x)
+    n = namespace(n).minimum(n, _LAST_FACTORIAL)
     # The sum is kept as one fraction, since XLA would compile each division by itself.
-    numerator = denominator = xp.ones_like(n)
+    numerator = denominator = namespace(n).ones_like(n)
     for k in range(terms, 0, -1):
         denominator = denominator * (1 + n * (1 / k))
         numerator = denominator + numerator * (x * (0.5 / k)) ** 2
     inverse_factorials = [1 / math.factorial(k) for k in range(_LAST_FACTORIAL + 1)]
     whole = n.astype(np.int32)
-    leading = xp.take(np.array(inverse_factorials, x.dtype), whole, mode="clip")
+    leading = namespace(n).take(np.array(inverse_factorials, x.dtype), whole, mode="clip")
     # (x/2)^n by repeated squaring, whose derivatives of every order are finite at x = 0.
-    power = jnp.ones_like(x)
+    power = xp.ones_like(x)
     for bit in reversed(range(_LAST_FACTORIAL.bit_length())):
-        power = power * power * jnp.where(whole >> bit & 1 == 1, x / 2, 1)
-    return power * leading * (numerator / denominator) * jnp.exp(-x)
+        power = power * power * xp.where(whole >> bit & 1 == 1, x / 2, 1)
+    return power * leading * (numerator / denominator) * xp.exp(-x)
 
 
-def _debye_expansion(n: AnyArray, x: jax.Array, terms: int) -> jax.Array:
+def _debye_expansion(n: AnyArray, x: AnyArray, terms: int) -> AnyArray:
     """DLMF 10.41.3, in powers of 1/hypot(n, x) so that it also holds at n = 0."""
-    ratio = jnp.divide(n, x)
-    stretch = jnp.sqrt(1 + ratio * ratio)
+    xp = namespace(x)
+    ratio = xp.divide(n, x)
+    stretch = xp.sqrt(1 + ratio * ratio)
     cosine = ratio / stretch
     polynomials = [_horner(row, cosine * cosine) for row in _debye_coefficients(terms)]
     total = _horner(polynomials, 1 / (x * stretch))
     # hypot(n, x) - x, written so that it does not cancel.
     excess = ratio / (1 + stretch)
-    exponent = n * (excess - jnp.log1p(ratio * (1 + excess)))
-    return jnp.exp(exponent) * total / (jnp.sqrt(x) * jnp.sqrt(2 * math.pi * stretch))
+    exponent = n * (excess - xp.log1p(ratio * (1 + excess)))
+    return xp.exp(exponent) * total / (xp.sqrt(x) * xp.sqrt(2 * math.pi * stretch))
 
 
 @functools.cache
@@ -107,8 +109,8 @@ def _debye_coefficients(terms: int) -> list[list[float]]:
     return rows
 
 
-def _horner(coefficients: Sequence[float | jax.Array], t: jax.Array) -> jax.Array:
-    total = jnp.full_like(t, coefficients[-1])
+def _horner(coefficients: Sequence[float | AnyArray], t: AnyArray) -> AnyArray:
+    total = namespace(t).full_like(t, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * t + coefficient
     return total

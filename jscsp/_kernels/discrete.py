@@ -1,26 +1,26 @@
 """The discrete analogue of the Gaussian, T(n; s) = exp(-s) I_n(s) with s = σ²."""
 
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jscsp._checks import AnyArray, namespace
 from jscsp._kernels.bessel import scaled_bessel
 from jscsp._kernels.differences import difference_of_even
 
 
-def samples(sigma: jax.Array, order: int, radius: int) -> jax.Array:
+def samples(sigma: AnyArray, order: int, radius: int) -> AnyArray:
     """T on 0..radius. `order` is always 0: derivatives are central differences."""
     del order
-    return _heat_kernel(sigma * sigma, radius)
+    return (_heat_kernel if isinstance(sigma, jax.Array) else _bessel_taps)(sigma * sigma, radius)
 
 
-def transfer(omega: jax.Array, sigma: jax.Array, order: int) -> jax.Array:
+def transfer(omega: AnyArray, sigma: AnyArray, order: int) -> AnyArray:
     """The Fourier transform of T."""
+    xp = namespace(sigma)
     del order
-    return jnp.exp(-2 * (sigma * jnp.sin(omega / 2)) ** 2)
+    return xp.exp(-2 * (sigma * xp.sin(omega / 2)) ** 2)
 
 
 def reach(sigma: Any, depth: float, xp: Any) -> Any:
@@ -37,11 +37,12 @@ def reach(sigma: Any, depth: float, xp: Any) -> Any:
     return n
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-@functools.partial(jax.jit, static_argnums=1)
-def _heat_kernel(variance: jax.Array, radius: int) -> jax.Array:
+def _bessel_taps(variance: AnyArray, radius: int) -> AnyArray:
     n = np.arange(radius + 1, dtype=variance.dtype)
-    return scaled_bessel(n, jnp.full_like(variance, variance, shape=n.shape))
+    return scaled_bessel(n, namespace(variance).broadcast_to(variance, n.shape))
+
+
+_heat_kernel = jax.custom_jvp(jax.jit(_bessel_taps, static_argnums=1), nondiff_argnums=(1,))
 
 
 @_heat_kernel.defjvp

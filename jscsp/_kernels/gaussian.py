@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
+
+from jscsp._checks import AnyArray, namespace
 
 # At this scale g has underflowed half a sample from its centre, so off-centre values are those
 # of any finer scale, and no power of 1/σ overflows.
@@ -23,67 +24,71 @@ _ALIASES = np.arange(-4, 5)
 _FINE_RADIUS = 9
 
 
-def at_least(sigma: jax.Array, floor: float) -> jax.Array:
+def at_least(sigma: AnyArray, floor: float) -> AnyArray:
     """`maximum`, but with the whole gradient going to `sigma` at a tie."""
-    return jnp.where(sigma < floor, floor, sigma)
+    return namespace(sigma).where(sigma < floor, floor, sigma)
 
 
-def derivative(x: jax.Array, sigma: jax.Array, order: int) -> jax.Array:
+def derivative(x: AnyArray, sigma: AnyArray, order: int) -> AnyArray:
     """The derivative of g, through the Hermite polynomials."""
-    u = jnp.clip(x / sigma, -_UNDERFLOW, _UNDERFLOW)
-    previous, current = jnp.zeros_like(u), jnp.exp(-u * u / 2) / math.sqrt(2 * math.pi)
+    xp = namespace(x, sigma)
+    u = xp.clip(x / sigma, -_UNDERFLOW, _UNDERFLOW)
+    previous, current = xp.zeros_like(u), xp.exp(-u * u / 2) / math.sqrt(2 * math.pi)
     for k in range(order):
         previous, current = current, -u * current - k * previous
     return current * (1 / sigma) ** (order + 1)
 
 
-def profile(x: jax.Array, sigma: jax.Array, order: int = 0, *, boxes: int) -> jax.Array:
+def profile(x: AnyArray, sigma: AnyArray, order: int = 0, *, boxes: int) -> AnyArray:
     """The box-averaged derivative of g at any real `x`. Two boxes take order 0 only."""
+    xp = namespace(x, sigma)
     floored = at_least(sigma, FINEST)
     if boxes == 0:
         return derivative(x, floored, order)
     if boxes == 1 and order > 0:
         return derivative(x + 0.5, floored, order - 1) - derivative(x - 0.5, floored, order - 1)
-    distance = jnp.where(x < 0, -x, x)
+    distance = xp.where(x < 0, -x, x)
     if boxes == 1:
         # In erfc of the distance, because a difference of erf cancels in the tails.
         return _tail(distance - 0.5, floored) - _tail(distance + 0.5, floored)
-    before, here, after = (_tail_integral(jnp.abs(distance + k), sigma) for k in (-1, 0, 1))
-    return jnp.maximum(1 - distance, 0) + (before - here) + (after - here)
+    before, here, after = (_tail_integral(xp.abs(distance + k), sigma) for k in (-1, 0, 1))
+    return xp.maximum(1 - distance, 0) + (before - here) + (after - here)
 
 
-def samples(sigma: jax.Array, order: int, radius: int, *, boxes: int) -> jax.Array:
+def samples(sigma: AnyArray, order: int, radius: int, *, boxes: int) -> AnyArray:
     """`profile` on 0..radius; σ = 0 gives the unit impulse."""
-    n = jnp.arange(radius + 1, dtype=sigma.dtype)
+    xp = namespace(sigma)
+    n = xp.arange(radius + 1, dtype=sigma.dtype)
     values = profile(n, sigma, order, boxes=boxes)
     if boxes or order % 2:
         return values
     # Alone among all taps, the centre of a sampled kernel keeps growing as σ falls.
-    growth = (at_least(sigma, FINEST) / jnp.where(sigma == 0, FINEST, sigma)) ** (order + 1)
-    return values.at[0].set(jnp.where(sigma == 0, 1, values[0] * growth))
+    growth = (at_least(sigma, FINEST) / xp.where(sigma == 0, FINEST, sigma)) ** (order + 1)
+    return xp.where(n == 0, xp.where(sigma == 0, 1, values[0] * growth), values)
 
 
-def transfer(omega: jax.Array, sigma: jax.Array, order: int, *, boxes: int) -> jax.Array:
+def transfer(omega: AnyArray, sigma: AnyArray, order: int, *, boxes: int) -> AnyArray:
     """The Fourier transform of `samples` at 1-D `omega`, without its factor i^order."""
+    xp = namespace(sigma)
     coarse_sigma = at_least(sigma, _POISSON_FROM)
     aliases = omega[:, None] + (2 * np.pi * _ALIASES).astype(omega.dtype)[None]
-    terms = aliases**order * jnp.exp(-((coarse_sigma * aliases) ** 2) / 2)
-    coarse = jnp.sum(terms * jnp.sinc(aliases / (2 * math.pi)) ** boxes, axis=1)
+    terms = aliases**order * xp.exp(-((coarse_sigma * aliases) ** 2) / 2)
+    coarse = xp.sum(terms * xp.sinc(aliases / (2 * math.pi)) ** boxes, axis=1)
 
     n = np.arange(_FINE_RADIUS + 1, dtype=omega.dtype)[None]
-    wave = jnp.sin(omega[:, None] * n) if order % 2 else jnp.cos(omega[:, None] * n)
+    wave = xp.sin(omega[:, None] * n) if order % 2 else xp.cos(omega[:, None] * n)
     weight = (np.where(n, 2, 1) * (-1) ** ((order + 1) // 2)).astype(omega.dtype)
-    fine = jnp.sum(weight * wave * samples(sigma, order, _FINE_RADIUS, boxes=boxes)[None], axis=1)
-    return jnp.where(sigma < _POISSON_FROM, fine, coarse)
+    fine = xp.sum(weight * wave * samples(sigma, order, _FINE_RADIUS, boxes=boxes)[None], axis=1)
+    return xp.where(sigma < _POISSON_FROM, fine, coarse)
 
 
-def normalised_samples(sigma: jax.Array, order: int, radius: int) -> jax.Array:
+def normalised_samples(sigma: AnyArray, order: int, radius: int) -> AnyArray:
     """The sampled kernel divided by its sum over all integers."""
     sigma = at_least(sigma, FINEST)
     return samples(sigma, order, radius, boxes=0) / _sampled_sum(sigma)
 
 
-def normalised_transfer(omega: jax.Array, sigma: jax.Array, order: int) -> jax.Array:
+def normalised_transfer(omega: AnyArray, sigma: AnyArray, order: int) -> AnyArray:
     """The Fourier transform of `normalised_samples`."""
     sigma = at_least(sigma, FINEST)
     return transfer(omega, sigma, order, boxes=0) / _sampled_sum(sigma)
@@ -95,16 +100,17 @@ def reach(sigma: Any, depth: float, xp: Any, *, boxes: int) -> Any:
     return depth * sigma + max(boxes - 1, 0) / 2
 
 
-def _sampled_sum(sigma: jax.Array) -> jax.Array:
-    return transfer(jnp.zeros(1, sigma.dtype), sigma, 0, boxes=0)[0]
+def _sampled_sum(sigma: AnyArray) -> AnyArray:
+    return transfer(namespace(sigma).zeros(1, sigma.dtype), sigma, 0, boxes=0)[0]
 
 
-def _tail(x: jax.Array, sigma: jax.Array) -> jax.Array:
+def _tail(x: AnyArray, sigma: AnyArray) -> AnyArray:
     """The integral of g from `x` to infinity."""
+    erfc = jax.lax.erfc if namespace(x, sigma) is jnp else np.vectorize(math.erfc)
     return erfc(x / (math.sqrt(2) * sigma)) / 2
 
 
-def _tail_integral(x: jax.Array, sigma: jax.Array) -> jax.Array:
+def _tail_integral(x: AnyArray, sigma: AnyArray) -> AnyArray:
     """The integral of `_tail` from `x >= 0` to infinity."""
     floored = at_least(sigma, FINEST)
     return sigma * floored * derivative(x, floored, 0) - x * _tail(x, floored)

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
-
 from jscsp._checks import choice
 from jscsp._kernels import discrete, gaussian
 
@@ -30,8 +28,8 @@ class Method:
     """
 
     name: str
-    samples: Callable[[jax.Array, int, int], jax.Array]
-    transfer: Callable[[jax.Array, jax.Array, int], jax.Array]
+    samples: Callable[[Any, int, int], Any]
+    transfer: Callable[[Any, Any, int], Any]
     reach: Callable[[Any, float, Any], Any]
     differences: bool
     normalised: bool = True

@@ -1,7 +1,6 @@
-"""How far a kernel reaches, in space and in frequency, before its tail is below a tolerance."""
+"""How far a kernel reaches before its tail is below a tolerance."""
 
 import functools
-import math
 from statistics import NormalDist
 from typing import Any
 
@@ -20,18 +19,12 @@ def default_tolerance(dtype: DTypeLike) -> float:
 def support_radius(method: Method, sigma: Any, order: int, tolerance: float, xp: Any = np) -> Any:
     """The radius, as a whole float, outside which less than `tolerance` of the kernel lies."""
     # Each tap stands for the tail out to half a sample beyond it.
-    radius = xp.maximum(xp.ceil(method.reach(sigma, _depth(order, tolerance), xp) - 0.5), 1)
+    radius = xp.maximum(xp.ceil(method.reach(sigma, tail_depth(order, tolerance), xp) - 0.5), 1)
     return radius + half_width(order) * method.differences
 
 
-def bandwidth(sigma: float, order: int, tolerance: float) -> float:
-    """The angular frequency above which every method passes less than `tolerance`."""
-    # The discrete kernel has the widest spectrum, exp(-2σ² sin²(ω/2)).
-    return 2 * math.asin(min(1, _depth(order + 1, tolerance) / (2 * sigma)))
-
-
 @functools.cache
-def _depth(order: int, tolerance: float) -> float:
+def tail_depth(order: int, tolerance: float) -> float:
     """Standard deviations beyond which `tolerance` of a Gaussian derivative's mass lies."""
     depth = 1.0
     for _ in range(8):

@@ -1,14 +1,13 @@
 """Equivalent kernels of any method and order, in space and in frequency."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jscsp._checks import AnyArray, held_fixed, namespace
 from jscsp._kernels.differences import difference_of_even, difference_transfer, half_width
 from jscsp._kernels.methods import Method
 
@@ -20,14 +19,15 @@ _HARMLESS_CANCELLATION = 64
 
 
 def half_kernels(
-    method: Method, sigma: jax.Array, orders: Sequence[int], radius: int, *, sigma_order: int = 0
-) -> jax.Array:
+    method: Method, sigma: AnyArray, orders: Sequence[int], radius: int, *, sigma_order: int = 0
+) -> AnyArray:
     """Convolution kernels on 0..radius, a row for each order, at one σ in samples.
 
     A difference of order α of a coarse kernel is σ^α times smaller than the rounded numbers it
     is made from, so such kernels come from their spectra. `sigma_order` says how often the caller
     will differentiate in σ, which for a kernel that diffuses takes differences too.
     """
+    xp = namespace(sigma)
     if method.differences:
         smoothing = method.samples(sigma, 0, radius + half_width(max(orders)))
         rows = [difference_of_even(smoothing, order)[: radius + 1] for order in orders]
@@ -39,25 +39,9 @@ def half_kernels(
         threshold = _HARMLESS_CANCELLATION ** (1 / max(subtractions, 1))
         if subtractions > 1 and radius > 2 * threshold:
             coarse = sigma > threshold
-            spectral = _inverse_transform(method, jnp.where(coarse, sigma, 1), order, radius)
-            rows[row] = jnp.where(coarse, spectral, rows[row])
-    return jnp.stack(rows)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 2, 3, 4))
-def filter_taps(
-    method: Method, sigma: jax.Array, orders: tuple[int, ...], radius: int, sigma_order: int
-) -> jax.Array:
-    """`half_kernels`, differentiated in σ. A smoothing kernel is scaled to its true sum."""
-
-    def taps(sigma: jax.Array) -> jax.Array:
-        rows = half_kernels(method, sigma, orders, radius, sigma_order=sigma_order)
-        if orders[0] > 0:
-            return rows
-        correction = kernel_sum(method, sigma, 0) / (rows[0, 0] + 2 * jnp.sum(rows[0, 1:]))
-        return jnp.concatenate([rows[:1] * correction, rows[1:]])
-
-    return sigma_derivative(taps, sigma_order)(sigma)
+            spectral = _inverse_transform(method, xp.where(coarse, sigma, 1), order, radius)
+            rows[row] = xp.where(coarse, spectral, rows[row])
+    return xp.stack(rows)
 
 
 def sigma_derivative(
@@ -70,31 +54,41 @@ def sigma_derivative(
     return lambda sigma: jax.jvp(lower, (sigma,), (jnp.ones_like(sigma),))[1]
 
 
-def whole_kernel(half: jax.Array, order: int) -> jax.Array:
+def whole_kernel(half: AnyArray, order: int) -> AnyArray:
     """The kernel on -radius..radius, along the last axis, from its half on 0..radius."""
-    return jnp.concatenate([(-1) ** order * half[..., :0:-1], half], axis=-1)
+    return namespace(half).concatenate([(-1) ** order * half[..., :0:-1], half], axis=-1)
 
 
-def transfer(method: Method, omega: jax.Array, sigma: jax.Array, order: int) -> jax.Array:
+def transfer(method: Method, omega: AnyArray, sigma: AnyArray, order: int) -> AnyArray:
     """The Fourier transform of the kernel, without its factor i^order."""
     if method.differences:
         return method.transfer(omega, sigma, 0) * difference_transfer(omega, order)
     return method.transfer(omega, sigma, order)
 
 
-def kernel_sum(method: Method, sigma: jax.Array, order: int) -> jax.Array:
+def wrapped_kernel(method: Method, sigma: AnyArray, order: int, period: int) -> AnyArray:
+    """The whole kernel wrapped onto one period, on 0..period - 1."""
+    xp = namespace(sigma)
+    omega = xp.asarray(2 * np.pi * np.fft.rfftfreq(period), sigma.dtype)
+    gains = transfer(method, omega, sigma, order)
+    return xp.fft.irfft(1j**order * gains.astype(np.result_type(gains.dtype, "c8")), period)
+
+
+def kernel_sum(method: Method, sigma: AnyArray, order: int) -> AnyArray:
     """The exact sum of the untruncated kernel: its response to a constant 1."""
+    xp = namespace(sigma)
     if method.normalised or order % 2:
-        return jnp.asarray(order == 0, sigma.dtype)
-    return (-1) ** (order // 2) * transfer(method, jnp.zeros(1, sigma.dtype), sigma, order)[0]
+        return xp.asarray(order == 0, sigma.dtype)
+    return (-1) ** (order // 2) * transfer(method, xp.zeros(1, sigma.dtype), sigma, order)[0]
 
 
-def _inverse_transform(method: Method, sigma: jax.Array, order: int, radius: int) -> jax.Array:
-    step = lax.stop_gradient(jnp.minimum(math.pi, _TOP_FREQUENCY / sigma)) / _STEPS
-    omega = step * jnp.arange(_STEPS + 1, dtype=sigma.dtype)
+def _inverse_transform(method: Method, sigma: AnyArray, order: int, radius: int) -> AnyArray:
+    xp = namespace(sigma)
+    step = held_fixed(xp.minimum(math.pi, _TOP_FREQUENCY / sigma)) / _STEPS
+    omega = step * xp.arange(_STEPS + 1, dtype=sigma.dtype)
     weights = np.r_[0.5, np.ones(_STEPS - 1), 0.5].astype(sigma.dtype)
     spectrum = weights * transfer(method, omega, sigma, order)
-    n = jnp.arange(radius + 1, dtype=sigma.dtype)
-    wave = (jnp.sin if order % 2 else jnp.cos)(n[:, None] * omega[None])
-    values = (-1) ** half_width(order) * step / math.pi * jnp.sum(wave * spectrum[None], axis=1)
-    return jnp.where(n * step < math.pi, values, 0)
+    n = xp.arange(radius + 1, dtype=sigma.dtype)
+    wave = (xp.sin if order % 2 else xp.cos)(n[:, None] * omega[None])
+    values = (-1) ** half_width(order) * step / math.pi * xp.sum(wave * spectrum[None], axis=1)
+    return xp.where(n * step < math.pi, values, 0)

@@ -1,66 +1,104 @@
 """A map of selected scales, in one pass over the levels."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jscsp._features.responses import feature_reader
-from jscsp._filtering.jet import Jet
+from jscsp._checks import AnyArray, namespace
+from jscsp._engines import Levels, Static
+from jscsp._features.algebra import safe_divide
+from jscsp._features.feature import degree
 from jscsp._filtering.plan import Plan
-from jscsp._filtering.sweep import Level
+from jscsp._filtering.sweep import Level, fold_levels
 from jscsp._selection.estimate import (
     ScaleEstimate,
     Search,
     from_unit,
-    intensity_unit,
     make_estimate,
+    rounding_errors,
 )
 from jscsp._selection.peaks import REFINERS, Sample
 
 
-class _State(NamedTuple):
-    sigma: jax.Array
-    response: jax.Array  # 0 while nothing is found, NaN once a level was not finite
-    memory: list[tuple[jax.Array, jax.Array]]  # for each side, two numbers from earlier levels
+class _Best(NamedTuple):
+    sigma: Any
+    response: Any  # 0 while nothing is found, NaN once a level was not finite
+    unit: Any  # the largest so far; None if the feature needs none
 
 
-def select_everywhere(x: jax.Array, sigmas: jax.Array, plan: Plan, search: Search) -> ScaleEstimate:
+def level_table(sigmas: AnyArray, dtype: np.dtype) -> AnyArray:
+    """For each level: its number, the scales of the two before it, and its own."""
+    number = np.arange(len(sigmas))
+    rows = [number.astype(dtype), *(sigmas[np.maximum(number - back, 0)] for back in (2, 1, 0))]
+    return namespace(sigmas).stack(rows).astype(dtype)
+
+
+def select_everywhere(
+    x: jax.Array, plan: Plan, levels: Levels, table: jax.Array, search: Search
+) -> ScaleEstimate:
     """The strongest interior extremum over scale at every sample."""
     ndim = plan.grid.ndim
-    reader = feature_reader(x, search.feature, plan)
-    unit = intensity_unit(reader.signal.rest, search.feature, ndim)
-    span, find_peak = REFINERS[search.refine]
-    uses_slopes = span == 2
+    power = degree(search.feature, ndim)
+    # The memory holds two numbers from earlier levels for each side.
+    like = _Best(0, 0, 0 if power > 1 else None), [(0, 0)] * search.side_count(ndim)
+    steps = Static(_watch, search), Static(_record, (search, plan.grid.spacing))
+    best = fold_levels(*steps, like, x, levels, plan, table, (_local_size(x, ndim),))
+    response = from_unit(best.response, best.unit, power)
+    return make_estimate(best.sigma, response, jnp.abs(best.response) > 0)
 
-    def strengths_of(jet: Jet) -> tuple[list[jax.Array], list[jax.Array | int]]:
-        sides = search.sides(jet, unit)
-        return [side.strength for side in sides], [side.sign for side in sides]
 
-    def update(state: _State, level: Level) -> _State:
-        strengths, slopes, signs = jax.jvp(strengths_of, (level.jet,), (level.rate,), has_aux=True)
-        two_back, one_back = (sigmas[jnp.maximum(level.number - k, 0)] for k in (2, 1))
-        sigma, response, memory = state.sigma, state.response, []
-        for strength, slope, sign, (last, other) in zip(
-            strengths, slopes, signs, state.memory, strict=True
-        ):
-            here = Sample(level.sigma, strength, slope)
-            if uses_slopes:
-                peak = find_peak(Sample(one_back, last, other), here)
-            else:
-                peak = find_peak(
-                    Sample(two_back, other, slope), Sample(one_back, last, slope), here
-                )
-            memory.append((strength, slope if uses_slopes else last))
-            better = (peak.strength > jnp.abs(response)) & (level.number >= span - 1)
-            sigma = jnp.where(better, peak.sigma, sigma)
-            response = jnp.where(better, sign * peak.strength, response)
-            response = jnp.where(jnp.isfinite(strength), response, np.nan)
-        return _State(sigma, response, memory)
+def _watch(search: Search, level: Level, best: _Best, memory: Any, _: Any) -> Any:
+    unit = 1.0
+    if best.unit is not None:
+        unit = search.unit([best.unit, *jax.tree.leaves(level.jet)], level.jet.ndim)
+        shrink = lax.stop_gradient(safe_divide(best.unit, unit)) ** level.jet.ndim
+        response, memory = jax.tree.map(lambda y: y * shrink, (best.response, memory))
+        best = _Best(best.sigma, response, unit)
+    measure = functools.partial(search.strengths, unit=unit)
+    strengths, slopes = [measure(level.jet)[0]] * 2
+    if level.rate is not None:
+        slopes = jax.jvp(measure, (level.jet,), (level.rate,), has_aux=True)[1]
+    refiner = REFINERS[search.refine]
+    wanted, notes = False, []
+    for strength, slope, earlier in zip(strengths, slopes, memory, strict=True):
+        notes += [*earlier, slope]
+        wanted |= refiner.brackets(*_samples(level, refiner.span, strength, *earlier, slope))
+        best = best._replace(response=jnp.where(jnp.isfinite(strength), best.response, np.nan))
+    others = slopes if refiner.span == 2 else [last for last, _ in memory]
+    wanted &= level.parameters[0] >= refiner.span - 1
+    return best, list(zip(strengths, others, strict=True)), wanted, notes
 
-    zeros = jnp.zeros_like(x)
-    count = len(jax.eval_shape(strengths_of, Jet(dict.fromkeys(reader.orders, zeros)))[0])
-    start = _State(zeros, zeros, [(zeros, zeros)] * count)
-    end = reader.sweep(sigmas, update, start, rates=uses_slopes)
-    return make_estimate(end.sigma, from_unit(end.response, unit, ndim), jnp.abs(end.response) > 0)
+
+def _record(static: Any, level: Level, best: _Best, notes: Any, maps: Any) -> _Best:
+    search, spacing = static
+    refiner, unit = REFINERS[search.refine], 1.0 if best.unit is None else best.unit
+    errors = rounding_errors(maps[0], level.sigma, level.jet, search.feature.gamma, spacing)
+    floors = search.rounding(level.jet, unit, errors)
+    for k, (strength, sign) in enumerate(zip(*search.strengths(level.jet, unit), strict=True)):
+        peak = refiner.peak(*_samples(level, refiner.span, strength, *notes[3 * k : 3 * k + 3]))
+        better = (peak.strength > jnp.abs(best.response)) & (peak.strength > floors[k])
+        sigma = jnp.where(better, peak.sigma, best.sigma)
+        best = _Best(sigma, jnp.where(better, sign * peak.strength, best.response), best.unit)
+    return best
+
+
+def _samples(level: Level, span: int, strength: Any, last: Any, other: Any, slope: Any) -> Any:
+    """The last levels of one side. `other` is the last slope, or the strength before the last."""
+    _, two_back, one_back, sigma = level.parameters
+    here = Sample(sigma, strength, slope)
+    if span == 2:
+        return Sample(one_back, last, other), here
+    return Sample(two_back, other, slope), Sample(one_back, last, slope), here
+
+
+def _local_size(x: jax.Array, ndim: int) -> jax.Array:
+    """The size of each sample, or of a neighbour's where the signal crosses zero."""
+    size = largest = jnp.abs(lax.stop_gradient(x))
+    for axis in range(x.ndim - ndim, x.ndim):
+        shift = [(int(other == axis), -int(other == axis), 0) for other in range(x.ndim)]
+        largest = jnp.maximum(largest, lax.pad(size, np.zeros((), x.dtype), shift))
+    return largest

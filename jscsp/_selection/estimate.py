@@ -1,14 +1,22 @@
 """What scale selection asks, and what it answers."""
 
-from typing import NamedTuple
+import functools
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._features.feature import Feature, Side, degree, sides
-from jscsp._filtering.jet import Jet
+from jscsp._checks import default_float
+from jscsp._features.algebra import dot
+from jscsp._features.feature import Feature, degree, orders_read, sides
+from jscsp._filtering.jet import Jet, Order
+from jscsp._filtering.units import unit_of
+
+_ROUNDING = 2  # the most that a second difference makes of errors of half a last digit
 
 
 class ScaleEstimate(NamedTuple):
@@ -26,45 +34,67 @@ class ScaleEstimate(NamedTuple):
 
 
 class Search(NamedTuple):
-    """What to look for."""
+    """What to look for.
+
+    A determinant could overflow, so its strength counts intensity in a `unit` near the Hessian's
+    own size. Any other feature's unit is 1.
+    """
 
     feature: Feature
     polarity: str
     refine: str | None
 
-    def sides(self, jet: Jet, unit: jax.Array | None) -> list[Side]:
-        """The strengths to maximise, with intensity counted in `unit`."""
-        return sides(self.feature, in_unit(jet, unit), self.polarity)
+    def unit(self, values: Iterable[jax.Array], ndim: int) -> Any:
+        """A unit that suits all these values."""
+        if degree(self.feature, ndim) == 1:
+            return 1.0
+        sizes = map(jnp.abs, lax.stop_gradient(list(values)))
+        largest = functools.reduce(jnp.maximum, sizes)
+        # Within these bounds it has an inverse.
+        tiny = float(np.finfo(largest.dtype).tiny)
+        return jnp.minimum(jnp.maximum(largest, tiny), 1 / tiny)
+
+    def strengths(self, jet: Jet, unit: Any) -> tuple[list[jax.Array], list[Any]]:
+        """The strength of each side to maximise, and the sign of its response."""
+        found = sides(self.feature, jax.tree.map(lambda y: y * (1 / unit), jet), self.polarity)
+        return [side.strength for side in found], [side.sign for side in found]
+
+    def rounding(self, jet: Jet, unit: Any, errors: Jet) -> list[jax.Array]:
+        """How far errors of this size in the derivatives could move each side's strength."""
+        jet, unit, errors = lax.stop_gradient((jet, unit, errors))
+
+        def bound(side: int) -> jax.Array:
+            strength, pull_back = jax.vjp(lambda jet: self.strengths(jet, unit)[0][side], jet)
+            (slopes,) = pull_back(jnp.ones_like(strength))
+            return dot([jnp.abs(y) for y in jax.tree.leaves(slopes)], jax.tree.leaves(errors))
+
+        return list(map(bound, range(self.side_count(jet.ndim))))
+
+    def side_count(self, ndim: int) -> int:
+        """How many kinds of structure are looked for."""
+        sample = jax.ShapeDtypeStruct((1,) * ndim, default_float())
+        jet = Jet(dict.fromkeys(orders_read(self.feature.function, ndim), sample))
+        return len(jax.eval_shape(lambda jet: self.strengths(jet, 1.0)[0], jet))
 
 
-def intensity_unit(x: jax.Array, feature: Feature, ndim: int) -> jax.Array | None:
-    """A power of two near each signal's size, if the feature could overflow without one."""
-    if degree(feature, ndim) == 1:
-        return None
-    sizes = jnp.where(jnp.isfinite(x), jnp.abs(lax.stop_gradient(x)), 0)
-    largest = jnp.max(sizes, axis=tuple(range(-ndim, 0)))
-    return jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1] - 1)
+def rounding_errors(
+    size: jax.Array, sigma: Any, jet: Jet, gamma: float, spacing: tuple[float, ...]
+) -> Jet:
+    """What the rounding of samples of this size leaves in each derivative, at a σ in samples."""
+    error = _ROUNDING * float(np.finfo(size.dtype).eps) * size
+
+    def gain(order: Order) -> Any:
+        damping = math.prod(jnp.maximum(s, 1) ** n for s, n in zip(sigma, order, strict=True))
+        return unit_of(order, sigma, gamma, spacing) / damping
+
+    return Jet({order: error * gain(order) for order in jet.derivatives})
 
 
-def in_unit(jet: Jet, unit: jax.Array | None) -> Jet:
-    """The jet with intensity counted in `unit`."""
-    if unit is None:
-        return jet
-    return jax.tree.map(lambda value: value * _against(1 / unit, value), jet)
-
-
-def from_unit(response: jax.Array, unit: jax.Array | None, ndim: int) -> jax.Array:
+def from_unit(response: Any, unit: Any, degree: int) -> Any:
     """A response in the signal's own intensity."""
-    if unit is not None:
-        for _ in range(ndim):
-            response *= _against(unit, response)
-    return response
+    return math.prod([unit] * degree, start=response) if degree > 1 else response
 
 
 def make_estimate(sigma: jax.Array, response: jax.Array, found: jax.Array) -> ScaleEstimate:
     """The estimate, with NaN and zero gradients where nothing is found."""
     return ScaleEstimate(jnp.where(found, sigma, np.nan), jnp.where(found, response, np.nan), found)
-
-
-def _against(per_signal: jax.Array, values: jax.Array) -> jax.Array:
-    return jnp.expand_dims(per_signal, range(per_signal.ndim, values.ndim))

@@ -45,7 +45,7 @@ def fill_holes(
             discard what it finds inside holes.
         grid: Its axes, spacing and periodicity are used.
     """
-    mode = "wrap" if grid.mode == "wrap" else "reflect"
+    mode = ["wrap" if mode == "wrap" else "reflect" for mode in grid.modes]
     blur = functools.partial(smooth, axes=grid.axes, mode=mode)
     coarsest, *finer = _scales(np.divide(widest, grid.spacing))
     known, weights = _known(x, valid)

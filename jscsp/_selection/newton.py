@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jscsp._compat import varying_alike
+
 _MOST_STEPS = 60  # enough for bisection alone
 
 
@@ -17,10 +19,10 @@ class _Iterate(NamedTuple):
     low: jax.Array
     high: jax.Array
     step: jax.Array
+    curvature: jax.Array
     taken: int
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def falling_root(
     slope: Callable[[jax.Array, Any], jax.Array],
     data: Any,
@@ -32,31 +34,40 @@ def falling_root(
 
     The root is differentiable, implicitly, in `data`.
     """
+    fixed = lax.stop_gradient(data)
     small = float(np.finfo(start.dtype).eps) ** 0.6
 
     def improve(at: _Iterate) -> _Iterate:
-        value, curvature = _with_curvature(slope, at.point, data)
+        value, curvature = _with_curvature(slope, at.point, fixed)
         low = jnp.where(value > 0, at.point, at.low)
         high = jnp.where(value > 0, at.high, at.point)
         newton = at.point - value / curvature
         trusted = (curvature < 0) & (low <= newton) & (newton <= high)
         point = jnp.where(trusted, newton, (low + high) / 2)
-        return _Iterate(point, low, high, jnp.abs(point - at.point), at.taken + 1)
+        return _Iterate(point, low, high, jnp.abs(point - at.point), curvature, at.taken + 1)
 
-    return lax.while_loop(
-        lambda at: (at.step > small) & (at.taken < _MOST_STEPS),
-        improve,
-        _Iterate(start, low, high, high - low, 0),
-    ).point
+    first = varying_alike(_Iterate(start, low, high, high - low, -jnp.ones_like(start), 0), data)
+    last = lax.while_loop(lambda at: (at.step > small) & (at.taken < _MOST_STEPS), improve, first)
+    return _as_root(slope, last.point, last.curvature, data)
 
 
-@falling_root.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_root(
+    slope: Callable[[jax.Array, Any], jax.Array], root: jax.Array, curvature: jax.Array, data: Any
+) -> jax.Array:
+    # Inside a scan, JAX 0.10 forgets the rule below when it differentiates a gradient again. A
+    # Newton step of length zero has the same first derivative.
+    value = slope(root, data)
+    return root - (value - lax.stop_gradient(value)) / curvature
+
+
+@_as_root.defjvp
 def _implicit_rule(
     slope: Callable[[jax.Array, Any], jax.Array], primals: Any, tangents: Any
 ) -> tuple[jax.Array, jax.Array]:
-    root = falling_root(slope, *primals)
-    _, change = jax.jvp(functools.partial(slope, root), primals[:1], tangents[:1])
-    return root, change / -_with_curvature(slope, root, primals[0])[1]
+    root = _as_root(slope, *primals)
+    _, change = jax.jvp(functools.partial(slope, root), primals[2:], tangents[2:])
+    return root, change / -_with_curvature(slope, root, primals[2])[1]
 
 
 def _with_curvature(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jscsp._checks import held_fixed, namespace
 from jscsp._features.algebra import safe_divide, safe_sqrt
 
 
@@ -25,25 +25,36 @@ class Peak(NamedTuple):
     strength: jax.Array
 
 
+def slope_falls(below: Sample, above: Sample) -> jax.Array:
+    """Whether the slopes of two levels hold a maximum between them."""
+    return (below.slope > 0) & (above.slope <= 0)
+
+
+def is_highest(below: Sample, here: Sample, above: Sample) -> jax.Array:
+    """Whether the middle one of three levels is a maximum."""
+    return (here.strength > below.strength) & (here.strength >= above.strength)
+
+
 def hermite_peak(below: Sample, above: Sample) -> Peak:
     """Where the slope falls through zero, on the cubic with both levels' values and slopes."""
-    found = (below.slope > 0) & (above.slope <= 0)
-    width = jnp.log(above.sigma / below.sigma)
+    xp = namespace(*below, *above)
+    found = slope_falls(below, above)
+    width = xp.log(above.sigma / below.sigma)
     # In units of the slope's fall, so that no square overflows.
-    fall = lax.stop_gradient(jnp.where(found, width * (below.slope - above.slope), 0))
-    inverse = safe_divide(jnp.ones_like(fall), fall)
+    fall = held_fixed(xp.where(found, width * (below.slope - above.slope), 0))
+    inverse = safe_divide(xp.ones_like(fall), fall)
     start, end = width * below.slope * inverse, width * above.slope * inverse
     rise = (above.strength - below.strength) * inverse
     cubic, square = start + end - 2 * rise, 3 * rise - 2 * start - end
     root = safe_sqrt(square * square - 3 * cubic * start)
-    t = jnp.clip(safe_divide(start, root - square), 0, 1)
+    t = xp.clip(safe_divide(start, root - square), 0, 1)
     strength = below.strength + fall * t * (start + t * (square + t * cubic))
-    return Peak(below.sigma * jnp.exp(t * width), jnp.where(found, strength, 0))
+    return Peak(below.sigma * xp.exp(t * width), xp.where(found, strength, 0))
 
 
 def grid_peak(below: Sample, here: Sample, above: Sample) -> Peak:
     """The middle level itself, if it is the highest."""
-    found = (here.strength > below.strength) & (here.strength >= above.strength)
+    found = is_highest(below, here, above)
     return Peak(here.sigma + jnp.zeros_like(here.strength), jnp.where(found, here.strength, 0))
 
 
@@ -58,9 +69,16 @@ def parabolic_peak(below: Sample, here: Sample, above: Sample) -> Peak:
     return Peak(here.sigma * jnp.exp(shift), jnp.where(found, here.strength + slope * shift / 2, 0))
 
 
-# For each value of `refine`: how many levels in a row it looks at, and what it makes of them.
-REFINERS: dict[str | None, tuple[int, Callable[..., Peak]]] = {
-    "gradient": (2, hermite_peak),
-    "parabolic": (3, parabolic_peak),
-    None: (3, grid_peak),
+class Refiner(NamedTuple):
+    """How many levels in a row to look at, whether they hold a peak, and where it is."""
+
+    span: int
+    brackets: Callable[..., jax.Array]
+    peak: Callable[..., Peak]
+
+
+REFINERS: dict[str | None, Refiner] = {
+    "gradient": Refiner(2, slope_falls, hermite_peak),
+    "parabolic": Refiner(3, is_highest, parabolic_peak),
+    None: Refiner(3, is_highest, grid_peak),
 }

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._features.feature import orders_read
-from jscsp._filtering.derivatives import Signal
+from jscsp._features.feature import degree, orders_read
 from jscsp._filtering.grid import Grid
+from jscsp._filtering.jet import Jet, total_order
 from jscsp._filtering.layout import filtered_last
-from jscsp._filtering.points import Window, cut_patch, jet_of_patch
+from jscsp._filtering.points import Patch, Window, cut_patch, jet_of_patch
+from jscsp._kernels.support import support_radius
 from jscsp._selection.estimate import (
     ScaleEstimate,
     Search,
     from_unit,
-    intensity_unit,
     make_estimate,
+    rounding_errors,
 )
 from jscsp._selection.newton import falling_root
 from jscsp._selection.peaks import REFINERS, Sample
@@ -40,10 +41,13 @@ def select_at_points(
     x = filtered_last(x, grid.axes)
     batch, lengths = x.shape[: -grid.ndim], x.shape[-grid.ndim :]
     signals, points = x.reshape(-1, *lengths), at.reshape(-1, grid.ndim)
+    order = total_order(orders_read(search.feature.function, grid.ndim)) + 2
+    coarsest = lax.stop_gradient(sigmas[-1]) / np.array(grid.spacing, x.dtype)
+    reach = support_radius(grid.method, coarsest, order, grid.tolerance, jnp)
 
     def select(task: jax.Array) -> ScaleEstimate:
         point = points[task % len(points)]
-        patch = cut_patch(signals, task // len(points), point, windows, grid)
+        patch = cut_patch(signals, task // len(points), point, reach, windows, grid)
         sigma, response, found = _select(patch, sigmas, search, windows, grid)
         inside = jnp.all((point >= 0) & (point < jnp.array(lengths, point.dtype)))
         return make_estimate(sigma, response, found & inside)
@@ -55,24 +59,25 @@ def select_at_points(
     # The last group repeats a task: a remainder of another size would compile twice.
     tasks = jnp.arange(groups * -(-count // groups), dtype=at.dtype).reshape(groups, -1)
     tasks = jnp.minimum(tasks, count - 1)
-    # Inside a loop, JAX forgets the root's rule before a second reverse pass.
     estimates = jax.vmap(select)(tasks[0]) if groups == 1 else lax.map(jax.vmap(select), tasks)
     return jax.tree.map(lambda y: y.ravel()[:count].reshape(batch + at.shape[:-1]), estimates)
 
 
 def _select(
-    patch: Signal, sigmas: jax.Array, search: Search, windows: tuple[Window, ...], grid: Grid
+    patch: Patch, sigmas: jax.Array, search: Search, windows: tuple[Window, ...], grid: Grid
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     orders = orders_read(search.feature.function, grid.ndim)
     # A NaN must reach neither the result nor, as 0 × NaN, the gradient.
     finite = jnp.all(jnp.isfinite(patch.rest))
     patch = jax.tree.map(lambda values: jnp.where(finite, values, 0), patch)
-    unit = intensity_unit(patch.rest, search.feature, grid.ndim)
+    unit = search.unit([jnp.max(jnp.abs(patch.rest))], grid.ndim)
 
     @jax.jit  # traced once for the grid, the iteration and the result
-    def strengths_at(sigma: jax.Array, patch: Signal, unit: Any) -> tuple[jax.Array, jax.Array]:
-        jet = jet_of_patch(patch, sigma, orders, search.feature.gamma, windows, grid)
-        strengths, signs = zip(*search.sides(jet, unit), strict=True)
+    def jet_at(sigma: jax.Array, patch: Patch) -> Jet:
+        return jet_of_patch(patch, sigma, orders, search.feature.gamma, windows, grid)
+
+    def strengths_at(sigma: jax.Array, patch: Patch, unit: Any) -> tuple[jax.Array, jax.Array]:
+        strengths, signs = search.strengths(jet_at(sigma, patch), unit)
         return jnp.stack(strengths), jnp.array(signs, sigma.dtype)
 
     def sample_at(sigma: jax.Array, *signal: Any) -> tuple[Sample, jax.Array]:
@@ -81,10 +86,19 @@ def _select(
         )
         return Sample(sigma[None], strengths, slopes), signs
 
+    def rounding_at(sigma: jax.Array) -> jax.Array:
+        around = patch.rest[tuple(slice(max(n // 2 - 1, 0), n // 2 + 1) for n, _ in windows)]
+        size, jet = jnp.max(jnp.abs(around + patch.pedestal)), jet_at(sigma, patch)
+        in_samples = [sigma / step for step in grid.spacing]
+        errors = rounding_errors(size, in_samples, jet, search.feature.gamma, grid.spacing)
+        return jnp.stack(search.rounding(jet, unit, errors))
+
     samples, signs = jax.vmap(lambda sigma: sample_at(sigma, patch, unit))(sigmas)
-    span, find_peak = REFINERS[search.refine]
+    span, _, find_peak = REFINERS[search.refine]
     runs = len(sigmas) - span + 1
     peaks = find_peak(*(Sample(*(y[k : k + runs] for y in samples)) for k in range(span)))
+    floors = jax.vmap(rounding_at)(sigmas)[span - 1 :]
+    peaks = peaks._replace(strength=jnp.where(peaks.strength > floors, peaks.strength, 0))
     level, side = jnp.unravel_index(jnp.argmax(peaks.strength), peaks.strength.shape)
     sigma, strength = peaks.sigma[level, side], peaks.strength[level, side]
     found = finite & (strength > 0) & jnp.all(jnp.isfinite(samples.strength))
@@ -106,4 +120,8 @@ def _select(
         data = (patch, unit), *lax.stop_gradient((weights, start))
         sigma = jnp.exp(falling_root(slope, data, *lax.stop_gradient((start, low, high))))
         strength = strengths_at(sigma, patch, unit)[0][side]
-    return sigma, from_unit(signs[level + 1, side] * strength, unit, grid.ndim), found
+    return (
+        sigma,
+        from_unit(signs[level + 1, side] * strength, unit, degree(search.feature, grid.ndim)),
+        found,
+    )

@@ -1,21 +1,27 @@
 """The public `select_scale`."""
 
-import math
 from typing import Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jscsp._checks import AnyArray, Values, as_floats, as_numbers, choice, is_traced
-from jscsp._features.feature import FeatureLike, orders_read, parse_feature, parse_polarity
+from jscsp._engines import unsharded
+from jscsp._features.feature import (
+    FeatureLike,
+    axes_for,
+    orders_read,
+    parse_feature,
+    parse_polarity,
+)
+from jscsp._features.responses import plan_sweep
 from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import total_order
 from jscsp._filtering.layout import map_signal
-from jscsp._filtering.plan import make_plan
 from jscsp._filtering.points import make_windows
 from jscsp._filtering.scales import parse_sigmas
-from jscsp._filtering.sharding import unsharded
-from jscsp._selection.dense import select_everywhere
+from jscsp._selection.dense import level_table, select_everywhere
 from jscsp._selection.estimate import ScaleEstimate, Search
 from jscsp._selection.peaks import REFINERS
 from jscsp._selection.points import select_at_points
@@ -57,21 +63,26 @@ def select_scale(
         5.0 True
     """
     x = as_floats("x", x)
-    options = parse_grid(x, grid)
     feature = parse_feature(feature, gamma)
     search = Search(feature, parse_polarity(polarity, feature), choice("refine", refine, REFINERS))
+    given = parse_grid(x, grid)
+    kept = axes_for(feature, x, given)
+    options = given.only(kept)
     order = total_order(orders_read(feature.function, options.ndim))
     scales = parse_sigmas(sigmas, x, options, order, selecting=True)
     if at is None:
-        plan = make_plan(x, options, scales, order)
-        return map_signal(select_everywhere, x, scales.values, plan, search)
-    points = _parse_points(at, options.lengths(x))
-    shape = (*np.delete(x.shape, options.axes).tolist(), *points.shape[:-1])
-    if x.size == 0 or math.prod(shape) == 0:
+        sweep = plan_sweep(x, scales, feature, options, rates=REFINERS[refine].span == 2)
+        return map_signal(select_everywhere, x, *sweep, level_table(scales, x.dtype), search)
+    points = _parse_points(at, given.lengths(x))
+    shape = (*(n for axis, n in enumerate(x.shape) if axis not in given.axes), *points.shape[:-1])
+    if 0 in (*x.shape, *shape):
         nothing = jnp.full(shape, np.nan, x.dtype)
         return ScaleEstimate(nothing, nothing, jnp.zeros(shape, bool))
-    windows = make_windows(options.lengths(x), scales.high, order + 2, options)
-    return select_at_points(unsharded(x), scales.values, points, search, windows, options)
+    windows = make_windows(options.lengths(x), scales, order + 2, options)
+    estimate = select_at_points(
+        unsharded(x), scales.astype(x.dtype), points[..., np.array(kept)], search, windows, options
+    )
+    return jax.tree.map(lambda y: y.reshape(shape), estimate)
 
 
 def _parse_points(at: Values, lengths: tuple[int, ...]) -> AnyArray:

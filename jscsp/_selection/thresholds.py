@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import AnyArray, Values, as_floats, is_traced, nan_unless, real_number
+from jscsp._checks import AnyArray, Values, as_floats, is_traced, namespace, nan_unless, real_number
 
 _DEFAULT_RELATIVE = 0.1
 
@@ -17,9 +16,9 @@ class Threshold(NamedTuple):
     absolute: AnyArray
     relative: AnyArray
 
-    def floor(self, strongest: jax.Array) -> jax.Array:
+    def floor(self, strongest: AnyArray) -> AnyArray:
         """The least size of response, given the strongest."""
-        return jnp.maximum(self.absolute, self.relative * strongest)
+        return namespace(*self, strongest).maximum(self.absolute, self.relative * strongest)
 
 
 def parse_threshold(absolute: Values | None, relative: Values | None, x: AnyArray) -> Threshold:

@@ -1,6 +1,5 @@
 """The public affine functions."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Unpack
@@ -16,17 +15,27 @@ from jscsp._checks import (
     as_floats,
     as_scales,
     is_traced,
+    namespace,
     nan_unless,
     real_number,
     whole_number,
 )
-from jscsp._filtering.derivatives import finish_jet
+from jscsp._engines import (
+    Halo,
+    Placement,
+    Static,
+    convolve_plane,
+    extend,
+    fft_length,
+    over_shards,
+    placement_of,
+)
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.jet import Order
 from jscsp._filtering.scales import parse_sigma, real_dtype
+from jscsp._filtering.units import unit_of
 from jscsp._kernels.methods import method_named
 from jscsp._kernels.support import support_radius
-from jscsp.affine._convolution import convolve, fft_length
 from jscsp.affine._taps import spread_along_axes, taps
 
 _DEFAULT_METHOD = "hybrid_sampled"
@@ -42,6 +51,20 @@ class _Shape(NamedTuple):
     sigma: AnyArray
     angle: AnyArray
     order: Order
+    radii: tuple[int, ...]
+
+    @property
+    def parameters(self) -> AnyArray:
+        """The two scales and the angle, as one vector."""
+        return namespace(self.sigma, self.angle).append(self.sigma, self.angle)
+
+
+class _Design(NamedTuple):
+    """Everything static about a kernel."""
+
+    order: Order
+    gamma: float
+    grid: Grid
     radii: tuple[int, ...]
 
 
@@ -81,7 +104,7 @@ def kernel(
         kept = (whole_number("radius", radius, high=_MAX_RADIUS),) * 2
     # Sharing one program among nearby radii saves compiling each.
     computed = tuple(-(-max(pair) // 16) * 16 for pair in zip(shape.radii, kept, strict=True))
-    whole = _kernel(shape.sigma, shape.angle, shape.order, 0, grid, computed)
+    whole, _ = _kernel(_Design(shape.order, 0, grid, computed), shape.parameters)
     corner = [outer - inner for outer, inner in zip(computed, kept, strict=True)]
     return lax.dynamic_slice(whole, corner, [2 * inner + 1 for inner in kept])
 
@@ -133,14 +156,14 @@ def derivative(
     options = _parse_grid(x, grid)
     shape = _parse_shape(sigma, angle, order, x, options)
     gamma = real_number("gamma", gamma, low=0)
-    if x.size == 0:
+    if 0 in x.shape:
         return jnp.asarray(x)
-    # The longest kernel that fits the same FFT costs no more, and serves nearby scales too.
-    radii = tuple(
-        (fft_length(length, radius) - length) // 2
-        for length, radius in zip(options.lengths(x), shape.radii, strict=True)
-    )
-    return _filter(x, shape.sigma, shape.angle, shape.order, gamma, options, radii)
+    placement, radii = placement_of(x), shape.radii
+    if placement is None:
+        # The longest kernel that fits the same FFT costs no more, and serves nearby scales too.
+        lengths = zip(options.lengths(x), radii, strict=True)
+        radii = tuple((fft_length(n + 2 * radius) - n) // 2 for n, radius in lengths)
+    return _filter(x, shape.parameters, _Design(shape.order, gamma, options, radii), placement)
 
 
 def _parse_grid(x: AnyArray, options: GridOptions) -> Grid:
@@ -181,49 +204,46 @@ def _parse_shape(
             "kernels; check its units, or downsample first"
         )
     radii = support_radius(grid.method, widest, sum(orders), grid.tolerance)
-    values = parse_sigma(scales, x, grid, orders=(1, 1)).values
+    values = parse_sigma(scales, x, grid, orders=(1, 1)).astype(real_dtype(x))
     return _Shape(values, turn, orders, tuple(map(int, radii)))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
-def _kernel(
-    sigma: jax.Array,
-    angle: jax.Array,
-    order: Order,
-    gamma: float,
-    grid: Grid,
-    radii: tuple[int, ...],
-) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=0)
+def _kernel(design: _Design, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The kernel, and the sum that it would have if it were not cut off."""
+    order, gamma, grid, radii = design
     unit = min(grid.spacing)
-    steps = tuple(step / unit for step in grid.spacing)
-    raw = {order: taps(grid.method, sigma / unit, angle, order, steps, radii)}
-    square = dataclasses.replace(grid, spacing=(unit, unit))
-    return finish_jet(raw, None, sigma, gamma, square)[order]
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
-def _filter(
-    x: jax.Array,
-    sigma: jax.Array,
-    angle: jax.Array,
-    order: Order,
-    gamma: float,
-    grid: Grid,
-    radii: tuple[int, ...],
-) -> jax.Array:
-    weights = _kernel(sigma, angle, order, gamma, grid, radii)
+    sigma, steps = parameters[:2] / unit, tuple(step / unit for step in grid.spacing)
+    weights = taps(grid.method, sigma, parameters[2], order, steps, radii)
+    weights *= unit_of(order, sigma, gamma, (unit, unit))
     total = jnp.sum(weights)
     if grid.method.normalised or sum(order) % 2:
         total = nan_unless(jnp.isfinite(total), jnp.full_like(total, not any(order)))
-    spacing = np.array(grid.spacing, sigma.dtype)
-    spread = lax.stop_gradient(spread_along_axes(sigma, angle) / spacing)
-    reach = support_radius(grid.method, spread, sum(order), grid.tolerance, jnp)
+    return weights, total
 
-    def filtered(part: jax.Array, cval: float) -> jax.Array:
-        part = jnp.moveaxis(part, grid.axes, (-2, -1))
-        result = convolve(part, weights, total, reach, grid.mode, cval)
-        return jnp.moveaxis(result, (-2, -1), grid.axes)
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _filter(
+    x: jax.Array, parameters: jax.Array, design: _Design, placement: Placement | None
+) -> jax.Array:
+    order, _, grid, radii = design
+
+    def whole(part: jax.Array, cval: float) -> jax.Array:
+        def local(part: jax.Array, parameters: jax.Array) -> jax.Array:
+            fixed = lax.stop_gradient(parameters)
+            spread = spread_along_axes(fixed[:2], fixed[2]) / np.array(grid.spacing, fixed.dtype)
+            reach = support_radius(grid.method, spread, sum(order), grid.tolerance, jnp)
+            for axis, radius, mode in zip(grid.axes, radii, grid.modes, strict=True):
+                part = extend(part, radius, axis, mode, cval)
+            part = jnp.moveaxis(part, grid.axes, (-2, -1))
+            result = convolve_plane(part, Static(_kernel, design), parameters, reach, radii)
+            return jnp.moveaxis(result, (-2, -1), grid.axes)
+
+        if placement is None:
+            return local(part, parameters)
+        halos = list(map(Halo, grid.axes, radii, grid.modes, [cval] * 2))
+        return over_shards(local, part, parameters, halos, placement)
 
     if jnp.iscomplexobj(x):
-        return lax.complex(filtered(x.real, grid.cval), filtered(x.imag, 0))
-    return filtered(x, grid.cval)
+        return lax.complex(whole(x.real, grid.cval), whole(x.imag, 0))
+    return whole(x, grid.cval)

@@ -6,10 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jscsp._engines import fft_length
 from jscsp._filtering.jet import Order
 from jscsp._kernels import gaussian
-from jscsp._kernels.differences import differences, half_width
+from jscsp._kernels.differences import difference_transfer, differences, half_width
 from jscsp._kernels.methods import Method
+
+# Differences of a kernel this long cancel, so it comes from its spectrum. That needs few aliases
+# unless the kernel is thinner than this, in samples, and then its differences are large.
+_LONGEST_DIRECT = 16
+_THINNEST = 0.4
+_ALIASES = 2 * np.pi * (np.indices((5, 5)).reshape(2, -1).T - 2)
 
 
 def taps(
@@ -39,15 +46,43 @@ def taps(
         return values
     weights = _axis_weights(directions / np.array([steps], sigma.dtype), order)
     terms = [
-        weight * differences(values, (sum(order) - k, k), (margin, margin))
+        weight * differences(values, (sum(order) - k, k), (margin, margin), (0, 1))
         for k, weight in enumerate(weights)
     ]
-    return sum(terms[1:], terms[0])
+    direct = sum(terms[1:], terms[0])
+    if sum(order) < 2 or max(radii) <= _LONGEST_DIRECT:
+        return direct
+    shape = sigma[:, None] * directions / np.array([steps], sigma.dtype)
+    thick = jnp.min(sigma) >= _THINNEST * max(steps)
+    return jnp.where(thick, _from_spectrum(shape, weights, radii), direct)
 
 
 def spread_along_axes(sigma: jax.Array, angle: jax.Array) -> jax.Array:
     """The standard deviation of the Gaussian's shadow on each axis."""
     return jnp.sqrt(jnp.sum((sigma[:, None] * _directions(angle)) ** 2, axis=0))
+
+
+def _from_spectrum(shape: jax.Array, weights: jax.Array, radii: tuple[int, ...]) -> jax.Array:
+    """Weighted differences of a Gaussian whose axes, in samples, are the rows of `shape`."""
+    sizes, order = [fft_length(2 * radius + 1) for radius in radii], len(weights) - 1
+    first = jnp.asarray(2 * np.pi * np.fft.fftfreq(sizes[0])[:, None], shape.dtype)
+    second = jnp.asarray(2 * np.pi * np.fft.rfftfreq(sizes[1])[None], shape.dtype)
+
+    def add_alias(total: jax.Array, alias: jax.Array) -> tuple[jax.Array, None]:
+        along, across = (
+            row[0] * (first + alias[0]) + row[1] * (second + alias[1]) for row in shape
+        )
+        return total + jnp.exp(-(along**2 + across**2) / 2), None
+
+    zeros = jnp.zeros_like(first * second * shape[0, 0])
+    smoothing, _ = jax.lax.scan(add_alias, zeros, _ALIASES.astype(shape.dtype))
+    stencil = sum(
+        weight * difference_transfer(first, order - k) * difference_transfer(second, k)
+        for k, weight in enumerate(weights)
+    )
+    spectrum = (stencil * smoothing / smoothing[0, 0]).astype(np.result_type(shape.dtype, "c8"))
+    kernel = jnp.roll(jnp.fft.irfft2(1j**order * spectrum, sizes), radii, (0, 1))
+    return kernel[: 2 * radii[0] + 1, : 2 * radii[1] + 1]
 
 
 def _directions(angle: jax.Array) -> jax.Array:

@@ -8,8 +8,8 @@ import dask
 import dask.array as da
 import numpy as np
 
-from jscsp._checks import as_floats, whole_numbers
-from jscsp._filtering.grid import Grid
+from jscsp._checks import as_floats, as_numbers, whole_numbers
+from jscsp._engines import Halo
 
 # A tile's own part is at least this many overlaps long, or most of the work would be repeated.
 _LEAST_CORE = 3
@@ -25,35 +25,37 @@ class Span(NamedTuple):
 
 
 Tile = tuple[Span, ...]
+Chunks = int | str | Sequence[int] | Sequence[Sequence[int]] | None
+
+
+def as_stored(x: Any) -> Any:
+    """The array inside an xarray, or else `x`; refused if its pieces carry a mask or a unit."""
+    x = x.data if hasattr(x, "dims") and isinstance(getattr(x, "data", None), da.Array) else x
+    if not hasattr(x, "shape") or not hasattr(x, "dtype"):
+        raise TypeError(f"x must be a Dask, Zarr or NumPy array, got {type(x).__name__}")
+    piece = da.utils.meta_from_array(x) if isinstance(x, da.Array) else x
+    if isinstance(piece, np.ndarray):
+        as_numbers("x", piece)
+    return x
 
 
 def stand_in(x: Any) -> np.ndarray:
     """An array that takes no memory, with the shape of `x` and the dtype we compute it in."""
-    if not hasattr(x, "shape") or not hasattr(x, "dtype"):
-        raise TypeError(f"x must be a Dask, Zarr or NumPy array, got {type(x).__name__}")
     if not all(length > 0 for length in x.shape):
         raise ValueError(f"x must have known lengths above 0, got shape {x.shape}")
     return np.broadcast_to(as_floats("x", np.zeros((), x.dtype), allow_complex=True), x.shape)
 
 
-def cut(
-    x: Any, grid: Grid, reach: Sequence[Any], chunks: int | Sequence[int] | None
-) -> list[list[Span]]:
+def cut(x: Any, halos: Sequence[Halo], chunks: Chunks) -> list[list[Span]]:
     """The spans along each axis of `x`, given the overlap along each filtered one."""
-    overlaps = dict(zip(grid.axes, reach, strict=True))
+    overlaps = {halo.axis: int(halo.width) for halo in halos}
+    wrapped = {halo.axis for halo in halos if halo.mode == "wrap"}
+    stored = getattr(x, "chunks", None) if chunks is None else None
+    sizes = _chunk_lengths(x, stored or ("16 MiB" if chunks is None else chunks))
     if chunks is None:
-        stored = getattr(x, "chunksize", None) or getattr(x, "chunks", None)
-        stored = stored or da.empty(x.shape, dtype=x.dtype, chunks="16 MiB").chunksize
-        sizes = [
-            n * max(1, -(-_LEAST_CORE * overlaps.get(a, 0) // n)) for a, n in enumerate(stored)
-        ]
-    else:
-        sizes = list(whole_numbers("chunks", chunks, low=1))
-        if len(sizes) not in (1, len(x.shape)):
-            raise ValueError(f"chunks must be one length, or one for each axis of x; got {chunks}")
-        sizes *= len(x.shape) // len(sizes)
+        sizes = [n * max(1, -(-_LEAST_CORE * overlaps.get(a, 0) // n)) for a, n in enumerate(sizes)]
     return [
-        _spans(length, size, overlaps.get(axis, 0), wraps=grid.mode == "wrap")
+        _spans(length, size, overlaps.get(axis, 0), wraps=axis in wrapped)
         for axis, (length, size) in enumerate(zip(x.shape, sizes, strict=True))
     ]
 
@@ -66,7 +68,9 @@ def tiles(spans: list[list[Span]]) -> list[Tile]:
 def read_later(x: Any, spans: list[list[Span]]) -> list[Any]:
     """A delayed read of every tile."""
     if isinstance(x, da.Array):
-        return [dask.delayed(np.asarray)(_read(x, tile)) for tile in tiles(spans)]
+        # Optimised one by one, each tile would get its own copy of the work on the source.
+        pieces = (_read(x, tile).rechunk(-1) for tile in tiles(spans))
+        return [piece.to_delayed(optimize_graph=False).item() for piece in pieces]
     # Straight from the store: chunks shared between tasks would pile up in memory.
     source = dask.delayed(x, traverse=False)
     return [dask.delayed(_read)(source, opaque(tile)) for tile in tiles(spans)]
@@ -75,6 +79,18 @@ def read_later(x: Any, spans: list[list[Span]]) -> list[Any]:
 def opaque(value: Any) -> Any:
     """An argument that Dask hands over as it is, without looking for tasks in it."""
     return dask.delayed(value, traverse=False)
+
+
+def _chunk_lengths(x: Any, chunks: Any) -> list[int]:
+    """One length for each axis: of Dask's lists of lengths, the longest."""
+    if isinstance(chunks, str):
+        chunks = da.core.normalize_chunks(chunks, x.shape, dtype=np.result_type(x.dtype, "f4"))
+    if isinstance(chunks, Sequence):
+        chunks = [max(each) if isinstance(each, Sequence) else each for each in chunks]
+    sizes = list(whole_numbers("chunks", chunks, low=1))
+    if len(sizes) not in (1, len(x.shape)):
+        raise ValueError(f"chunks must be one length, or one for each axis of x; got {chunks}")
+    return sizes * (len(x.shape) // len(sizes))
 
 
 def _spans(length: int, size: int, overlap: int, *, wraps: bool) -> list[Span]:
@@ -94,7 +110,7 @@ def _read(x: Any, tile: Tile, chosen: tuple[slice, ...] = ()) -> Any:
     """The tile, in up to two pieces along each axis where it wraps around."""
     axis = len(chosen)
     if axis == len(tile):
-        return x[chosen]
+        return x[chosen] if isinstance(x, da.Array) else as_numbers("x", x[chosen])
     length = x.shape[axis]
     start = tile[axis].start % length
     stop = start + tile[axis].stop - tile[axis].start

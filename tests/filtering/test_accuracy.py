@@ -6,7 +6,6 @@ from scipy import ndimage
 from skimage import data
 
 import jscsp
-from jscsp._filtering.separable import strips
 from tests import reference
 from tests.filtering.engines import unbounded
 from tests.reference import ALL_METHODS, METHODS, MODES, assert_near
@@ -43,16 +42,14 @@ def test_long_signal_with_a_long_kernel(x64, rng, mode):
     ("shape", "mode"),
     [((1301, 1250), "mirror"), ((131, 115, 110), "constant"), ((1_600_001,), "wrap")],
 )
-def test_strips_join_without_seams(rng, shape, mode):
+def test_tiles_join_without_seams(rng, shape, mode):
     x = rng.random(shape, np.float32)
-    assert x.size > strips.STRIP_SAMPLES
     expected = ndimage.gaussian_filter(x, 0.9, mode=mode, truncate=7)
     assert_near(jscsp.smooth(x, 0.9, method="hybrid_sampled", mode=mode), expected, 2e-6)
 
 
 def test_large_batches_and_channels(rng):
     x = rng.random((3, 450, 400, 3), np.float32)
-    assert x.size > strips.STRIP_SAMPLES
     expected = ndimage.gaussian_filter(x, (0, 0.6, 0.9, 0), truncate=7)
     assert_near(jscsp.smooth(x, (0.9, 0.6), axes=(-2, 1), method="hybrid_sampled"), expected, 2e-6)
 

@@ -1,8 +1,7 @@
-import jax
 import numpy as np
 import pytest
 
-from jscsp._blobs.overlap import overlapped
+from jscsp._engines import pack_balls
 
 
 def shared_volume(distance, a, b, ndim):
@@ -22,15 +21,18 @@ def shared_volume(distance, a, b, ndim):
 
 @pytest.mark.parametrize(("ndim", "side", "overlap"), [(1, 6000, 0.8), (2, 200, 0.5), (3, 70, 0.1)])
 @pytest.mark.parametrize("wraps", [False, True])
-def test_matches_a_comparison_of_all_pairs(rng, ndim, side, overlap, wraps):
-    position, radius = rng.uniform(0, side, (640, ndim)), rng.uniform(1, 6, 640)
-    strength = rng.random(640) * (rng.random(640) > 0.2)
+def test_matches_a_comparison_of_all_pairs(each_engine, rng, ndim, side, overlap, wraps):
+    position = rng.uniform(0, side, (650, ndim))
+    radius = rng.uniform(1, 6, 650) * (rng.random(650) > 0.2)
+    periods = np.full(ndim, side * wraps, np.float32)
+    kept = np.asarray(pack_balls(np.float32(position), np.float32(radius), periods, overlap))
+    assert not kept[radius == 0].any()
+
+    position, radius, kept = (column[radius > 0] for column in (position, radius, kept))
     steps = np.abs(position[:, None] - position)
     distance = np.linalg.norm(np.minimum(steps, side - steps) if wraps else steps, axis=-1)
     shared = shared_volume(distance, radius[:, None], radius, ndim)
-    worst = np.where(strength > strength[:, None], shared, 0).max(axis=1)
-    prune = jax.jit(overlapped, static_argnums=(3, 4))
-    lost = np.asarray(prune(position, radius, strength, overlap, (side,) * ndim if wraps else None))
-    clear = (strength > 0) & (np.abs(worst - overlap) > 1e-3)
-    assert 50 < lost[clear].sum() < 500
-    np.testing.assert_array_equal(lost[clear], worst[clear] > overlap)
+    worst = np.tril(shared * kept, -1).max(axis=1)  # with an earlier ball that is kept
+    clear = np.abs(worst - overlap) > 1e-3
+    assert 50 < (~kept[clear]).sum() < 500
+    np.testing.assert_array_equal(kept[clear], worst[clear] < overlap)

@@ -1,12 +1,14 @@
-"""How a signal continues past its ends. `constant` means zeros here: `cval` is taken off first."""
+"""How a signal continues past its ends."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from jscsp._checks import namespace
+from jscsp._kernels.differences import trim
 
 MODES = ("reflect", "mirror", "nearest", "wrap", "constant")
 
@@ -18,7 +20,7 @@ def period(length: int, mode: str) -> int | None:
 
 def source_index(position: Any, length: int, mode: str) -> Any:
     """The sample that each position repeats; the nearest one for `constant`."""
-    xp = np if isinstance(position, np.ndarray) else jnp
+    xp = namespace(position)
     repeat = period(length, mode)
     if repeat is None:
         return xp.clip(position, 0, length - 1)
@@ -26,27 +28,29 @@ def source_index(position: Any, length: int, mode: str) -> Any:
     return xp.where(phase < length, phase, repeat - phase - int(mode == "reflect"))
 
 
-def take(x: jax.Array, position: Any, axis: int, mode: str) -> jax.Array:
+def take(x: jax.Array, position: np.ndarray, axis: int, mode: str, cval: float = 0) -> jax.Array:
     """The extended signal at 1-D integer positions along `axis`."""
     index = source_index(position, x.shape[axis], mode)
     values = jnp.take(x, index, axis=axis, mode="clip")
     if mode != "constant":
         return values
     inside = lax.broadcast_in_dim(index == position, values.shape, (axis % x.ndim,))
-    return jnp.where(inside, values, jnp.zeros_like(values))
+    return jnp.where(inside, values, cval)
 
 
-def extend(x: jax.Array, width: int, axis: int, mode: str) -> jax.Array:
+def extend(x: jax.Array, width: int, axis: int, mode: str, cval: float = 0) -> jax.Array:
     """`x` with `width` more samples at each end of `axis`."""
     if width == 0:
         return x
     if width >= x.shape[axis]:
-        return take(x, np.arange(-width, x.shape[axis] + width), axis, mode)
-    before, after = borders(x, width, axis, mode)
+        return take(x, np.arange(-width, x.shape[axis] + width), axis, mode, cval)
+    before, after = borders(x, width, axis, mode, cval)
     return jnp.concatenate([before, x, after], axis)
 
 
-def borders(x: jax.Array, width: int, axis: int, mode: str) -> tuple[jax.Array, jax.Array]:
+def borders(
+    x: jax.Array, width: int, axis: int, mode: str, cval: float = 0
+) -> tuple[jax.Array, jax.Array]:
     """The samples just before and just after `x`, for a `width` below its length."""
     length = x.shape[axis]
     inset = int(mode == "mirror")
@@ -56,27 +60,18 @@ def borders(x: jax.Array, width: int, axis: int, mode: str) -> tuple[jax.Array, 
     if mode == "wrap":
         return last, first
     if mode == "constant":
-        return jnp.zeros_like(first), jnp.zeros_like(last)
+        return jnp.full_like(first, cval), jnp.full_like(last, cval)
     if mode == "nearest":
         return jnp.repeat(first, width, axis), jnp.repeat(last, width, axis)
     return jnp.flip(first, axis), jnp.flip(last, axis)
 
 
-def fold(x: jax.Array, widths: Sequence[int], mode: str) -> jax.Array:
-    """The adjoint of extending the last axes: each border is added to the samples it repeats."""
-    leading = x.ndim - len(widths)
-    inner = lax.slice(
-        x,
-        (0,) * leading + tuple(widths),
-        x.shape[:leading] + tuple(n - w for n, w in zip(x.shape[leading:], widths, strict=True)),
-    )
-    if mode == "constant" or not any(widths):
+def fold(x: jax.Array, width: int, axis: int, mode: str) -> jax.Array:
+    """The adjoint of `extend`: each border is added to the samples that it repeats."""
+    inner = trim(x, width, axis)
+    if mode == "constant" or width == 0:
         return inner
-    for axis, width in enumerate(widths, leading):
-        if width:
-            length = inner.shape[axis]
-            outside = np.r_[-width:0, length : length + width]
-            rim = jnp.take(x, outside + width, axis=axis, mode="clip")
-            sources = (slice(None),) * axis + (source_index(outside, length, mode),)
-            x = lax.slice_in_dim(x, width, width + length, axis=axis).at[sources].add(rim)
-    return x
+    length = inner.shape[axis]
+    outside = np.r_[-width:0, length : length + width]
+    sources = (slice(None),) * (axis % x.ndim) + (source_index(outside, length, mode),)
+    return inner.at[sources].add(jnp.take(x, outside + width, axis=axis, mode="clip"))

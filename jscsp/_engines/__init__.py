@@ -1,0 +1,48 @@
+"""How filters run. Each operation has a portable form in jax.numpy, which defines its result, and
+a native one for the CPU; lowering chooses between them."""
+
+from jscsp._engines.bank import Bank, Factor, Gaussian, Levels, Raw, scale_class
+from jscsp._engines.boundary import MODES, extend, period, source_index
+from jscsp._engines.filters import derivatives
+from jscsp._engines.native.library import Engine, engine
+from jscsp._engines.native.taps import make_levels
+from jscsp._engines.packing import pack_balls
+from jscsp._engines.planar import convolve_plane, fft_length
+from jscsp._engines.pointwise import Static
+from jscsp._engines.portable.fence import fence
+from jscsp._engines.sharding import Halo, Placement, over_shards, placement_of, unsharded
+from jscsp._engines.sites import Sites, find_maxima, read_windows
+from jscsp._engines.sweeps import Fold, fold_levels, map_levels
+
+__all__ = [
+    "MODES",
+    "Bank",
+    "Engine",
+    "Factor",
+    "Fold",
+    "Gaussian",
+    "Halo",
+    "Levels",
+    "Placement",
+    "Raw",
+    "Sites",
+    "Static",
+    "convolve_plane",
+    "derivatives",
+    "engine",
+    "extend",
+    "fence",
+    "fft_length",
+    "find_maxima",
+    "fold_levels",
+    "make_levels",
+    "map_levels",
+    "over_shards",
+    "pack_balls",
+    "period",
+    "placement_of",
+    "read_windows",
+    "scale_class",
+    "source_index",
+    "unsharded",
+]

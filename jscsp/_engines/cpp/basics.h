@@ -1,0 +1,149 @@
+// What every part of the engine shares: indices, checks, and the choice of vector instructions.
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <memory>
+#include <new>
+#include <stdexcept>
+#include <type_traits>
+#include <vector>
+
+#define JSCSP_INLINE __attribute__((always_inline))
+
+namespace jscsp {
+
+using Index = std::int64_t;
+using Indices = std::vector<Index>;
+
+// Bounds what a caller may ask for, far enough below 2^63 that sums of such numbers are safe.
+constexpr Index kLargest = Index{1} << 48;
+constexpr Index kWidestVector = 64;  // in bytes, and a cache line
+
+inline void require(bool condition, const char* message) {
+  if (!condition) throw std::invalid_argument(message);
+}
+
+inline bool below(Index value, Index end) { return value >= 0 && value < end; }
+
+inline Index times(Index a, Index b) {
+  require(a >= 0 && b >= 0 && (b == 0 || a <= kLargest / b), "a size is out of range");
+  return a * b;
+}
+
+inline Index product(const Indices& factors) {
+  Index total = 1;
+  for (const Index factor : factors) total = times(total, factor);
+  return total;
+}
+
+inline Index parts(Index total, Index size) { return (total + size - 1) / size; }
+
+template <class Container>
+Index length(const Container& items) {
+  return static_cast<Index>(items.size());
+}
+
+// Memory that the caller owns.
+template <class T>
+struct View {
+  T* data = nullptr;
+  Index size = 0;
+};
+
+// Working memory that starts on a cache line, and only ever grows.
+template <class T>
+class Scratch {
+ public:
+  T* hold(Index size) {
+    if (size > size_) {
+      data_.reset(static_cast<T*>(::operator new(times(size, sizeof(T)), kAlignment)));
+      std::memset(data_.get(), 0, size * sizeof(T));
+      size_ = size;
+    }
+    return data_.get();
+  }
+
+ private:
+  static constexpr std::align_val_t kAlignment{kWidestVector};
+  struct Free {
+    void operator()(T* data) const { ::operator delete(data, kAlignment); }
+  };
+  std::unique_ptr<T, Free> data_;
+  Index size_ = 0;
+};
+
+// Work that any number of threads share, each taking the next task until none is left.
+class Job {
+ public:
+  virtual ~Job() = default;
+  [[nodiscard]] virtual Index tasks() const = 0;
+  virtual void work() = 0;
+  // Runs once, after every thread has left `work`.
+  virtual void finish() {}
+
+ protected:
+  bool take(Index& task) {
+    task = next_.fetch_add(1, std::memory_order_relaxed);
+    return task < tasks();
+  }
+
+ private:
+  std::atomic<Index> next_{0};
+};
+
+template <class T, int kBytes>
+struct Vectors {
+  typedef T Type __attribute__((vector_size(kBytes)));  // NOLINT(modernize-use-using)
+  static constexpr Index kLanes = kBytes / sizeof(T);
+};
+
+template <class V, class T>
+JSCSP_INLINE inline V load(const T* from) {
+  V vector;
+  std::memcpy(&vector, from, sizeof vector);
+  return vector;
+}
+
+template <class V, class T>
+JSCSP_INLINE inline void store(T* to, const V& vector) {
+  std::memcpy(to, &vector, sizeof vector);
+}
+
+template <int kBytes>
+using Bytes = std::integral_constant<int, kBytes>;
+
+#ifdef __x86_64__
+inline int widest_vector() {
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 16;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 64 : 32;
+}
+
+// Only these two are compiled for more than the baseline. Their bodies are inlined into them.
+template <class Body>
+__attribute__((target("avx2,fma"))) void with_avx2(const Body& body) {
+  body(Bytes<32>{});
+}
+
+template <class Body>
+__attribute__((target("avx2,fma,avx512f,avx512dq"))) void with_avx512(const Body& body) {
+  body(Bytes<64>{});
+}
+#else
+inline int widest_vector() { return 16; }
+#endif
+
+// Runs `body(Bytes<n>)` with the instructions for vectors of `bytes`.
+template <class Body>
+void vectorised([[maybe_unused]] Index bytes, const Body& body) {
+#ifdef __x86_64__
+  if (bytes == 64) return with_avx512(body);
+  if (bytes == 32) return with_avx2(body);
+#endif
+  body(Bytes<16>{});
+}
+
+}  // namespace jscsp

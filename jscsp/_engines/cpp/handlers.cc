@@ -1,0 +1,221 @@
+// The handlers that XLA calls. Each turns its buffers and attributes into a job, whose constructor
+// checks them, and shares that job out over XLA's threads.
+#include <string>
+
+#include "filter.h"
+#include "maxima.h"
+#include "packing.h"
+#include "sweep.h"
+#include "xla/ffi/api/ffi.h"
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+#ifdef _WIN32
+#define JSCSP_EXPORT extern "C" __declspec(dllexport)
+#else
+#define JSCSP_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
+
+namespace jscsp {
+namespace {
+
+namespace ffi = xla::ffi;
+
+template <class T>
+T checked(ffi::ErrorOr<T> value) {
+  if (!value.has_value()) throw std::invalid_argument(value.error().message());
+  return *value;
+}
+
+template <class T>
+constexpr ffi::DataType type_of() {
+  if (std::is_same_v<T, bool>) return ffi::PRED;
+  if (std::is_same_v<T, std::int32_t>) return ffi::S32;
+  return std::is_same_v<T, float> ? ffi::F32 : ffi::F64;
+}
+
+template <class T>
+View<T> view(const ffi::AnyBuffer& buffer) {
+  require(buffer.element_type() == type_of<std::remove_const_t<T>>(),
+          "a buffer has the wrong type");
+  return {static_cast<T*>(buffer.untyped_data()), static_cast<Index>(buffer.element_count())};
+}
+
+// Faulting in a large result page by page would take longer than filtering it.
+void ask_for_huge_pages([[maybe_unused]] const ffi::AnyBuffer& buffer) {
+#ifdef MADV_HUGEPAGE
+  constexpr std::size_t kPage = 4096;
+  constexpr std::size_t kWorthwhile = std::size_t{4} << 20U;
+  void* start = buffer.untyped_data();
+  std::size_t size = buffer.size_bytes();
+  if (size >= kWorthwhile && std::align(kPage, kPage, start, size) != nullptr) {
+    madvise(start, size / kPage * kPage, MADV_HUGEPAGE);
+  }
+#endif
+}
+
+// One call's operands, results and attributes. Buffers are handed out in order.
+class Call {
+ public:
+  Call(ffi::RemainingArgs operands, ffi::RemainingRets results, ffi::Dictionary attributes)
+      : operands_(operands), results_(results), attributes_(attributes) {}
+
+  [[nodiscard]] ffi::AnyBuffer peek() const {
+    return checked(operands_.get<ffi::AnyBuffer>(read_));
+  }
+
+  template <class T>
+  View<const T> operand() {
+    return view<const T>(checked(operands_.get<ffi::AnyBuffer>(read_++)));
+  }
+
+  template <class T>
+  std::vector<View<const T>> operands(const char* count) {
+    std::vector<View<const T>> views;
+    for (Index k = number(count); k > 0; --k) views.push_back(operand<T>());
+    return views;
+  }
+
+  template <class T>
+  View<T> result() {
+    const ffi::AnyBuffer buffer = *checked(results_.get<ffi::AnyBuffer>(written_++));
+    ask_for_huge_pages(buffer);
+    return view<T>(buffer);
+  }
+
+  template <class T>
+  std::vector<View<T>> results() {
+    std::vector<View<T>> views;
+    while (written_ < results_.size()) views.push_back(result<T>());
+    return views;
+  }
+
+  template <class T = Index>
+  [[nodiscard]] T number(const char* name) const {
+    return checked(attributes_.get<T>(name));
+  }
+
+  template <class T = Index>
+  [[nodiscard]] std::vector<T> list(const char* name) const {
+    const auto span = checked(attributes_.get<ffi::Span<const T>>(name));
+    return {span.begin(), span.end()};
+  }
+
+ private:
+  ffi::RemainingArgs operands_;
+  ffi::RemainingRets results_;
+  ffi::Dictionary attributes_;
+  std::size_t read_ = 0, written_ = 0;
+};
+
+template <class T, class W>
+Recipe<T, W> read_recipe(Call& call) {
+  const Grid grid{call.number("batch"), call.list("lengths"),        call.number("channels"),
+                  call.list("modes"),   call.number<double>("cval"), call.number("vector_bytes")};
+  const View<const T> x = call.operand<T>();
+  const auto shape = call.peek().dimensions();
+  require(shape.size() == 5, "the taps need five axes");
+  return {grid,
+          {x, call.operand<T>(), shape[0], shape[4], call.list("symmetries"), call.list("terms"),
+           call.list<double>("weights"), call.number("derived")}};
+}
+
+template <class T>
+ProgramData<T> read_program(Call& call) {
+  return {
+      call.list("code"), call.list<double>("constants"), {call.operand<T>(), call.operand<T>()}};
+}
+
+template <class T, class W>
+std::shared_ptr<Job> make_job(Call& call, std::string_view name) {
+  if (name == "packing") {
+    Balls<T> balls{call.operand<T>(), call.operand<T>(), call.operand<T>(),
+                   call.list<double>("polynomial")};
+    return std::make_shared<Packing<T>>(std::move(balls), call.result<bool>());
+  }
+  Recipe<T, W> recipe = read_recipe<T, W>(call);
+  if (name == "filter") {
+    return std::make_shared<Filter<T, W>>(std::move(recipe), call.list("margins"),
+                                          call.results<T>());
+  }
+  if (name == "sweep") {
+    SweepData<T> data{
+        call.list("code"),        call.list("record"),  call.list<double>("constants"),
+        call.number("slots"),     call.number("notes"), {call.operand<T>(), call.operand<T>()},
+        call.operands<T>("maps"), call.results<T>(),    call.number("every_level") != 0};
+    return std::make_shared<Sweep<T, W>>(std::move(recipe), std::move(data));
+  }
+  ProgramData<T> program = read_program<T>(call);
+  if (name == "maxima") {
+    const View<const T> floor = call.operand<T>();
+    require(floor.size == 1, "the floor must be one number");
+    const Sites<T> sites{call.result<std::int32_t>(), call.result<std::int32_t>(), call.result<T>(),
+                         call.result<std::int32_t>()};
+    return std::make_shared<Maxima<T, W>>(std::move(recipe), std::move(program), floor.data[0],
+                                          sites);
+  }
+  require(name == "windows", "unknown job");
+  const auto level = call.operand<std::int32_t>();
+  const auto sample = call.operand<std::int32_t>();
+  return std::make_shared<Windows<T, W>>(std::move(recipe), std::move(program),
+                                         call.number("reach"), level, sample, call.results<T>());
+}
+
+std::shared_ptr<Job> make_job(Call call) {
+  const auto name = call.number<std::string_view>("job");
+  if (call.peek().element_type() == ffi::F64) return make_job<double, double>(call, name);
+  if (call.number("wide") != 0) return make_job<float, double>(call, name);
+  return make_job<float, float>(call, name);
+}
+
+// No exception may reach XLA.
+template <class Action>
+ffi::Error attempt(const Action& action) {
+  try {
+    action();
+    return ffi::Error::Success();
+  } catch (const std::invalid_argument& error) {
+    return ffi::Error::InvalidArgument(std::string("jscsp: ") + error.what());
+  } catch (const std::exception& error) {
+    return {ffi::ErrorCode::kResourceExhausted, std::string("jscsp: ") + error.what()};
+  }
+}
+
+// The calling thread works too, and never waits: the pool may have no other thread free.
+ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
+                   ffi::Dictionary attributes) {
+  std::shared_ptr<Job> job;
+  const ffi::Error refusal = attempt([&] { job = make_job({operands, results, attributes}); });
+  const Index workers = job ? std::max<Index>(std::min(pool.num_threads(), job->tasks()), 1) : 1;
+  ffi::CountDownPromise done(workers);
+  ffi::Future future(done);
+  if (!job) {
+    done.CountDown(refusal);
+    return future;
+  }
+  auto work = [job, done, busy = std::make_shared<std::atomic<Index>>(workers)]() mutable {
+    done.CountDown(attempt([&] {
+      job->work();
+      if (--*busy == 0) job->finish();
+    }));
+  };
+  for (Index helper = 1; helper < workers; ++helper) pool.Schedule(decltype(work)(work));
+  work();
+  return future;
+}
+
+XLA_FFI_DEFINE_HANDLER(
+    kHandler, handle,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets().Attrs());
+
+}  // namespace
+
+JSCSP_EXPORT XLA_FFI_Error* jscsp_handler(XLA_FFI_CallFrame* frame) { return kHandler(frame); }
+JSCSP_EXPORT int jscsp_widest_vector() { return widest_vector(); }
+JSCSP_EXPORT const char* jscsp_jaxlib_version() { return JSCSP_JAXLIB_VERSION; }
+// Changes whenever Python and C++ must change together; library.py holds the same number.
+JSCSP_EXPORT int jscsp_interface() { return 1; }
+
+}  // namespace jscsp

@@ -1,0 +1,183 @@
+// An interpreter for pointwise functions, which program.py translates from jax.numpy. Each
+// instruction works on a chunk of samples, and truth values are 0 and 1.
+#pragma once
+
+#include <cmath>
+
+#include "fields.h"
+
+namespace jscsp {
+
+// In the order of Op in program.py. `a`, `b` and `c` are registers unless a comment says otherwise.
+enum Op : std::uint8_t {
+  kNumber,     // constant a
+  kParameter,  // the level's parameter a
+  kRead,       // reading a
+  kLoad,       // slot a
+  kStore,      // to slot a
+  kAdd,
+  kSubtract,
+  kMultiply,
+  kDivide,
+  kMultiplyAdd,
+  kMax,
+  kLess,
+  kLessOrEqual,
+  kEqual,
+  kSelect,
+  kNegate,
+  kAbs,
+  kSqrt,
+  kExp,
+  kLog,
+  kOps,
+};
+
+struct Instruction {
+  Index op, target, a, b, c;
+};
+
+// The code starts with how many instructions depend on the level alone, and so run once for it.
+struct Program {
+  std::vector<Instruction> code;
+  std::vector<double> constants;
+  Index setup, registers = 1;
+
+  Program(const Indices& words, std::vector<double> numbers, Index parameters, Index readings,
+          Index slots)
+      : constants(std::move(numbers)), setup(words.empty() ? 0 : words[0]) {
+    constexpr Index kMostRegisters = 4096;
+    require(length(words) % 5 == 1 && below(setup, (length(words) / 5) + 1), "the code is cut off");
+    const std::array<Index, kAdd> sources{length(constants), parameters, readings, slots, slots};
+    for (Index at = 1; at < length(words); at += 5) {
+      const Instruction i{words[at], words[at + 1], words[at + 2], words[at + 3], words[at + 4]};
+      require(below(i.op, kOps), "unknown instruction");
+      require(i.op >= kAdd || below(i.a, sources[i.op]), "an instruction has no such source");
+      require(length(code) >= setup || i.op < kRead || i.op >= kAdd, "the setup reads samples");
+      for (const Index used : {i.target, i.op < kAdd ? 0 : i.a, i.b, i.c}) {
+        require(below(used, kMostRegisters), "no such register");
+        registers = std::max(registers, used + 1);
+      }
+      code.push_back(i);
+    }
+  }
+};
+
+// Two tables, the scales and the caller's own, with a row for each parameter and a column for
+// each level.
+template <class T>
+struct Parameters {
+  View<const T> scales, others;
+
+  [[nodiscard]] Index count(Index levels) const {
+    require(scales.size % levels == 0 && others.size % levels == 0,
+            "a parameter needs one value for each level");
+    return (scales.size + others.size) / levels;
+  }
+
+  [[nodiscard]] T operator[](Index at) const {
+    return at < scales.size ? scales.data[at] : others.data[at - scales.size];
+  }
+};
+
+template <class T>
+class Machine {
+ public:
+  template <class W>
+  Machine(const Program& program, const Recipe<T, W>& recipe)
+      : program_(program),
+        bytes_(recipe.grid.vector_bytes),
+        levels_(recipe.levels),
+        data_(storage_.hold(program.registers * kChunk)) {}
+
+  void start_level(const Parameters<T>& parameters, Index level, Index count = kChunk) {
+    execute(0, program_.setup, count, [&](const Instruction& i, T* target) {
+      const T value = i.op == kNumber ? static_cast<T>(program_.constants[i.a])
+                                      : parameters[(i.a * levels_) + level];
+      std::fill_n(target, count, value);
+    });
+  }
+
+  // `slot(op, number, values)` loads or stores a slot at these places.
+  template <class W, class Places, class Slot>
+  void run(const Fields<T, W>& fields, Places places, Index count, const Slot& slot) {
+    execute(program_.setup, length(program_.code), count, [&](const Instruction& i, T* values) {
+      if (i.op == kRead) fields.read(i.a, places, count, values);
+      if (i.op == kLoad || i.op == kStore) slot(i.op, i.a, values);
+    });
+  }
+
+ private:
+  template <class Transfer>
+  void execute(Index begin, Index end, Index count, const Transfer& transfer) {
+    const Instruction* code = program_.code.data();
+    while (begin < end) {
+      if (code[begin].op < kAdd) {
+        transfer(code[begin], data_ + (code[begin].target * kChunk));
+        ++begin;
+      } else {
+        begin = calculate(begin, end, count);
+      }
+    }
+  }
+
+  // Runs up to the next transfer, and returns its position.
+  Index calculate(Index at, Index end, Index count) {
+    vectorised(bytes_, [&](auto bytes) JSCSP_INLINE {
+      for (; at < end && program_.code[at].op >= kAdd; ++at) {
+        step<Vectors<T, decltype(bytes)::value>>(program_.code[at], count);
+      }
+    });
+    return at;
+  }
+
+  template <class Vs>
+  JSCSP_INLINE void step(const Instruction& i, Index count) {
+    using V = typename Vs::Type;
+    T* out = data_ + (i.target * kChunk);
+    const T* as = data_ + (i.a * kChunk);
+    const T* bs = data_ + (i.b * kChunk);
+    const T* cs = data_ + (i.c * kChunk);
+    const V zero{};
+    const V one = zero + 1;
+    const auto each = [&](const auto& f) JSCSP_INLINE {
+      for (Index block = 0; block < count; block += kBlock * Vs::kLanes) {
+        for (Index n = 0; n < kBlock; ++n) {
+          const Index k = block + (n * Vs::kLanes);
+          store(out + k, f(load<V>(as + k), load<V>(bs + k), load<V>(cs + k)));
+        }
+      }
+    };
+    const auto each_sample = [&](const auto& f) JSCSP_INLINE {
+      for (Index k = 0; k < count; ++k) out[k] = f(as[k]);
+    };
+#define JSCSP_EACH(value)                                                    \
+  each([&]([[maybe_unused]] V a, [[maybe_unused]] V b, [[maybe_unused]] V c) \
+           JSCSP_INLINE { return value; })
+    switch (i.op) {
+      case kAdd: return JSCSP_EACH(a + b);
+      case kSubtract: return JSCSP_EACH(a - b);
+      case kMultiply: return JSCSP_EACH(a * b);
+      case kDivide: return JSCSP_EACH(a / b);
+      case kMultiplyAdd: return JSCSP_EACH((a * b) + c);
+      case kMax: return JSCSP_EACH(a == a ? (a > b ? a : b) : a);  // NOLINT: a NaN wins
+      case kLess: return JSCSP_EACH(a < b ? one : zero);
+      case kLessOrEqual: return JSCSP_EACH(a <= b ? one : zero);
+      case kEqual: return JSCSP_EACH(a == b ? one : zero);
+      case kSelect: return JSCSP_EACH(a == zero ? b : c);
+      case kNegate: return JSCSP_EACH(-a);
+      case kAbs: return each_sample([](T a) JSCSP_INLINE { return std::abs(a); });
+      case kSqrt: return each_sample([](T a) JSCSP_INLINE { return std::sqrt(a); });
+      case kExp: return each_sample([](T a) JSCSP_INLINE { return std::exp(a); });
+      default: return each_sample([](T a) JSCSP_INLINE { return std::log(a); });
+    }
+#undef JSCSP_EACH
+  }
+
+  const Program& program_;
+  Index bytes_, levels_;
+  Scratch<T> storage_;
+  T* data_;
+};
+
+}  // namespace jscsp

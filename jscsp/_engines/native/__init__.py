@@ -1,0 +1,1 @@
+"""The Python side of the C++ engine in ../cpp: loading it, and describing work to it."""

@@ -1,1 +1,0 @@
-"""The separable pass, and everything that exists only to please XLA."""
