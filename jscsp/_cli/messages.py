@@ -1,10 +1,11 @@
 """Everything that goes to stderr."""
 
 import contextlib
+import shutil
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 
@@ -55,14 +56,20 @@ def name_of(file: Path, series: int | None) -> str:
 
 
 def progress(
-    items: Sequence[Item], quiet: bool, unit: str = "file"
+    items: Sequence[Item], quiet: bool, unit: str = "file", doing: str = ""
 ) -> contextlib.AbstractContextManager[Iterable[Item]]:
     """The items, with a progress bar if there are several and stderr is a terminal."""
     if not shows_bars(quiet) or len(items) == 1:
         return contextlib.nullcontext(items)
     from tqdm import tqdm
 
-    return tqdm(items, unit=unit, leave=False, file=sys.stderr)
+    return tqdm(items, unit=unit, **bar_options(doing))
+
+
+def bar_options(doing: str) -> dict[str, Any]:
+    """For tqdm, which left to itself draws nothing on a terminal that reports no size."""
+    columns, lines = shutil.get_terminal_size()
+    return {"desc": doing, "leave": False, "file": sys.stderr, "ncols": columns - 1, "nrows": lines}
 
 
 def shows_bars(quiet: bool) -> bool:

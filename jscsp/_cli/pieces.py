@@ -4,14 +4,13 @@ import contextlib
 import dataclasses
 import itertools
 import math
-import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jscsp
-from jscsp._cli.messages import progress, shows_bars
+from jscsp._cli.messages import bar_options, progress, shows_bars
 from jscsp._cli.source import Source, count_not_finite
 from jscsp.io._formats.choice import format_of
 from jscsp.io._lazy import Box, LazyArray
@@ -46,7 +45,7 @@ class Pieces:
         """
         picture = np.full(self.data.shape[-2:] if project else (), np.nan, np.float32)
         not_finite = 0
-        with progress(self.boxes(), self.quiet, "piece") as boxes:
+        with progress(self.boxes(), self.quiet, "piece", "checking") as boxes:
             for box in boxes:
                 samples = self.data[box]
                 not_finite += count_not_finite(samples)
@@ -108,7 +107,7 @@ def fit_blobs(
     window = np.minimum(x.piece + 2 * margin, shape)
     rows, parts = [], []
     occupied = list(np.unique(index // x.piece, axis=0).astype(int))
-    with progress(occupied, x.quiet, "piece") as places:
+    with progress(occupied, x.quiet, "piece", "fitting") as places:
         for place in places:
             start = np.clip(place * x.piece - margin, 0, shape - window)
             near = np.flatnonzero(((start <= index) & (index <= start + window - 1)).all(axis=1))
@@ -138,6 +137,5 @@ def _scheduler(quiet: bool) -> contextlib.ExitStack:
         from tqdm.dask import TqdmCallback
         from tqdm.std import tqdm
 
-        bar = TqdmCallback(tqdm_class=tqdm, desc="searching", leave=False, file=sys.stderr)
-        stack.enter_context(bar)
+        stack.enter_context(TqdmCallback(tqdm_class=tqdm, unit="step", **bar_options("searching")))
     return stack
