@@ -1,16 +1,18 @@
 """Fitted scales against the truth, the Cramér-Rao bound and a loop over SciPy."""
 
+import functools
 import math
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, spatial
 from skimage import data
 
 import jscsp
 from experiments.report import Row, write_table
+from experiments.simulate import lattice, pairs, profile, spots
 from experiments.timing import median_seconds, seconds
 
 NOISE = 0.01  # of a spot's height
@@ -18,12 +20,20 @@ BACKGROUND = 0.2
 CELL = 36  # each spot has a square of this side to itself
 SPOT_SIGMAS = (0.5, 0.7, 1.0, 1.5, 2.0, 3.0)
 BLUR_SIGMAS = (0.2, 0.3, 0.5, 1.0, 2.0, 4.0, 8.0)
+# σ, and in photons the spot's height and the background.
+PHOTONS = ((0.7, 100, 5), (1.3, 30, 10), (1.3, 100, 0), (1.3, 1000, 10), (2.5, 50, 20))
+PAIRS = (2.0, 2.5, 3.0, 4.0)  # in σ
+GAIN = 2.5
+CAREFUL = {"neighbours": True, "background": "plane"}
 
 
 def run(output: Path) -> None:
     write_table(output / "blur.csv", blur_recovery(), show=True)
     write_table(output / "accuracy.csv", [spot_accuracy(sigma) for sigma in SPOT_SIGMAS], show=True)
+    write_table(output / "photons.csv", [photon_accuracy(*case) for case in PHOTONS], show=True)
+    write_table(output / "pairs.csv", [pair_accuracy(apart) for apart in PAIRS], show=True)
     write_table(output / "speed.csv", speed(), show=True)
+    write_table(output / "crowd_speed.csv", crowd_speed(), show=True)
 
 
 def blur_recovery() -> list[Row]:
@@ -70,6 +80,73 @@ def spot_accuracy(sigma: float, side: int = 45) -> Row:
         "position_error / scatter": rms(np.asarray(fit.position_error)[good]) / position_rms,
         "detect_blobs RMS error %": 100 * rms(np.asarray(blobs.sigma) - sigma) / sigma,
     }
+
+
+def photon_accuracy(sigma: float, height: float, background: float, side: int = 45) -> Row:
+    """Spots with photon noise, fitted with every option, against the bound for a flat level."""
+    rng = np.random.default_rng(0)
+    centres = lattice(side, CELL, rng)
+    image = GAIN * rng.poisson(background + spots((side * CELL,) * 2, centres, sigma, height))
+    starts = rough_starts(centres, np.full(side**2, sigma), rng)
+    fit = jax.device_get(jscsp.fit_blobs(image, *starts, gain=GAIN, **CAREFUL))
+    shifts = (centres - centres.round())[:100]
+    bounds = np.array([photon_bounds(sigma, height, background, shift) for shift in shifts])
+    good = fit.converged
+    position, width = rms((fit.position - centres)[good]), rms(fit.sigma[good] - sigma)
+    return {
+        "sigma": sigma,
+        "height": height,
+        "background": background,
+        "converged": good.mean(),
+        "position / bound": position / rms(bounds[:, :2]),
+        "sigma / bound": width / rms(bounds[:, 2]),
+        "position_error / scatter": rms(fit.position_error[good]) / position,
+        "sigma_error / scatter": rms(fit.sigma_error[good]) / width,
+    }
+
+
+def pair_accuracy(apart: float, sigma: float = 1.5, side: int = 20) -> Row:
+    """Pairs of spots with photon noise, where the detector finds both."""
+    rng = np.random.default_rng(0)
+    centres = pairs(lattice(side, CELL, rng), apart * sigma, rng)
+    image = rng.poisson(20 + spots((side * CELL,) * 2, centres, sigma, 500))
+    blobs = jscsp.detect_blobs(image, np.geomspace(sigma / 1.5, sigma * 1.5, 5), threshold_rel=0.3)
+    position = np.asarray(blobs.position)
+    distance, nearest = spatial.KDTree(centres).query(position)
+    matched = np.isin(np.arange(len(centres)), nearest[distance < sigma]).reshape(2, -1)
+    resolved = matched.all(axis=0)[nearest % side**2] & (distance < sigma)
+    row: Row = {"apart": apart, "resolved": matched.all(axis=0).mean()}
+    if not resolved.any():
+        return row
+    fit = jscsp.fit_blobs(image, position, blobs.sigma, gain=1, **CAREFUL)
+    before, after = (rms((p - centres[nearest])[resolved]) for p in (position, fit.position))
+    return row | {
+        "detector": before,
+        "fit": after,
+        "fit / detector": after / before,
+        "position_error / scatter": rms(fit.position_error[resolved & fit.converged]) / after,
+    }
+
+
+def crowd_speed(count: int = 10_000) -> list[Row]:
+    """The fit with neighbours and a plane against the plain one, for spots apart and at random."""
+    rng = np.random.default_rng(0)
+    side = math.isqrt(count)
+    fields = {
+        "apart": lattice(side, 20, rng),
+        "at random, one in 400 pixels": rng.uniform(0, 20 * side - 1, (count, 2)),
+        "at random, one in 100 pixels": rng.uniform(0, 10 * side - 1, (count, 2)),
+    }
+    rows: list[Row] = []
+    for name, centres in fields.items():
+        light = spots((20 * side,) * 2, centres, 1.5)
+        image = rng.normal(BACKGROUND + light, NOISE).astype(np.float32)
+        fit = functools.partial(jscsp.fit_blobs, image, centres.round(), 1.6)
+        times = median_seconds(
+            {"plain": fit, "neighbours": functools.partial(fit, **CAREFUL)}, rounds=3
+        )
+        rows.append({"spots": name, **times, "ratio": times["neighbours"] / times["plain"]})
+    return rows
 
 
 def speed(side: int = 100) -> list[Row]:
@@ -123,12 +200,6 @@ def rough_starts(
     return centres.round(), np.hypot(sigmas, 0.45) * rng.uniform(0.9, 1.1, len(sigmas))
 
 
-def profile(x: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
-    """A Gaussian of height 1, averaged over the pixels at `x`."""
-    area = special.ndtr((x + 0.5) / sigma) - special.ndtr((x - 0.5) / sigma)
-    return math.sqrt(2 * math.pi) * sigma * area
-
-
 def residuals(parameters: np.ndarray, grid: list[np.ndarray], patch: np.ndarray) -> np.ndarray:
     height, background, row, column, sigma = parameters
     spot = np.outer(profile(grid[0] - row, sigma), profile(grid[1] - column, sigma))
@@ -158,6 +229,15 @@ def cramer_rao_bound(sigma: float, shift: np.ndarray) -> float:
     grid = [np.arange(CELL) - CELL // 2] * 2
     columns = jacobian(np.array([1, BACKGROUND, *shift, sigma]), grid, np.empty((CELL, CELL)))
     return NOISE * math.sqrt(np.linalg.inv(columns.T @ columns)[-1, -1])
+
+
+def photon_bounds(sigma: float, height: float, background: float, shift: np.ndarray) -> np.ndarray:
+    """The least standard errors of the row, the column and σ under photon noise."""
+    grid = [np.arange(CELL) - CELL // 2] * 2
+    parameters, empty = np.array([height, background, *shift, sigma]), np.zeros((CELL, CELL))
+    columns = jacobian(parameters, grid, empty)
+    mean = np.maximum(residuals(parameters, grid, empty), 1e-9)
+    return np.sqrt(np.diag(np.linalg.inv(columns.T @ (columns / mean[:, None]))))[2:]
 
 
 def scipy_sigma(image: np.ndarray, centre: np.ndarray, sigma: float, **options: object) -> float:

@@ -1,53 +1,99 @@
-"""Fitting any number of blobs in batches of one size."""
+"""Work on any number of blobs, in batches of one size for each shape of patch."""
 
+import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._checks import (
-    AnyArray,
-    numpy_for,
-)
-from jscsp._fitting.patch_fit import PatchFit
+from jscsp._checks import AnyArray, numpy_for
+
+Shape: TypeAlias = tuple[int, ...]
 
 # A batch is small enough to stay in the cache, and not to wait long for its slowest fit.
 _BATCH_PIXELS = 2**17
 _BATCH_BLOBS = 256
 
 
-def batch_size(shape: tuple[int, ...]) -> int:
-    """How many patches of this shape are fitted at once."""
-    return min(max(_BATCH_PIXELS // math.prod(shape), 1), _BATCH_BLOBS)
+class Batches(NamedTuple):
+    """Loops over the `active` rows of a pytree of arrays.
+
+    A plain call loops in Python and skips the other rows, so that what is compiled does not
+    depend on the number of blobs. A traced call visits every row, in a compiled loop. Either way
+    a function is told which rows of its batch count.
+
+    Attributes:
+        groups: The shapes of the patches, each with the rows that it serves.
+        traced: Whether any of the data are.
+    """
+
+    groups: list[tuple[Shape, np.ndarray]]
+    traced: bool
+
+    def map(self, function: Callable[..., Any], rows: Any, active: AnyArray, old: Any) -> Any:
+        """`old`, with its active rows replaced by those of `function(shape, batch, counts)`."""
+        for shape, index, batches in self._batches(rows, active):
+            apply = functools.partial(_spread, function, shape)
+            if self.traced:
+                new = lax.map(apply, batches)
+            else:
+                parts = [apply(batch) for batch in _unstacked(batches)]
+                new = jax.tree.map(lambda *fields: np.stack(fields), *parts)
+            old = jax.tree.map(functools.partial(self._replaced, index, active), old, new)
+        return old
+
+    def fold(self, function: Callable[..., Any], rows: Any, active: AnyArray, state: Any) -> Any:
+        """`state` after `function(shape, batch, counts, state)` on each batch."""
+        for shape, _, batches in self._batches(rows, active):
+            state = self.loop(functools.partial(_spread, function, shape), batches, state)
+        return state
+
+    def loop(self, step: Callable[[Any, Any], Any], items: Any, state: Any) -> Any:
+        """`state` after `step(item, state)` for each of `items` along their first axis."""
+        if self.traced:
+            return lax.scan(lambda state, item: (step(item, state), None), state, items)[0]
+        for item in _unstacked(items):
+            state = step(item, state)
+        return state
+
+    def _batches(self, rows: Any, active: AnyArray) -> Iterator[tuple[Shape, np.ndarray, Any]]:
+        """For each group: its shape, its rows, and their stacked batches with what counts."""
+        for shape, members in self.groups:
+            index = members if self.traced else members[active[members]]
+            if not len(index):
+                continue
+            size = min(max(_BATCH_PIXELS // math.prod(shape), 1), _BATCH_BLOBS)
+            size = min(size, len(index)) if self.traced else size
+            padded = np.resize(index, (-(-len(index) // size), size))
+            counts = active[padded] & (np.arange(padded.size).reshape(padded.shape) < len(index))
+            yield shape, index, (jax.tree.map(operator.itemgetter(padded), rows), counts)
+
+    def _replaced(self, index: np.ndarray, active: AnyArray, old: Any, new: Any) -> AnyArray:
+        new = new.reshape(-1, *old.shape[1:])[: len(index)]
+        if self.traced:
+            return jnp.asarray(old).at[index].set(by_row(active[index], new, old[index]))
+        result = old.copy()
+        result[index] = new
+        return result
 
 
-def eager_batches(
-    fit_batch: Callable[..., PatchFit], centres: AnyArray, widths: AnyArray, size: int
-) -> PatchFit:
-    """A loop in Python, so that the compiled program does not depend on the number of blobs."""
-    batches = zip(_batched(centres, size), _batched(widths, size), strict=True)
-    return joined([fit_batch(*batch) for batch in batches], slice(len(centres)))
+def by_row(chosen: AnyArray, these: Any, others: Any) -> Any:
+    """The `chosen` rows of one pytree, and the remaining rows of another."""
+    xp = numpy_for((chosen, these, others))
+    return jax.tree.map(
+        lambda a, b: xp.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), these, others
+    )
 
 
-def traced_batches(
-    fit_batch: Callable[..., PatchFit], centres: AnyArray, widths: AnyArray, size: int
-) -> PatchFit:
-    """The same loop, compiled."""
-    size = min(size, len(centres))
-    batches = _batched(centres, size), _batched(widths, size)
-    fit = lax.map(lambda batch: fit_batch(*batch), batches)
-    return PatchFit._make(field.reshape(-1, *field.shape[2:])[: len(centres)] for field in fit)
+def _spread(function: Callable[..., Any], shape: Shape, batch: Any, *state: Any) -> Any:
+    return function(shape, *batch, *state)
 
 
-def _batched(rows: AnyArray, size: int) -> AnyArray:
-    """`rows` in batches of `size`, filled up with NaN rows, which fail at their first step."""
-    padded = numpy_for(rows).pad(rows, [(0, -len(rows) % size), (0, 0)], constant_values=np.nan)
-    return padded.reshape(-1, size, rows.shape[1])
-
-
-def joined(parts: list[PatchFit], rows: np.ndarray | slice) -> PatchFit:
-    """These rows of the parts, laid end to end."""
-    xp = numpy_for(parts)
-    return jax.tree.map(lambda *fields: xp.concatenate(fields)[rows], *parts)
+def _unstacked(tree: Any) -> Iterator[Any]:
+    leaves, structure = jax.tree.flatten(tree)
+    return (jax.tree.unflatten(structure, item) for item in zip(*leaves, strict=True))

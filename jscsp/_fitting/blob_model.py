@@ -1,117 +1,234 @@
-"""A Gaussian blob on a flat background as a least-squares problem. Lengths are in samples."""
+"""A Gaussian blob as a problem of weighted least squares. Lengths are in samples.
 
-import functools
+The parameters are the blob's, then the coefficients of terms that are linear: the background,
+and the ways in which the nearest neighbour's light may differ from its present fit.
+"""
+
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 
+from jscsp._fitting.columns import Columns, combination, gram, joined, project, variations
+from jscsp._fitting.counts import Counts
 from jscsp._fitting.least_squares import Linearisation
-from jscsp._fitting.minimum import matmul
-from jscsp._fitting.patches import Patch
+from jscsp._fitting.minimum import matmul, positive_inverse
+from jscsp._fitting.patches import Frame, Spot, outer
 from jscsp._kernels import gaussian
+
+# The neighbour is held to its present fit with this share of what its own patch says about it.
+# That settles it where this patch hardly sees it, and leaves it free where it matters.
+_NEIGHBOUR_STIFFNESS = 1e-3
+
+
+class Model(NamedTuple):
+    """What is fitted."""
+
+    boxes: int
+    per_axis: bool
+    plane: bool
 
 
 class Blob(NamedTuple):
-    """The parameters, relative to the patch's starting position and σ.
+    """The blob's parameters, relative to the starting position and σ.
 
     The mass is fitted in place of the height, because the data fix it even when σ is tiny.
     """
 
     mass: jax.Array
-    background: jax.Array
     shift: jax.Array  # in starting σ
     growth: jax.Array  # of log σ, for each axis
 
 
-def as_blob(parameters: jax.Array, patch: Patch) -> Blob:
-    """Name the entries of a parameter vector, which ends with one growth or one for each axis."""
-    ndim = patch.values.ndim
-    growth = jnp.broadcast_to(parameters[2 + ndim :], (ndim,))
-    return Blob(parameters[0], parameters[1], parameters[2 : 2 + ndim], growth)
+class Terms(NamedTuple):
+    """The linear terms."""
+
+    columns: Columns
+    owners: jax.Array  # 1 where a parameter (row) multiplies a column
+    stiffness: jax.Array  # the penalty on the square of each parameter
 
 
-def first_guess(patch: Patch, boxes: int, per_axis: bool) -> jax.Array:
-    """The starting position and σ, with the mass and background that suit them best."""
-    ndim = patch.values.ndim
-    zeros = jnp.zeros(2 + ndim + (ndim if per_axis else 1), patch.values.dtype)
-    shape = jnp.where(patch.valid, _outer(_profiles(as_blob(zeros, patch), patch, boxes)), 0)
-    total, mean = jnp.sum(shape), jnp.sum(patch.values) / patch.size
-    covariance = jnp.sum(shape * patch.values) - total * mean
-    mass = covariance / (jnp.sum(shape**2) - total**2 / patch.size)
-    return zeros.at[:2].set(jnp.stack([mass, mean - mass * total / patch.size]))
+class Problem(NamedTuple):
+    """The data of one fit, of order 1."""
+
+    frame: Frame
+    values: jax.Array  # 0 where they take no part
+    weights: tuple[jax.Array, ...]  # along each axis
+    mask: jax.Array | None  # as 0 and 1
+    terms: Terms
+    counts: Counts | None
+
+    @property
+    def weight(self) -> jax.Array:
+        """Of each sample."""
+        return outer(self.weights) if self.mask is None else outer(self.weights) * self.mask
 
 
-def misfit(parameters: jax.Array, patch: Patch, boxes: int) -> jax.Array:
-    """The sum of squared residuals."""
-    blob = as_blob(parameters, patch)
-    return jnp.sum(_residuals(blob, _profiles(blob, patch, boxes), patch) ** 2)
+def blob_size(ndim: int, model: Model) -> int:
+    """How many of the parameters are the blob's own."""
+    return 1 + ndim + (ndim if model.per_axis else 1)
 
 
-def linearise(parameters: jax.Array, patch: Patch, boxes: int) -> Linearisation:
-    """The normal equations, without forming the Jacobian.
+def as_blob(parameters: jax.Array, ndim: int, model: Model) -> Blob:
+    """Name the first entries of a parameter vector."""
+    growth = parameters[1 + ndim : blob_size(ndim, model)]
+    return Blob(parameters[0], parameters[1 : 1 + ndim], jnp.broadcast_to(growth, (ndim,)))
 
-    Each of its columns is an outer product of vectors, one for each axis, and so is the product
-    of two columns.
-    """
-    blob = as_blob(parameters, patch)
-    ndim = patch.values.ndim
+
+def to_spot(blob: Blob, frame: Frame) -> Spot:
+    """The blob in the coordinates of the image."""
+    return Spot(
+        frame.position + frame.sigma * blob.shift,
+        frame.sigma * jnp.exp(blob.growth),
+        blob.mass * jnp.exp(-jnp.sum(blob.growth)),
+    )
+
+
+def from_spot(spot: Spot, frame: Frame) -> Blob:
+    """The inverse of `to_spot`."""
+    growth = jnp.log(spot.sigma / frame.sigma)
+    mass = spot.amplitude * jnp.exp(jnp.sum(growth))
+    return Blob(mass, (spot.position - frame.position) / frame.sigma, growth)
+
+
+def light_of(spot: Spot, frame: Frame, model: Model) -> jax.Array:
+    """What a blob adds to the samples within its frame."""
+    blob = from_spot(spot, frame)
+    return jnp.where(frame.inside, blob.mass * outer(_profiles(blob, frame, model)), 0)
+
+
+def background_terms(frame: Frame, model: Model) -> Terms:
+    """A level at the starting position, and for a plane its rise over the half-width."""
+    ones = [jnp.ones_like(offsets) for offsets in frame.offsets]
+    ramps = [offsets / frame.half_width[axis] for axis, offsets in enumerate(frame.offsets)]
+    columns = variations(ones, ramps) if model.plane else variations(ones)
+    count, dtype = len(columns[0]), frame.sigma.dtype
+    return Terms(columns, jnp.eye(count, dtype=dtype), jnp.zeros(count, dtype))
+
+
+def background_at(parameters: jax.Array, frame: Frame, model: Model) -> jax.Array:
+    """The background under the blob's centre."""
+    ndim = len(frame.offsets)
+    level, *rises = parameters[blob_size(ndim, model) :][: 1 + ndim * model.plane]
+    moved = as_blob(parameters, ndim, model).shift * frame.sigma / frame.half_width
+    return level + sum(rise * moved[axis] for axis, rise in enumerate(rises))
+
+
+def with_neighbour(terms: Terms, neighbour: Spot, frame: Frame, model: Model) -> Terms:
+    """`terms`, and the derivatives of a neighbour's light; zeros if its amplitude is 0."""
+    present = neighbour.amplitude != 0
+    first, *others = _blob_columns(from_spot(neighbour, frame), frame, model)
+    columns = jnp.where(present, first, 0), *others
+    owners = _owners(frame, model)
+    windows = [window.astype(first.dtype) for window in frame.windows]
+    norms = matmul(owners, jnp.diag(gram(columns, windows, None)))
+    return Terms(
+        joined(terms.columns, columns),
+        block_diag(terms.owners, owners),
+        jnp.concatenate([terms.stiffness, jnp.where(present, _NEIGHBOUR_STIFFNESS * norms, 1)]),
+    )
+
+
+def first_guess(blob: Blob, problem: Problem, model: Model) -> jax.Array:
+    """The position and σ of `blob`, with the mass and linear terms that suit them best."""
+    frame, terms = problem.frame, problem.terms
+    columns = joined(variations(_profiles(blob, frame, model)), terms.columns)
+    owners = block_diag(jnp.ones((1, 1), blob.shift.dtype), terms.owners)
+    curvature = _carried(owners, gram(columns, problem.weights, problem.mask))
+    curvature += jnp.diag(jnp.pad(terms.stiffness, (1, 0)))
+    slope = matmul(owners, project(problem.weight * problem.values, columns))
+    best = matmul(positive_inverse(curvature), slope)
+    growth = blob.growth if model.per_axis else blob.growth[:1]
+    return jnp.concatenate([best[:1], blob.shift, growth, best[1:]])
+
+
+def predict(parameters: jax.Array, problem: Problem, model: Model) -> jax.Array:
+    """The model's value at each sample."""
+    frame, terms = problem.frame, problem.terms
+    blob = as_blob(parameters, len(frame.offsets), model)
+    coefficients = matmul(parameters[-len(terms.owners) :], terms.owners)
+    own = blob.mass * outer(_profiles(blob, frame, model))
+    return own + combination(terms.columns, coefficients)
+
+
+def misfit(parameters: jax.Array, problem: Problem, model: Model) -> jax.Array:
+    """The weighted sum of squared residuals, or of Poisson deviances."""
+    mean, counts = predict(parameters, problem, model), problem.counts
+    each = (mean - problem.values) ** 2 if counts is None else counts.deviance(mean, problem.values)
+    return jnp.sum(problem.weight * each) + jnp.sum(_stiffness(parameters, problem) * parameters**2)
+
+
+def linearise(parameters: jax.Array, problem: Problem, model: Model) -> Linearisation:
+    """The normal equations."""
+    columns, chain = _jacobian(parameters, problem, model)
+    mean, stiffness = predict(parameters, problem, model), _stiffness(parameters, problem)
+    pull, dense = problem.weight * (mean - problem.values), problem.mask
+    if problem.counts is not None:
+        pull *= problem.counts.weight(mean)
+        dense = problem.counts.weight(mean) * (1 if dense is None else dense)
+    return Linearisation(
+        misfit(parameters, problem, model),
+        matmul(chain, project(pull, columns)) + stiffness * parameters,
+        _carried(chain, gram(columns, problem.weights, dense)) + jnp.diag(stiffness),
+    )
+
+
+def slope_covariance(parameters: jax.Array, problem: Problem, model: Model) -> jax.Array:
+    """The covariance of the slope, for noise of variance 1 or for photons of value 1."""
+    columns, chain = _jacobian(parameters, problem, model)
+    dense, counts = problem.mask, problem.counts
+    if counts is not None:
+        mean = predict(parameters, problem, model)
+        dense = counts.weight(mean) ** 2 * counts.variance(mean) * (1 if dense is None else dense)
+    return _carried(chain, gram(columns, [weight**2 for weight in problem.weights], dense))
+
+
+def _jacobian(parameters: jax.Array, problem: Problem, model: Model) -> tuple[Columns, jax.Array]:
+    """Columns, and the matrix that combines them into the derivative by each parameter."""
+    frame, terms = problem.frame, problem.terms
+    blob = as_blob(parameters, len(frame.offsets), model)
+    owners = _owners(frame, model)
+    # Shift and growth act in proportion to the mass.
+    chain = owners * jnp.where(np.arange(len(owners)) == 0, 1, blob.mass)[:, None]
+    return joined(_blob_columns(blob, frame, model), terms.columns), block_diag(chain, terms.owners)
+
+
+def _blob_columns(blob: Blob, frame: Frame, model: Model) -> Columns:
+    """A blob of mass 1, and its derivatives by the shift and by the growth along each axis."""
     profiles, push = jax.linearize(
-        lambda shift, growth: _profiles(blob._replace(shift=shift, growth=growth), patch, boxes),
+        lambda shift, growth: _profiles(Blob(blob.mass, shift, growth), frame, model),
         blob.shift,
         blob.growth,
     )
     one, zero = jnp.ones_like(blob.shift), jnp.zeros_like(blob.shift)
-    by_shift, by_growth = push(one, zero), push(zero, one)
-    factors = [
-        jnp.stack(
-            [profile, jnp.ones_like(profile)]
-            + [by_shift[axis] if moved == axis else profile for moved in range(ndim)]
-            + [by_growth[axis] if grown == axis else profile for grown in range(ndim)]
-        )
-        for axis, profile in enumerate(profiles)
-    ]
-    residuals = _residuals(blob, profiles, patch)
-    slope = _weighted_sums(residuals, factors)
-    if patch.mask is not None:
-        pairs = [(rows[:, None] * rows[None]).reshape(-1, rows.shape[1]) for rows in factors]
-        curvature = _weighted_sums(patch.valid.astype(slope.dtype), pairs).reshape(len(slope), -1)
-    else:
-        inside = [jnp.where(w[None], f, 0) for w, f in zip(patch.windows, factors, strict=True)]
-        curvature = functools.reduce(jnp.multiply, [matmul(rows, rows.T) for rows in inside])
-
-    # Shift and growth act in proportion to the mass, and a shared growth acts on every axis.
-    column = np.arange(len(slope))
-    owner = np.minimum(column, len(parameters) - 1) == np.arange(len(parameters))[:, None]
-    chain = jnp.where(owner, jnp.where(column < 2, 1, blob.mass)[None], 0)
-    return Linearisation(
-        jnp.sum(residuals**2), matmul(chain, slope), matmul(matmul(chain, curvature), chain.T)
-    )
+    return variations(profiles, push(one, zero), push(zero, one))
 
 
-def _profiles(blob: Blob, patch: Patch, boxes: int) -> list[jax.Array]:
+def _owners(frame: Frame, model: Model) -> jax.Array:
+    """Which of `_blob_columns` each parameter owns: a shared growth acts on every axis."""
+    ndim = len(frame.offsets)
+    parameter = np.arange(blob_size(ndim, model))
+    owns = np.minimum(np.arange(1 + 2 * ndim), parameter[-1]) == parameter[:, None]
+    return jnp.asarray(owns, frame.sigma.dtype)
+
+
+def _profiles(blob: Blob, frame: Frame, model: Model) -> list[jax.Array]:
     """The blob along each axis; the continuous Gaussian has height 1 at the starting σ."""
-    centre, sigma = patch.sigma * blob.shift, patch.sigma * jnp.exp(blob.growth)
-    area = math.sqrt(2 * math.pi) * patch.sigma
+    centre, sigma = frame.sigma * blob.shift, frame.sigma * jnp.exp(blob.growth)
+    area = math.sqrt(2 * math.pi) * frame.sigma
     return [
-        area[axis] * gaussian.profile(offsets - centre[axis], sigma[axis], boxes=boxes)
-        for axis, offsets in enumerate(patch.offsets)
+        area[axis] * gaussian.profile(offsets - centre[axis], sigma[axis], boxes=model.boxes)
+        for axis, offsets in enumerate(frame.offsets)
     ]
 
 
-def _residuals(blob: Blob, profiles: list[jax.Array], patch: Patch) -> jax.Array:
-    return jnp.where(patch.valid, blob.background + blob.mass * _outer(profiles) - patch.values, 0)
+def _stiffness(parameters: jax.Array, problem: Problem) -> jax.Array:
+    stiffness = problem.terms.stiffness
+    return jnp.pad(stiffness, (len(parameters) - len(stiffness), 0))
 
 
-def _outer(vectors: list[jax.Array]) -> jax.Array:
-    return functools.reduce(jnp.multiply, jnp.meshgrid(*vectors, indexing="ij", sparse=True))
-
-
-def _weighted_sums(array: jax.Array, factors: list[jax.Array]) -> jax.Array:
-    """For each k, the sum of `array` times the outer product of the factors' rows k."""
-    sums = matmul(factors[0], array.reshape(len(array), -1))
-    for rows in factors[1:]:
-        sums = jnp.sum(sums.reshape(*rows.shape, -1) * rows[..., None], axis=1)
-    return sums[:, 0]
+def _carried(chain: jax.Array, matrix: jax.Array) -> jax.Array:
+    return matmul(matmul(chain, matrix), chain.T)

@@ -1,6 +1,5 @@
 """The public `fit_blobs`."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -12,29 +11,36 @@ from jscsp._checks import (
     Values,
     as_floats,
     as_numbers,
+    choice,
     flag,
     is_traced,
+    numpy_for,
+    real_number,
     static_lengths,
     whole_number,
 )
-from jscsp._fitting.batches import batch_size, eager_batches, joined, traced_batches
-from jscsp._fitting.patch_fit import PatchFit, fit_patches
-from jscsp._fitting.patches import cut_patches
-from jscsp._fitting.starts import grouped, starting_positions, starting_widths
+from jscsp._fitting.batches import Batches, by_row
+from jscsp._fitting.blob_model import Model
+from jscsp._fitting.passes import Job, fit_all
+from jscsp._fitting.patch_fit import PatchFit, unfitted
+from jscsp._fitting.starts import grouped, starting_positions, starting_widths, usable_starts
 from jscsp._kernels.methods import method_named
 
 _MAX_POSITION = 2**24  # beyond it, float32 skips whole samples
 
 
 class BlobFit(NamedTuple):
-    """Fitted blobs, in the units of `spacing`. Every number of a failed fit is NaN.
+    """Fitted blobs, in the units of `spacing`.
+
+    The numbers of a failed fit are NaN. With `neighbours`, a plane or a `gain`, it keeps its
+    starting `position` and `sigma`.
 
     Attributes:
         position: The centres, `(N, D)`.
         sigma: The widths, `(N,)`, or `(N, D)` with `per_axis`.
         amplitude: The height of the continuous Gaussian above the background, before the pixels
             average it; negative for a dark blob.
-        background: The level round the blob.
+        background: The level of the background at the blob's centre.
         sigma_error: The standard error of `sigma`.
         position_error: The standard error of `position`.
         converged: Whether the fit reached a minimum that describes a blob.
@@ -54,6 +60,9 @@ def fit_blobs(
     position: Values,
     sigma: Values,
     *,
+    neighbours: bool = False,
+    background: str = "flat",
+    gain: float | None = None,
     method: str = "integrated",
     per_axis: bool = False,
     mask: Values | None = None,
@@ -61,11 +70,12 @@ def fit_blobs(
     max_sigma: Values | None = None,
     max_steps: int = 50,
 ) -> BlobFit:
-    """Fit a Gaussian on a flat background to each blob, free of the bias of scale selection.
+    """Fit a Gaussian to each blob, free of the bias of scale selection.
 
-    Each blob is fitted by least squares on its own patch, which reaches 4σ + 2 samples from the
-    starting position and ends at the border. The standard errors assume independent noise of one
-    variance within a patch. The results are differentiable in `x`.
+    Each blob is fitted on its own patch, which reaches 4σ + 2 samples from the starting position
+    and ends at the border. On real images, pass `neighbours=True, background="plane"`. With
+    either, a blob whose patch holds structure that the model lacks is fitted to the samples
+    close to it. The results are differentiable in `x`.
 
     A fit fails if its start is not finite, its patch holds an unmasked NaN, it finds no minimum,
     it moves by more than the starting σ plus one sample, σ outgrows the patch or is under two
@@ -75,6 +85,11 @@ def fit_blobs(
         x: A signal, image or volume. Use `jax.vmap` for a batch.
         position: Starting positions, `(N, D)` or any `(..., D)`, as from `detect_blobs`.
         sigma: Starting widths: a scalar, one for each blob, or with `per_axis` also `(N, D)`.
+        neighbours: Whether to model the light of the other blobs. Of several that start on one
+            sample, only the first is then fitted.
+        background: `"flat"` or `"plane"`.
+        gain: The value of one photon in `x`, whose zero must mean no light. The likelihood and
+            the errors are then Poisson's; without it, those of noise of one variance in a patch.
         method: How samples come from the continuous Gaussian: `"integrated"` for a camera, whose
             pixels collect light, or `"sampled"` for point values.
         per_axis: Fit one σ for each axis.
@@ -90,36 +105,40 @@ def fit_blobs(
         >>> print(np.asarray(fit.position).round(3), np.asarray(fit.sigma).round(3), fit.converged)
         [[7.]] [0.6] [ True]
     """
-    boxes = method_named(method, lambda method: method.boxes is not None).boxes
+    model = Model(
+        method_named(method, lambda method: method.boxes is not None).boxes or 0,
+        flag("per_axis", per_axis),
+        choice("background", background, ("flat", "plane")) == "plane",
+    )
+    neighbours = flag("neighbours", neighbours)
     max_steps = whole_number("max_steps", max_steps, low=1, high=1_000_000)
-    per_axis = flag("per_axis", per_axis)
     image = _as_image(x)
     valid = None if mask is None else _as_mask(mask, image.shape)
+    photon = None if gain is None else _as_gain(gain, image.dtype)
     steps = np.array(static_lengths("spacing", spacing, image.ndim))
     centres = starting_positions(position, image, steps)
     batch_shape = centres.shape[:-1]
-    widths = starting_widths(sigma, batch_shape, image.dtype, steps, per_axis)
+    widths = starting_widths(sigma, batch_shape, image.dtype, steps, model.per_axis)
     centres = centres.reshape(widths.shape)
-    widths, groups = grouped(widths, max_sigma, steps, image.shape)
 
-    def fit_batch(shape: tuple[int, ...], centres: AnyArray, widths: AnyArray) -> PatchFit:
-        patches = cut_patches(image, valid, centres, widths, shape)
-        return fit_patches(patches, boxes=boxes, per_axis=per_axis, max_steps=max_steps)
-
-    if len(centres):
-        looped = traced_batches if is_traced((image, valid, centres, widths)) else eager_batches
-        parts = [
-            looped(
-                functools.partial(fit_batch, shape), centres[rows], widths[rows], batch_size(shape)
-            )
-            for shape, rows in groups
-        ]
-        order = np.argsort(np.concatenate([rows for _, rows in groups]))
-        fit = joined(parts, order)
-    else:
-        vector, scalar = widths, widths[:, 0]
-        fit = PatchFit._make([vector, vector, scalar, scalar, vector, vector, scalar > 0])
-    return _in_units(fit, steps.astype(image.dtype), batch_shape, per_axis)
+    # An axis of one sample says nothing about a blob, and is left out.
+    axes = [axis for axis, length in enumerate(image.shape) if length != 1] or [0]
+    shape = tuple(image.shape[axis] for axis in axes)
+    bounded, groups = grouped(widths, max_sigma, steps, axes, shape)
+    starts, active = usable_starts(centres[:, axes], bounded)
+    fit = unfitted(starts)
+    if len(active):
+        image, valid = jax.tree.map(lambda array: array.reshape(shape), (image, valid))
+        # Under `jit` every result is traced, even that of constants.
+        batches = Batches(groups, is_traced((image, valid, starts, jax.device_put(0))))
+        starts, active = jax.tree.map(
+            jnp.asarray if batches.traced else np.asarray, (starts, active)
+        )
+        job = Job(image, valid, photon, starts, model, max_steps, batches)
+        fit = fit_all(job, active, neighbours)
+    keeps_starts = neighbours or model.plane or photon is not None
+    rows = _all_axes(fit, axes, centres, widths, keeps_starts)
+    return _in_units(rows, steps.astype(image.dtype), batch_shape, axes[0], model.per_axis)
 
 
 def _as_image(x: Values) -> jax.Array:
@@ -143,10 +162,36 @@ def _as_mask(mask: Values, shape: tuple[int, ...]) -> jax.Array:
     return jnp.asarray(valid)
 
 
-def _in_units(
-    fit: PatchFit, steps: np.ndarray, batch_shape: tuple[int, ...], per_axis: bool
+def _as_gain(gain: float, dtype: np.dtype) -> np.ndarray:
+    if real_number("gain", gain, high=float(np.finfo(dtype).max)) < np.finfo(dtype).tiny:
+        raise ValueError(f"gain must be > 0, the value of one photon in x; got {gain}")
+    return np.array(gain, dtype)
+
+
+def _all_axes(
+    fit: PatchFit, axes: list[int], centres: AnyArray, widths: AnyArray, keeps_starts: bool
 ) -> BlobFit:
-    sigma_columns = slice(None) if per_axis else 0
+    """The rows of the result, with what stands for failed fits and for axes that were left out."""
+    xp = numpy_for((fit, centres, widths))
+    fitted = np.isin(np.arange(widths.shape[1]), axes)[None]
+    column = np.maximum(np.cumsum(fitted) - 1, 0)
+    good = (
+        xp.where(fitted, fit.spot.position[:, column], 0),
+        xp.where(fitted, fit.spot.sigma[:, column], widths),
+        fit.spot.amplitude,
+        fit.background,
+        xp.where(fitted, fit.sigma_error[:, column], 0),
+        xp.where(fitted, fit.position_error[:, column], 0),
+    )
+    kept = (centres, widths) if keeps_starts else ()
+    failed = (*kept, *[np.nan] * (len(good) - len(kept)))
+    return BlobFit._make([*by_row(fit.converged, good, failed), fit.converged])
+
+
+def _in_units(
+    fit: BlobFit, steps: np.ndarray, batch_shape: tuple[int, ...], axis: int, per_axis: bool
+) -> BlobFit:
+    sigma_columns = slice(None) if per_axis else axis
     scaled = fit._replace(
         position=fit.position * steps[None],
         position_error=fit.position_error * steps[None],

@@ -9,11 +9,14 @@ import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from jscsp._compat import varying_alike
 from jscsp._fitting.minimum import matmul, positive_inverse
 
 _MAX_HALVINGS = 30
 _MAX_IDLE_STEPS = 5
 _CURVATURE_AGREEMENT = 0.25
+_LEAST_DESCENT = 0.1  # of what the slope promises
+_LOSS_ROUNDING = 1e-6
 
 
 class Descent(NamedTuple):
@@ -35,18 +38,37 @@ def cautious_lbfgs() -> optax.GradientTransformation:
     Losses level off at fine and at coarse scales, and a long step can land on such a plateau.
     """
 
-    def bound(direction: Any, state: Any, params: Any, *, grad: Any, **_: Any) -> tuple[Any, Any]:
-        flat, unravel = ravel_pytree(direction)
+    def search(
+        direction: Any, state: Any, params: Any, *, value: Any, grad: Any, value_fn: Any
+    ) -> tuple[Any, Any]:
+        (flat, unravel), (point, _), (slope, _) = map(ravel_pytree, (direction, params, grad))
         # Where the loss is concave, the direction of L-BFGS can point uphill.
-        downhill = jnp.where(jnp.sum(flat * ravel_pytree(grad)[0]) > 0, -flat, flat)
-        return unravel(downhill / jnp.maximum(jnp.max(jnp.abs(flat)), 1)), state
+        downhill = jnp.where(jnp.sum(flat * slope) > 0, -flat, flat)
+        step = downhill / jnp.maximum(jnp.max(jnp.abs(flat)), 1)
+        along = jax.value_and_grad(lambda share: value_fn(unravel(point + share * step)))
+        return unravel(step * _share_of_step(along, value, jnp.sum(step * slope))), state
 
-    return optax.lbfgs(
-        linesearch=optax.chain(
-            optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), bound),
-            optax.scale_by_zoom_linesearch(20, max_learning_rate=1.0, initial_guess_strategy="one"),
-        )
-    )
+    linesearch = optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), search)
+    return optax.lbfgs(linesearch=linesearch)
+
+
+def _share_of_step(
+    along: Callable[[jax.Array], tuple[jax.Array, jax.Array]], value: jax.Array, slope: jax.Array
+) -> jax.Array:
+    """Backtrack until the loss has fallen. optax's line searches do not work in `jax.shard_map`."""
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, _, share = carry
+        new_value, new_slope = along(share)
+        fell = new_value <= value + _LEAST_DESCENT * share * slope
+        # Near the minimum the change is lost in rounding, but the slopes still show it.
+        is_level = new_value <= value + _LOSS_ROUNDING * jnp.abs(value)
+        good = fell | (is_level & (new_slope <= (2 * _LEAST_DESCENT - 1) * slope))
+        secant = jnp.where(new_slope > 0, slope / (slope - new_slope), 0.5)
+        return count + 1, good, jnp.where(good, share, share * jnp.clip(secant, 0.1, 0.5))
+
+    start = varying_alike((0, False, jnp.ones_like(value)), value)
+    return lax.while_loop(lambda carry: (carry[0] < _MAX_HALVINGS) & ~carry[1], attempt, start)[2]
 
 
 def minimise(
@@ -118,7 +140,7 @@ def minimise(
     zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
     fresh = optimizer.init(unravel(start))
     state = Descent(start, value / unit, slope / unit, fresh, zero, jnp.zeros_like(value), zero, no)
-    return lax.while_loop(lambda carry: carry[1], descend_and_test, (state, ~no))[0]
+    return lax.while_loop(lambda carry: carry[1], descend_and_test, varying_alike((state, ~no)))[0]
 
 
 def _is_finite(value: jax.Array, slope: jax.Array) -> jax.Array:
@@ -141,7 +163,7 @@ def _finite_step(
     *_, (point, value, slope) = lax.while_loop(
         lambda carry: (carry[0] < _MAX_HALVINGS) & ~carry[1],
         attempt,
-        (0, jnp.array(False), update, (state.point, state.value, state.slope)),
+        varying_alike((0, False, update, (state.point, state.value, state.slope))),
     )
     return state._replace(point=point, value=value, slope=slope)
 

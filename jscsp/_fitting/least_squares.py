@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jscsp._compat import varying_alike
 from jscsp._fitting.minimum import matmul, positive_inverse
 
 _FIRST_DAMPING = 1e-3
@@ -14,7 +15,7 @@ _HOPELESS_DAMPING = 1e6
 
 
 class Linearisation(NamedTuple):
-    """For residuals r with Jacobian J: rᵀr, Jᵀr and JᵀJ."""
+    """For residuals r with Jacobian J and weights W: rᵀWr (or a deviance), JᵀWr and JᵀWJ."""
 
     misfit: jax.Array
     slope: jax.Array
@@ -39,7 +40,7 @@ def levenberg_marquardt(
     linearise: Callable[[jax.Array], Linearisation],
     start: jax.Array,
     plausible: Callable[[jax.Array], jax.Array],
-    max_steps: int,
+    max_steps: jax.Array,
 ) -> tuple[jax.Array, Linearisation]:
     """The best parameters found and their linearisation; the caller judges convergence.
 
@@ -72,6 +73,6 @@ def levenberg_marquardt(
     zeros = jnp.zeros_like(start)
     unknown = Linearisation(jnp.array(jnp.inf, start.dtype), zeros, jnp.diag(zeros))
     damping = jnp.array(_FIRST_DAMPING, start.dtype)
-    state = _State(start, unknown, zeros, damping, jnp.array(0), jnp.array(False))
+    state = varying_alike(_State(start, unknown, zeros, damping, jnp.int32(0), jnp.array(False)))
     state = lax.while_loop(lambda state: ~state.done & (state.steps <= max_steps), advance, state)
     return state.best, state.at_best

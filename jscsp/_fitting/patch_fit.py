@@ -1,102 +1,145 @@
-"""The fit of one patch, and the verdict on it. Lengths are in samples."""
+"""The fit of one patch. Lengths are in samples."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jscsp._fitting.blob_model import as_blob, first_guess, linearise, misfit
-from jscsp._fitting.least_squares import Linearisation, levenberg_marquardt, resolution
-from jscsp._fitting.minimum import as_minimum, matmul, positive_inverse
-from jscsp._fitting.patches import Patch
-from jscsp._kernels import gaussian
+from jscsp._checks import AnyArray
+from jscsp._fitting import blob_model, verdict
+from jscsp._fitting.blob_model import Model, Problem, as_blob, linearise, to_spot
+from jscsp._fitting.counts import Counts
+from jscsp._fitting.least_squares import levenberg_marquardt
+from jscsp._fitting.minimum import as_minimum
+from jscsp._fitting.patches import Frame, Patch, Spot
 
-# A fit counts only if, in standard errors, ...
-_MAX_REMAINING_STEP = 0.1  # it is this close to the minimum,
-_MIN_CONTRAST = 5  # the blob stands this far out of the noise,
-_MIN_SIGMA = 2  # and σ is this far from zero.
+# The width of the Gaussian weights of a close fit, in starting σ but at least in samples.
+_CLOSE = 1.25
+
+
+class Task(NamedTuple):
+    """What a fit begins with, besides its patch."""
+
+    guess: Spot  # which the patch's light includes
+    neighbour: Spot | None
+    active: jax.Array
+
+
+class Effort(NamedTuple):
+    """How a batch is fitted. These are data, so that all passes share one program."""
+
+    close: Any  # whether to weigh the samples by their nearness to the blob
+    max_steps: Any
 
 
 class PatchFit(NamedTuple):
-    """The fields of `BlobFit`, in samples, with a σ for every axis."""
+    """A fit, all finite. Unless it `converged`, only `spot` means anything: the best guess."""
 
-    position: jax.Array
-    sigma: jax.Array
-    amplitude: jax.Array
-    background: jax.Array
-    sigma_error: jax.Array
-    position_error: jax.Array
-    converged: jax.Array
-
-
-@functools.partial(jax.jit, static_argnames=("boxes", "per_axis", "max_steps"))
-def fit_patches(patches: Patch, *, boxes: int, per_axis: bool, max_steps: int) -> PatchFit:
-    """Fit a batch of patches; a failed fit is all NaN."""
-    return jax.vmap(lambda patch: _fit_patch(patch, boxes, per_axis, max_steps))(patches)
+    spot: Spot
+    background: AnyArray
+    sigma_error: AnyArray
+    position_error: AnyArray
+    structure: AnyArray  # of the residuals
+    converged: AnyArray
 
 
-def _fit_patch(raw: Patch, boxes: int, per_axis: bool, max_steps: int) -> PatchFit:
-    fixed = lax.stop_gradient(raw)
-    low = jnp.min(fixed.values, where=fixed.valid, initial=jnp.inf)
-    span = jnp.max(fixed.values, where=fixed.valid, initial=-jnp.inf) - low
+def unfitted(spots: Spot) -> PatchFit:
+    """Fits that have not converged, in NumPy."""
+    vector = np.zeros(spots.position.shape, spots.position.dtype)
+    return PatchFit(spots, vector[:, 0], vector, vector, vector[:, 0], vector[:, 0] > 0)
 
-    def normalised(values: jax.Array) -> Patch:
-        return fixed._replace(values=jnp.where(fixed.valid, (values - low) / span, 0))
 
-    patch = normalised(fixed.values)
+@functools.partial(jax.jit, static_argnames=("model", "differentiable"))
+def fit_patches(
+    patches: Patch,
+    tasks: Task,
+    effort: Effort,
+    gain: AnyArray | None,
+    model: Model,
+    differentiable: bool,
+) -> PatchFit:
+    """Fit a batch of patches."""
+    return jax.vmap(
+        lambda patch, task: _fit_patch(patch, task, effort, gain, model, differentiable)
+    )(patches, tasks)
+
+
+def _fit_patch(
+    patch: Patch,
+    task: Task,
+    effort: Effort,
+    gain: AnyArray | None,
+    model: Model,
+    differentiable: bool,
+) -> PatchFit:
+    fixed = lax.stop_gradient((patch, task))
+    frame, ndim = fixed[0].frame, patch.values.ndim
+    problem, low, span = _problem(*fixed, effort, gain, model)
+    start = blob_model.first_guess(blob_model.from_spot(fixed[1].guess, frame), problem, model)
     solution, linear = levenberg_marquardt(
-        lambda parameters: linearise(parameters, patch, boxes),
-        first_guess(patch, boxes, per_axis),
-        lambda parameters: _stays_on_patch(parameters, patch),
-        max_steps,
+        lambda parameters: linearise(parameters, problem, model),
+        start,
+        lambda parameters: task.active & verdict.stays_on_patch(parameters, frame, model),
+        effort.max_steps,
     )
-    converged = _is_trustworthy(solution, linear, patch)
+    errors = verdict.standard_errors(solution, linear, problem, model)
+    converged = verdict.is_trustworthy(solution, linear, errors, problem, model)
+    structure = verdict.residual_structure(solution, problem, model)
+    solution = jnp.where(verdict.is_same_blob(solution, frame, model), solution, start)
 
-    # The `where` keeps a failed fit's NaN out of the gradient at pixels that good fits share.
-    live = normalised(jnp.where(converged, raw.values, fixed.values))
-    solution = as_minimum(functools.partial(misfit, boxes=boxes), solution, live, converged)
-    _, errors = _noise_and_errors(linearise(solution, live, boxes), live)
-    blob, error = as_blob(solution, patch), as_blob(errors, patch)
-    sigma = patch.sigma * jnp.exp(blob.growth)
-    fields = (
-        patch.position + patch.sigma * blob.shift,
-        sigma,
-        span * (blob.mass * jnp.exp(-jnp.sum(blob.growth))),
-        low + span * blob.background,
-        sigma * error.growth,
-        patch.sigma * error.shift,
+    if differentiable:
+        # The `where` keeps a failed fit's NaN out of the gradient at pixels that good fits share.
+        live = jax.tree.map(functools.partial(jnp.where, converged), (patch, task), fixed)
+        problem, _, _ = _problem(live[0]._replace(frame=frame), live[1], effort, gain, model)
+        misfit = functools.partial(blob_model.misfit, model=model)
+        solution = as_minimum(misfit, solution, problem, converged)
+        linear = linearise(solution, problem, model)
+        errors = verdict.standard_errors(solution, linear, problem, model)
+
+    spot = to_spot(as_blob(solution, ndim, model), frame)
+    spot = spot._replace(amplitude=span * spot.amplitude)
+    error = as_blob(errors.parameters, ndim, model)
+    measures = (
+        low + span * blob_model.background_at(solution, frame, model),
+        spot.sigma * error.growth,
+        frame.sigma * error.shift,
+        structure,
     )
-    return PatchFit._make([*(jnp.where(converged, field, jnp.nan) for field in fields), converged])
+    guess = jax.tree.map(lambda field: jnp.nan_to_num(field, posinf=0, neginf=0), spot)
+    spot = jax.tree.map(functools.partial(jnp.where, converged), spot, lax.stop_gradient(guess))
+    return PatchFit._make([spot, *(jnp.where(converged, each, 0) for each in measures), converged])
 
 
-def _noise_and_errors(linear: Linearisation, patch: Patch) -> tuple[jax.Array, jax.Array]:
-    """The variance of the noise, at least that of rounding, and the parameters' standard errors."""
-    freedom = patch.size - len(linear.slope)
-    variance = linear.misfit / jnp.where(freedom > 0, freedom, jnp.nan)
-    variance = variance + float(jnp.finfo(variance.dtype).eps) ** 2
-    return variance, jnp.sqrt(variance * jnp.diag(positive_inverse(linear.curvature)))
+def _problem(
+    patch: Patch, task: Task, effort: Effort, gain: AnyArray | None, model: Model
+) -> tuple[Problem, jax.Array, jax.Array]:
+    """The patch without the other blobs, scaled to lie from 0 to 1; its least value and span."""
+    frame, valid = patch.frame, patch.valid
+    others = jnp.zeros_like(patch.values)
+    terms = blob_model.background_terms(frame, model)
+    if patch.light is not None and task.neighbour is not None:
+        others = patch.light - blob_model.light_of(task.guess, frame, model)
+        terms = blob_model.with_neighbour(terms, task.neighbour, frame, model)
+    values = patch.values - others
+    low = jnp.min(lax.stop_gradient(values), where=valid, initial=jnp.inf)
+    span = jnp.max(lax.stop_gradient(values), where=valid, initial=-jnp.inf) - low
+    problem = Problem(
+        frame,
+        jnp.where(valid, (values - low) / span, 0),
+        _weights(frame, effort.close),
+        None if patch.mask is None else patch.mask.astype(values.dtype),
+        terms,
+        None if gain is None else Counts(jnp.where(valid, (others + low) / span, 1), gain / span),
+    )
+    return problem, low, span
 
 
-def _stays_on_patch(parameters: jax.Array, patch: Patch) -> jax.Array:
-    blob = as_blob(parameters, patch)
-    sigma = patch.sigma * jnp.exp(blob.growth)
-    near = jnp.abs(patch.sigma * blob.shift) < patch.half_width
-    return jnp.all(near & (sigma < patch.half_width) & (sigma > gaussian.FINEST))
-
-
-def _is_trustworthy(parameters: jax.Array, linear: Linearisation, patch: Patch) -> jax.Array:
-    variance, errors = _noise_and_errors(linear, patch)
-    step = matmul(positive_inverse(linear.curvature), linear.slope)
-    settled = jnp.abs(step) < _MAX_REMAINING_STEP * errors + 4 * resolution(step.dtype)
-    explained = patch.size * jnp.var(patch.values, where=patch.valid) - linear.misfit
-    # A fit that has strayed further has most likely found a neighbour.
-    same_blob = jnp.abs(as_blob(parameters, patch).shift) < 1 + 1 / patch.sigma
-    return (
-        jnp.all(settled)
-        & jnp.all(same_blob)
-        & _stays_on_patch(parameters, patch)
-        & (explained > _MIN_CONTRAST**2 * variance)
-        & jnp.all(_MIN_SIGMA * as_blob(errors, patch).growth < 1)
+def _weights(frame: Frame, close: AnyArray) -> tuple[jax.Array, ...]:
+    sharpness = jnp.where(close, 1 / (_CLOSE * jnp.maximum(frame.sigma, 1)), 0)
+    return tuple(
+        jnp.where(window, jnp.exp(-((sharpness[axis] * offsets) ** 2) / 2), 0)
+        for axis, (window, offsets) in enumerate(zip(frame.windows, frame.offsets, strict=True))
     )

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,28 +16,51 @@ _SIZE_RATIO = 1.5
 _WORTH_COMPILING = 4_000_000
 
 
-class Patch(NamedTuple):
-    """The data of one fit. Patches of one group share a shape, and `windows` trim each to size."""
+class Spot(NamedTuple):
+    """A Gaussian, or one for each row."""
 
-    values: jax.Array
-    mask: jax.Array | None
+    position: Any
+    sigma: Any  # along each axis
+    amplitude: Any
+
+
+class Frame(NamedTuple):
+    """Where a patch lies. Patches of one group share a shape, and `windows` trim each to size."""
+
+    corner: jax.Array
     windows: tuple[jax.Array, ...]  # True within the half-width, along each axis
     offsets: tuple[jax.Array, ...]  # of the samples from `position`, along each axis
-    position: jax.Array
-    sigma: jax.Array
+    position: jax.Array  # of the start
+    sigma: jax.Array  # of the start
     half_width: jax.Array
+
+    @property
+    def inside(self) -> jax.Array:
+        """True within the half-width along every axis."""
+        return outer(self.windows)
+
+    def cut(self, image: jax.Array) -> jax.Array:
+        """The patch of `image`."""
+        return lax.dynamic_slice(image, self.corner, [len(window) for window in self.windows])
+
+
+class Patch(NamedTuple):
+    """The data of one fit."""
+
+    frame: Frame
+    values: jax.Array
+    mask: jax.Array | None
+    light: jax.Array | None  # of all the blobs, as far as they have been fitted
 
     @property
     def valid(self) -> jax.Array:
         """True at the samples that take part in the fit."""
-        windows = jnp.meshgrid(*self.windows, indexing="ij", sparse=True)
-        inside = functools.reduce(jnp.logical_and, windows)
-        return inside if self.mask is None else inside & self.mask
+        return self.frame.inside if self.mask is None else self.frame.inside & self.mask
 
-    @property
-    def size(self) -> jax.Array:
-        """How many samples are valid, as a float."""
-        return jnp.sum(self.valid.astype(self.values.dtype))
+
+def outer(vectors: Sequence[jax.Array]) -> jax.Array:
+    """The outer product."""
+    return functools.reduce(jnp.multiply, jnp.meshgrid(*vectors, indexing="ij", sparse=True))
 
 
 def half_widths(sigma: Any, xp: Any = np) -> Any:
@@ -71,28 +95,32 @@ def groups_by_size(
     return [(shape_for(rows), rows) for rows in groups]
 
 
+def frame_round(start: Spot, shape: tuple[int, ...], image_shape: tuple[int, ...]) -> Frame:
+    """The frame of one blob. If it would cross the border it is moved inside; none is padded."""
+    position, sigma = start.position, start.sigma
+    centre, half_width = jnp.round(position), half_widths(sigma, jnp)
+    corner, windows, offsets = [], [], []
+    for axis, size in enumerate(shape):
+        first = jnp.clip(centre[axis] - size // 2, 0, image_shape[axis] - size)
+        index = first + jnp.arange(size, dtype=position.dtype)
+        corner.append(first.astype(np.int32))
+        windows.append(jnp.abs(index - centre[axis]) <= half_width[axis])
+        offsets.append(index - position[axis])
+    return Frame(jnp.stack(corner), tuple(windows), tuple(offsets), position, sigma, half_width)
+
+
 @functools.partial(jax.jit, static_argnames="shape")
 def cut_patches(
     x: jax.Array,
     mask: jax.Array | None,
-    position: jax.Array,
-    sigma: jax.Array,
+    light: jax.Array | None,
+    starts: Spot,
     shape: tuple[int, ...],
 ) -> Patch:
-    """A batch of patches. One that would cross the border is moved inside, and none is padded."""
+    """A batch of patches. Only this small program depends on the shape of the image."""
 
-    def cut(position: jax.Array, sigma: jax.Array) -> Patch:
-        centre = jnp.round(position)
-        half_width = half_widths(sigma, jnp)
-        corner, windows, offsets = [], [], []
-        for axis, size in enumerate(shape):
-            first = jnp.clip(jnp.nan_to_num(centre[axis]) - size // 2, 0, x.shape[axis] - size)
-            index = first + jnp.arange(size, dtype=x.dtype)
-            windows.append(jnp.abs(index - centre[axis]) <= half_width[axis])
-            corner.append(first.astype(int))
-            offsets.append(index - position[axis])
-        usable = None if mask is None else lax.dynamic_slice(mask, corner, shape)
-        values = lax.dynamic_slice(x, corner, shape)
-        return Patch(values, usable, tuple(windows), tuple(offsets), position, sigma, half_width)
+    def cut(start: Spot) -> Patch:
+        frame = frame_round(start, shape, x.shape)
+        return Patch(frame, *jax.tree.map(frame.cut, (x, mask, light)))
 
-    return jax.vmap(cut)(position, sigma)
+    return jax.vmap(cut)(starts)

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jscsp._checks import as_floats, as_scales, nan_unless, real_number, whole_number
-from jscsp._fitting.descent import cautious_lbfgs, minimise
+from jscsp._checks import as_floats, as_scales, is_traced, nan_unless, real_number, whole_number
+from jscsp._compat import varying_alike
 from jscsp._fitting.minimum import as_minimum
+
+if TYPE_CHECKING:
+    import optax
 
 
 class ScaleFit(NamedTuple):
@@ -36,7 +38,7 @@ def fit_scale(
     loss: Callable[[Any], jax.Array],
     sigma: Any,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 300,
     tolerance: float | None = None,
 ) -> ScaleFit:
@@ -67,6 +69,10 @@ def fit_scale(
         >>> print(f"{fit.sigma:.4f}", fit.converged)
         1.5000 True
     """
+    import optax  # slow to import
+
+    from jscsp._fitting.descent import cautious_lbfgs, minimise
+
     if not callable(loss):
         raise TypeError(f"loss must be a function of sigma, got {type(loss).__name__}")
     if optimizer is None:
@@ -88,6 +94,11 @@ def fit_scale(
 
     def explicit(logs: jax.Array, data: list[jax.Array]) -> jax.Array:
         return jax.core.eval_jaxpr(traced.jaxpr, data, logs)[0]
+
+    # In `jax.shard_map`, the slope in a start that all devices share would be summed over them.
+    if is_traced(traced.consts):
+        start = varying_alike(start, explicit(start, traced.consts))
+        traced = jax.make_jaxpr(of_logs)(start)
 
     rounding = float(max(jnp.finfo(start.dtype).eps, jnp.finfo(result.dtype).eps))
     precision = math.sqrt(rounding) if tolerance is None else float(tolerance)

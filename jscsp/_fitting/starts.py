@@ -16,7 +16,7 @@ from jscsp._checks import (
     numpy_for,
     static_lengths,
 )
-from jscsp._fitting.patches import groups_by_size, half_widths, patch_shape
+from jscsp._fitting.patches import Spot, groups_by_size, half_widths, patch_shape
 
 
 def _as_start(name: str, value: Values, dtype: np.dtype) -> AnyArray:
@@ -74,9 +74,14 @@ def starting_widths(
 
 
 def grouped(
-    widths: AnyArray, max_sigma: Values | None, steps: np.ndarray, image_shape: tuple[int, ...]
+    widths: AnyArray,
+    max_sigma: Values | None,
+    steps: np.ndarray,
+    axes: list[int],
+    image_shape: tuple[int, ...],
 ) -> tuple[AnyArray, list[tuple[tuple[int, ...], np.ndarray]]]:
-    """The widths within `max_sigma`, and the patch shapes with the rows that each serves."""
+    """The widths along `axes` within `max_sigma`, and the patch shapes with the rows of each."""
+    widths = widths[:, axes]
     if max_sigma is None:
         if not isinstance(widths, np.ndarray):
             raise ValueError(
@@ -84,7 +89,7 @@ def grouped(
                 "a bound on the starting widths"
             )
         return widths, groups_by_size(widths, image_shape)
-    bound = np.array(static_lengths("max_sigma", max_sigma, len(steps))) / steps
+    bound = np.array(static_lengths("max_sigma", max_sigma, len(steps)))[axes] / steps[axes]
     check_sigma_limit("max_sigma", bound.max())
     # A width that was computed to equal the bound may have been rounded up.
     limit = (bound * (1 + 1e-6)).astype(widths.dtype)
@@ -94,7 +99,15 @@ def grouped(
         return jnp.where(too_wide, np.nan, widths), [(shape, np.arange(len(widths)))]
     if too_wide.any():
         raise ValueError(
-            f"sigma is {(widths * steps)[too_wide].max():g}, above max_sigma={max_sigma}; "
+            f"sigma is {(widths * steps[axes])[too_wide].max():g}, above max_sigma={max_sigma}; "
             "raise max_sigma or leave it out"
         )
     return widths, groups_by_size(widths, image_shape)
+
+
+def usable_starts(centres: AnyArray, widths: AnyArray) -> tuple[Spot, AnyArray]:
+    """Starts without light, and which of them are real; the others hold harmless numbers."""
+    xp = numpy_for((centres, widths))
+    usable = xp.all(xp.isfinite(centres + widths), axis=1)
+    position, sigma = (xp.where(usable[:, None], values, 1) for values in (centres, widths))
+    return Spot(position, sigma, 0 * sigma[:, 0]), usable

@@ -55,6 +55,24 @@ def test_units_of_intensity_do_not_matter(gain, pedestal):
     np.testing.assert_allclose(fit.amplitude, [3 * gain, -2 * gain], rtol=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_units_of_length_do_not_matter(unit):
+    fit = jscsp.fit_blobs(two_spots(), unit * STARTS[0], unit * 1.5, spacing=unit)
+    assert_two_spots(fit._replace(position=fit.position / unit, sigma=fit.sigma / unit))
+
+
+def test_a_stack_of_one_slice_is_an_image():
+    position = np.column_stack([[0, 0], STARTS[0]])
+    fit = jscsp.fit_blobs(two_spots()[None], position, 1.5, spacing=(5, 1, 1))
+    assert_two_spots(fit._replace(position=fit.position[:, 1:]))
+    np.testing.assert_array_equal(fit.position[:, 0], 0)
+
+
+def test_a_clean_fit_makes_no_nan():
+    with jax.debug_nans():
+        assert_two_spots(jscsp.fit_blobs(two_spots(), *STARTS))
+
+
 def test_integers_are_fitted_without_rescaling():
     fit = jscsp.fit_blobs((5000 * two_spots()).round().astype(">u2"), [[10, 12], [29, 35]], 1.5)
     np.testing.assert_allclose(fit.amplitude, [15000, -10000], rtol=1e-3)
@@ -232,6 +250,10 @@ def test_derivatives_in_the_image_are_untouched_by_failed_fits_and_masked_nans(r
         ({"mask": np.ones(3, bool)}, ValueError, "mask must have the shape"),
         ({"spacing": (1, 1, 1)}, ValueError, "spacing"),
         ({"per_axis": "no"}, TypeError, "per_axis"),
+        ({"neighbours": 1}, TypeError, "neighbours"),
+        ({"background": "tilted"}, ValueError, "background must be one of 'flat', 'plane'"),
+        ({"gain": 0}, ValueError, "gain must be > 0"),
+        ({"gain": np.nan}, ValueError, "gain must be finite"),
         ({"max_steps": 0}, ValueError, "max_steps"),
     ],
 )

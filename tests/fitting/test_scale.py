@@ -163,3 +163,12 @@ def test_recovers_the_blur_of_a_photograph_from_a_factor_of_three_off():
     fits = jax.jit(jax.vmap(recover))(np.array(blurred), sigmas * np.tile([1 / 3, 3], 4))
     assert fits.converged.all()
     np.testing.assert_allclose(fits.sigma, sigmas, rtol=0, atol=1e-4)
+
+
+def test_each_device_of_a_shard_map_finds_its_own_scale():
+    def fitted(best, start):
+        return jscsp.fit_scale(lambda sigma: bowl(sigma, best[0]), start).sigma[None]
+
+    batch, mesh = jax.P("batch"), jax.sharding.Mesh(np.array(jax.devices()[:2]), "batch")
+    each = jax.shard_map(fitted, mesh=mesh, in_specs=(batch, jax.P()), out_specs=batch)
+    np.testing.assert_allclose(jax.jit(each)(jnp.array([0.5, 3.0]), 1.0), [0.5, 3], rtol=1e-4)
