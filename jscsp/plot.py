@@ -252,8 +252,8 @@ def _overlay(ax: Axes, drawn: Collection, steps: np.ndarray) -> Axes:
     """Add detections, keeping the view of a picture or else imitating it."""
     empty = not ax.has_data()
     ax.add_collection(drawn, autolim=not ax.images)
-    if not ax.images:
-        ax.autoscale_view()  # matplotlib does so by itself only from 3.11
+    if not ax.images:  # matplotlib does this by itself only from 3.11
+        ax.autoscale_view(scaley=len(steps) > 1)
     if empty and len(steps) > 1:
         ax.set_aspect(steps[-2] / steps[-1])
         ax.yaxis.set_inverted(True)
