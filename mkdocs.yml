@@ -21,6 +21,7 @@ nav:
   - transformations.md
   - choosing-a-method.md
   - detectors.md
+  - spots.md
   - fitting.md
   - learning.md
   - command-line.md

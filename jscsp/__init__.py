@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 
 from jscsp import affine, invariants, metrics, models, nn
-from jscsp._blobs import Blobs, detect_blobs
+from jscsp._blobs import Blobs, BlobThreshold, blob_threshold, detect_blobs
 from jscsp._curves.detect import Curves, detect_edges, detect_ridges
 from jscsp._engines import Engine, engine
 from jscsp._features.feature import Feature
@@ -20,6 +20,7 @@ from jscsp._selection.select import select_scale
 
 __all__ = [
     "BlobFit",
+    "BlobThreshold",
     "Blobs",
     "Curves",
     "Engine",
@@ -28,6 +29,7 @@ __all__ = [
     "ScaleEstimate",
     "ScaleFit",
     "affine",
+    "blob_threshold",
     "derivative",
     "detect_blobs",
     "detect_edges",

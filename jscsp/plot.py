@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._blobs.rows import Blobs
+from jscsp._blobs import Blobs, BlobThreshold
 from jscsp._checks import Values, as_floats, as_numbers, static_lengths
 from jscsp._curves.detect import Curves
 from jscsp._extras import needs_extra
@@ -32,7 +32,7 @@ with needs_extra("plot"):
     from matplotlib.colors import LogNorm
     from matplotlib.patches import Ellipse, Rectangle
 
-__all__ = ["blobs", "curves", "kernels", "scale_response"]
+__all__ = ["blobs", "curves", "kernels", "scale_response", "threshold"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; one for each method.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
@@ -84,6 +84,38 @@ def blobs(
         )
     drawn.set(**style)
     return _overlay(ax, drawn, steps)
+
+
+def threshold(chosen: BlobThreshold, *, ax: Axes | None = None) -> Axes:
+    """Plot the distribution of the maxima's responses, with the noise floor and the cut.
+
+    Args:
+        chosen: From `blob_threshold`, for one signal.
+        ax: Where to draw.
+
+    Examples:
+        >>> noise = np.random.default_rng(0).normal(0, 0.004, (128, 128))
+        >>> x = jscsp.models.blob((128, 128), 2.0) + noise
+        >>> ax = jscsp.plot.threshold(jscsp.blob_threshold(x, 2.0))
+    """
+    maxima, accepted, floor = map(np.asarray, (chosen.maxima, chosen.accepted, chosen.floor))
+    _check_one_result("chosen", maxima.ndim == 1)
+    ax = ax or pyplot.gca()
+    real = (maxima > 0) & np.isfinite(maxima)
+    if real.any():
+        edges = np.geomspace(maxima[real].min() / 1.1, maxima[real].max() * 1.1, 60).tolist()
+        groups = [maxima[real & accepted], maxima[real & ~accepted]]
+        labels = [f"accepted ({len(groups[0])})", "rejected"]
+        ax.hist(groups, edges, stacked=True, log=True, color=[_COLOURS[3], "0.7"], label=labels)
+    if floor.min() > 0:
+        band: dict[str, Any] = {"facecolor": (_COLOURS[0], 0.2), "edgecolor": _COLOURS[0]}
+        ax.axvspan(floor.min(), floor.max(), label="noise floor", **band)
+    if chosen.cut > 0:
+        ax.axvline(float(chosen.cut), color=_COLOURS[1], label=f"cut at {chosen.cut:.3g}")
+    ax.set(xscale="log", xlabel="size of the response", ylabel="maxima")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    return ax
 
 
 def curves(

@@ -132,3 +132,12 @@ def test_kernel_of_zero_width_has_no_continuous_curve(ax):
     assert np.asarray(line.get_ydata()).tolist() == [0.5, 0, -0.5]
     with pytest.raises(ValueError, match="at least one method"):
         plot.kernels(1.0, methods=[])
+
+
+def test_threshold_shows_every_maximum_and_the_cut(ax):
+    maxima = np.array([9.0, 8, 2, 1, 0])
+    plot.threshold(
+        jscsp.BlobThreshold(1, np.array([1.0, 2]), np.float32(3), maxima, maxima > 3), ax=ax
+    )
+    assert [sum(bars.datavalues) for bars in ax.containers] == [2, 2]
+    assert ax.lines[0].get_xdata()[0] == 3

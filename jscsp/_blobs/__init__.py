@@ -1,18 +1,18 @@
 """Blobs: extrema over space and scale."""
 
-from jscsp._blobs.candidates import Candidates, Tile, find_candidates
+from jscsp._blobs import tiled
 from jscsp._blobs.detect import detect_blobs
-from jscsp._blobs.detector import Detector, parse_detector
+from jscsp._blobs.detector import Border, Detector, parse_detector
 from jscsp._blobs.rows import Blobs
-from jscsp._blobs.survivors import report
+from jscsp._blobs.threshold import BlobThreshold, blob_threshold
 
 __all__ = [
+    "BlobThreshold",
     "Blobs",
-    "Candidates",
+    "Border",
     "Detector",
-    "Tile",
+    "blob_threshold",
     "detect_blobs",
-    "find_candidates",
     "parse_detector",
-    "report",
+    "tiled",
 ]

@@ -8,7 +8,7 @@ from jscsp._features.algebra import safe_divide
 from jscsp._selection.peaks import Sample, hermite_peak
 
 # Interpolation raises a response by less than this, so weaker samples need no visit.
-MOST_GAIN = 2
+_MOST_GAIN = 2
 _ASCENT_STEPS = 4
 
 
@@ -19,6 +19,11 @@ class Maximum(NamedTuple):
     sigma: Any
     strength: Any
     sign: Any
+
+
+def most_gain(degree: int) -> float:
+    """The most that interpolation raises a strength, which is this root of a response."""
+    return _MOST_GAIN ** (1 / degree)
 
 
 def refine(windows: Windows, sigmas: Any, degree: int) -> Maximum:
@@ -45,7 +50,7 @@ def refine(windows: Windows, sigmas: Any, degree: int) -> Maximum:
 
     peak = hermite_peak(upper_if_rising(here, below), upper_if_rising(above, here))
     between = peak.strength > 0
-    size = xp.minimum(xp.where(between, peak.strength, here.strength), MOST_GAIN * sizes[middle])
+    size = xp.minimum(xp.where(between, peak.strength, here.strength), _MOST_GAIN * sizes[middle])
     real = (size > 0) & xp.isfinite(size + here.slope)
     strength = xp.where(real, unit * xp.where(real, size, 1) ** (1 / degree), 0)
     sigma = xp.where(between, peak.sigma, here.sigma)

@@ -55,3 +55,8 @@ def first_rows(columns: Any, rows: int) -> Any:
         return namespace(column).pad(column[:rows], padding)
 
     return jax.tree.map(resized, columns)
+
+
+def rows_where(columns: Any, chosen: Any) -> Any:
+    """The chosen rows of each array."""
+    return jax.tree.map(lambda column: column[chosen], columns)

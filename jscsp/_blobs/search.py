@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jscsp._checks import AnyArray
 from jscsp._engines import Levels, Sites, Static, find_maxima, read_windows
+from jscsp._features.algebra import safe_divide
 from jscsp._features.feature import degree
 from jscsp._filtering.jet import Jet
 from jscsp._filtering.plan import Plan
@@ -43,6 +45,28 @@ def windows_around(
     """The samples next to each site; zeros for a negative level."""
     function = of_level(Static(_with_slope, search), plan)
     return Windows(*read_windows(signal, levels, plan.bank, function, sites, 1))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 4, 5))
+def responses_around(
+    signal: jax.Array, plan: Plan, levels: Levels, sites: Sites, search: Search, reach: int
+) -> jax.Array:
+    """The signed responses on each site's own level, in a unit of its own."""
+    function = of_level(Static(_response, search), plan)
+    response, *units = (
+        y[1] for y in read_windows(signal, levels, plan.bank, function, sites, reach)
+    )
+    for unit in lax.stop_gradient(units):
+        common = jnp.broadcast_to(unit[(reach,) * signal.ndim], unit.shape)
+        response *= safe_divide(unit, common) ** degree(search.feature, signal.ndim)
+    return response
+
+
+def _response(search: Search, level: Level) -> list[jax.Array]:
+    if degree(search.feature, level.jet.ndim) == 1:
+        return [search.feature.function(level.jet)]
+    unit = search.unit(jax.tree.leaves(level.jet), level.jet.ndim)
+    return [search.feature.function(jax.tree.map(lambda y: y * (1 / unit), level.jet)), unit]
 
 
 def _strength(search: Search, level: Level) -> jax.Array:

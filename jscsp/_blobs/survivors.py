@@ -8,18 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._blobs.candidates import Candidates, radius_of
 from jscsp._blobs.detector import Detector
+from jscsp._blobs.measure import Candidates, radius_of
 from jscsp._blobs.rows import Blobs, first_rows
 from jscsp._checks import namespace
 from jscsp._engines import pack_balls
 
 _FEWEST_ROWS = 8192
-
-
-def report(found: Candidates, detector: Detector, rows: int | None = None) -> Blobs:
-    """The blobs among concrete candidates, in NumPy; `rows` of them if given."""
-    return as_blobs(*strongest(found, detector, rows), detector)
 
 
 def strongest(found: Candidates, detector: Detector, rows: int | None) -> tuple[Candidates, Any]:
@@ -51,8 +46,11 @@ def as_blobs(chosen: Candidates, count: Any, detector: Detector) -> Blobs:
     """The first `count` rows as blobs, with every axis that the user gave."""
     xp = namespace(chosen.sigma)
     valid = np.arange(len(chosen.sigma), dtype=np.int32) < count
-    along = dict(zip(detector.kept, chosen.position.T, strict=True))
-    position = [along.get(axis, xp.zeros_like(chosen.sigma)) for axis in range(detector.given.ndim)]
+    along, zero = (
+        dict(zip(detector.kept, chosen.centre.T, strict=True)),
+        xp.zeros_like(chosen.sigma),
+    )
+    position = [step * along.get(axis, zero) for axis, step in enumerate(detector.given.spacing)]
     with np.errstate(over="ignore"):
         response = chosen.sign * chosen.strength**detector.degree
     return Blobs(
@@ -78,6 +76,7 @@ def _survivors(found: Candidates, detector: Detector) -> tuple[Candidates, Any]:
     if detector.overlap < 1:
         radius = xp.where(found.strength > 0, radius_of(found.sigma, grid.ndim), 0)
         periods = np.multiply(detector.shape, grid.spacing) * np.equal(grid.modes, "wrap")
-        kept = pack_balls(found.position, radius, periods.astype(radius.dtype), detector.overlap)
+        position = found.position * np.array([grid.spacing], radius.dtype)
+        kept = pack_balls(position, radius, periods.astype(radius.dtype), detector.overlap)
         found = strongest_first(found, xp.asarray(kept))
     return found, xp.sum(found.strength > 0, dtype=np.int32)

@@ -53,7 +53,7 @@ def pixel_noise(x: AnyArray, axes: Sequence[int], valid: AnyArray | None = None)
         return xp.zeros(shape, x.dtype)
     with np.errstate(all="ignore"):
         patches = _patches(x, axes, xp)
-        residual = xp.abs(_high_pass(patches))
+        residual = xp.abs(high_pass(patches))
         usable = xp.isfinite(residual)
         if valid is not None:
             allowed = xp.broadcast_to(xp.asarray(valid, bool), x.shape)
@@ -118,7 +118,7 @@ def _patches(x: Any, axes: Sequence[int], xp: Any) -> list[Any]:
     return [x[..., *place].reshape(*batch, -1) for place in itertools.product(*shifts)]
 
 
-def _high_pass(patches: list[Any]) -> Any:
+def high_pass(patches: list[Any]) -> Any:
     """Second differences along each axis in turn, scaled to keep the deviation of white noise."""
     if len(patches) == 1:
         return 0 * patches[0]
