@@ -16,12 +16,14 @@ from jscsp._cli.smooth import smooth_files
 from jscsp._cli.source import Reading
 from jscsp._cli.table import Table
 from jscsp._cli.targets import Targets
+from jscsp._cli.usable import Usable, read_valid
 from jscsp._curves.detect import detect_edges, detect_ridges
 from jscsp._engines import engine
 from jscsp.io._write import SUFFIXES, write_image
 
 # The default largest σ, in samples.
 _BLOB_SIGMA, _CURVE_SIGMA = 16, 8
+_FIT_FLAGS = ("per_axis", "neighbours", "background", "gain", "saturation")
 _PLOT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _MASK_SUFFIXES = (".tif", ".tiff", ".png", ".npy")
 _PICTURE_SUFFIXES = {*SUFFIXES, *_PLOT_SUFFIXES, ".bmp", ".gif", ".webp"}
@@ -52,7 +54,7 @@ def jscsp() -> None:
 
 
 @jscsp.command()
-@options.detector(_BLOB_SIGMA)
+@options.detector(_BLOB_SIGMA, automatic=True)
 @options.polarity("bright", "dark", "both")
 @click.option(
     "--feature",
@@ -66,19 +68,26 @@ def jscsp() -> None:
     default=0.5,
     help="Drop the weaker of two blobs that overlap by more than this share.",
 )
-@click.option("--exclude-border", is_flag=True, help="Drop blobs that cross the border.")
+@options.blob_search
 @click.option(
     "--max-count", type=click.IntRange(1), metavar="N", help="Keep only the strongest blobs."
 )
-@click.option("--fit", is_flag=True, help="Fit a Gaussian to each blob, with standard errors.")
-@click.option("--per-axis", is_flag=True, help="Fit a width along each axis; implies --fit.")
+@options.blob_fit
 @options.common
-def blobs(**flags: Any) -> int:
+def blobs(valid: Path | None, skip_nan: bool, fit: bool, **flags: Any) -> int:
     """List blobs as CSV, strongest first."""
-    flags["fit"] |= flags["per_axis"]
-    columns = findings.BLOB_COLUMNS + (findings.FIT_COLUMNS if flags["fit"] else ())
-    columns += findings.PER_AXIS_COLUMNS if flags["per_axis"] else ()
-    return _detect("blobs", "blobs", findings.find_blobs, columns, _BLOB_SIGMA, **flags)
+    if flags["exclude_border"] and flags["border"]:
+        raise click.UsageError("pass --exclude-border or --border, not both")
+    asked = {name: value for name in _FIT_FLAGS if (value := flags.pop(name))}
+    columns = findings.BLOB_COLUMNS + (findings.FIT_COLUMNS if fit or asked else ())
+    columns += findings.PER_AXIS_COLUMNS if "per_axis" in asked else ()
+    usable = Usable(read_valid(valid), skip_nan, asked.get("saturation"))
+    fitting = {name: asked[name] for name in asked.keys() - {"saturation"}}
+    find = partial(findings.find_blobs, usable=usable, fitting=fitting if fit or asked else None)
+    inputs = [valid] if valid else []
+    return _detect(
+        "blobs", "blobs", find, columns, _BLOB_SIGMA, also_read=inputs, skips_nan=skip_nan, **flags
+    )
 
 
 @jscsp.command()
@@ -155,23 +164,29 @@ def _detect(
     min_sigma: float | None,
     max_sigma: float | None,
     levels: int | None,
+    sigma: float | None = None,
+    also_read: Sequence[Path] = (),
+    skips_nan: bool = False,
     **flags: Any,
 ) -> int:
     """Run a detector; the flags that are left over are its own keyword arguments."""
     if min_sigma and max_sigma and min_sigma >= max_sigma:
         raise click.UsageError(f"--min-sigma {min_sigma:g} must be below --max-sigma {max_sigma:g}")
-    targets = Targets(files, overwrite)
+    if sigma and (min_sigma or max_sigma or levels):
+        raise click.UsageError("--sigma replaces --min-sigma, --max-sigma and --levels")
+    targets = Targets(files, overwrite, also_read)
     table = Table(targets.table(output, _PICTURE_SUFFIXES), ("frame", "channel", *columns))
     reading = _take_reading(flags)
     detection = Detection(
         noun,
         partial(find, **flags),
         reading,
-        Scales(min_sigma, max_sigma, levels, default_high),
+        Scales(min_sigma, max_sigma, levels, default_high, sigma),
         plots=targets.pictures("--plot", plot, f".{name}.png", _PLOT_SUFFIXES),
         masks=targets.pictures("--mask", mask, f".{name}.tif", _MASK_SUFFIXES),
         dark=flags.get("polarity") == "dark",
         quiet=quiet,
+        skips_nan=skips_nan,
     )
     return detection.run(files, table)
 

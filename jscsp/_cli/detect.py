@@ -30,9 +30,12 @@ class Scales:
     high: float | None
     levels: int | None
     default_high: float
+    only: float | None = None
 
     def grid(self, spacing: tuple[float, ...]) -> np.ndarray:
         """Log-spaced levels. A default end gives way to the end that was given."""
+        if self.only:
+            return np.array([self.only])
         step = min(spacing)
         high = self.high or max(self.default_high * step, 4 * (self.low or 0))
         low = self.low or min(step, high / 4)
@@ -52,6 +55,7 @@ class Detection:
     masks: dict[Path, Path]
     dark: bool
     quiet: bool
+    skips_nan: bool = False
 
     def run(self, files: Sequence[Path], table: Table) -> int:
         """Process every image that can be, and return the exit status."""
@@ -99,7 +103,7 @@ class Detection:
                 found = self.find(signal, sigmas, source.spacing, source.letters)
             parts.append({"frame": frame, "channel": channel, **found.columns})
             count += len(found.columns["sigma"])
-            not_finite += holes
+            not_finite += 0 if self.skips_nan else holes
             doubts.update(found.doubts)
             if file in self.masks:
                 masks.append(np.asarray(found.result.mask, np.uint8) * 255)  # type: ignore[union-attr]
@@ -109,7 +113,7 @@ class Detection:
 
         if not self.quiet:
             colour = ", luminance" if "S" in source.axes else ""
-            scales = f"sigma {sigmas[0]:g} to {sigmas[-1]:g}"
+            scales = f"sigma {sigmas[0]:g}" + (f" to {sigmas[-1]:g}" if len(sigmas) > 1 else "")
             how = f"{source.describe()}{colour}, {scales}{', in pieces' if piece else ''}"
             say(f"{name}: {self.noun}: {count} ({how}){written}")
         for doubt, rows in (+doubts).items():

@@ -7,6 +7,8 @@ import numpy as np
 
 from jscsp._blobs.rows import Blobs
 from jscsp._cli.pieces import detect_blobs, fit_blobs
+from jscsp._cli.source import per_spatial_axis
+from jscsp._cli.usable import Usable
 from jscsp._curves.detect import Curves
 from jscsp._fitting.blobs import BlobFit
 
@@ -34,7 +36,7 @@ class Findings:
         doubts: How many rows each warning applies to.
     """
 
-    result: Blobs | BlobFit | Curves
+    result: Blobs | Curves
     columns: dict[str, np.ndarray]
     doubts: dict[str, int]
 
@@ -45,38 +47,53 @@ def find_blobs(
     spacing: tuple[float, ...],
     letters: str,
     *,
-    fit: bool,
-    per_axis: bool,
+    usable: Usable,
+    fitting: dict[str, Any] | None,
+    aspect: tuple[float, ...] | None,
+    border: tuple[float, ...] | None,
     **options: Any,
 ) -> Findings:
     """Detect blobs, and fit them if asked. A failed fit keeps the detector's estimate."""
-    blobs = detect_blobs(x, sigmas, spacing=spacing, **options)
+    factors = np.array(per_spatial_axis("--aspect", aspect or (1.0,), len(letters)))
+    if border:
+        options["exclude_border"] = per_spatial_axis("--border", border, len(letters))
+    mask, scales = usable.mask(x, fitting=False), sigmas if len(sigmas) > 1 else sigmas[0]
+    blobs = detect_blobs(x, scales, spacing=spacing, aspect=factors, mask=mask, **options)
     valid = np.asarray(blobs.valid)
-    position, sigma, response = (
-        np.asarray(field)[valid] for field in (blobs.position, blobs.sigma, blobs.response)
-    )
-    result: Blobs | BlobFit = blobs
+    position, sigma, response = (np.asarray(field)[valid] for field in blobs[:3])
     columns = {"response": response}
     doubts = {"left out by --max-count": int(blobs.count) - len(sigma)}
-    if fit:
-        fitted = fit_blobs(x, position, sigma, spacing=spacing, per_axis=per_axis)
-        fitted = BlobFit._make(map(np.asarray, fitted))
-        if per_axis:
-            columns |= _by_axis(letters, "_sigma", fitted.sigma)
-            columns |= _by_axis(letters, "_sigma_error", fitted.sigma_error)
-            mean = np.exp(np.log(fitted.sigma).mean(axis=1))
-            fitted = fitted._replace(sigma=mean, sigma_error=np.nan * mean)
-        good = np.asarray(fitted.converged)
+    good = np.zeros(len(sigma), bool)
+    if fitting is not None:
+        # With the spacing divided by the aspect, the blobs are round.
+        stretch = factors.astype(position.dtype)
+        steps, mask = tuple(np.divide(spacing, factors)), usable.mask(x, fitting=True)
+        fit = fit_blobs(x, position / stretch, sigma, mask, spacing=steps, **fitting)
+        fitted_position, fitted_sigma, more = _fit_columns(fit, letters, stretch)
+        columns, good = columns | more, more["converged"]
         doubts["not fitted; those rows keep the detector's position and sigma"] = int(sum(~good))
+        position = np.where(good[:, None], fitted_position, position)
+        sigma = np.where(good, fitted_sigma, sigma)
+    if len(sigmas) > 1:
         doubts |= _at_the_ends(sigma[~good], sigmas)
-        position = np.where(good[:, None], fitted.position, position)
-        sigma = np.where(good, fitted.sigma, sigma)
-        columns |= {name: getattr(fitted, name) for name in FIT_COLUMNS if name in fitted._fields}
-        columns |= _by_axis(letters, "_error", fitted.position_error)
-        result = Blobs._make([position, sigma, response, valid[valid], blobs.count])
-    else:
-        doubts |= _at_the_ends(sigma, sigmas)
-    return Findings(result, {**columns, **_by_axis(letters, "", position), "sigma": sigma}, doubts)
+    drawn = Blobs._make([position, np.outer(sigma, factors), response, valid[valid], blobs.count])
+    return Findings(drawn, {**columns, **_by_axis(letters, "", position), "sigma": sigma}, doubts)
+
+
+def _fit_columns(
+    fit: BlobFit, letters: str, aspect: np.ndarray
+) -> tuple[Any, Any, dict[str, np.ndarray]]:
+    """The positions, the widths, and the further columns of a fit of blobs made round."""
+    fit = BlobFit._make(map(np.asarray, fit))
+    columns = _by_axis(letters, "_error", fit.position_error * aspect)
+    if fit.sigma.ndim == 2:
+        widths = np.where(fit.converged[:, None], fit.sigma, np.nan)
+        columns |= _by_axis(letters, "_sigma", widths * aspect)
+        columns |= _by_axis(letters, "_sigma_error", fit.sigma_error * aspect)
+        mean = np.exp(np.log(widths).mean(axis=1))
+        fit = fit._replace(sigma=mean, sigma_error=np.nan * mean)
+    columns |= {name: getattr(fit, name) for name in FIT_COLUMNS if name in fit._fields}
+    return fit.position * aspect, fit.sigma, columns
 
 
 def find_curves(

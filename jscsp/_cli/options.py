@@ -34,6 +34,15 @@ class Numbers(click.ParamType):
         return numbers if self.several else numbers[0]
 
 
+class NumberOrAuto(Numbers):
+    """A number, or the word that leaves the choice to the detector."""
+
+    name = "number|auto"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if value == "auto" else super().convert(value, param, ctx)
+
+
 def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
         for decorator in reversed(decorators):
@@ -96,7 +105,7 @@ common = _together(
 )
 
 
-def detector(default_high: int) -> Callable[[Any], Any]:
+def detector(default_high: int, *, automatic: bool = False) -> Callable[[Any], Any]:
     """The flags of every detector."""
     return _together(
         click.option("-o", "--output", metavar="CSV", help="Write the table here, not to stdout."),
@@ -123,8 +132,9 @@ def detector(default_high: int) -> Callable[[Any], Any]:
         ),
         click.option(
             "--threshold",
-            type=Numbers(zero=True),
-            help="The least size of the normalised response.",
+            type=(NumberOrAuto if automatic else Numbers)(zero=True),
+            help="The least size of the normalised response"
+            + (", or auto to choose it from each image." if automatic else "."),
         ),
         click.option(
             "--threshold-rel",
@@ -133,6 +143,48 @@ def detector(default_high: int) -> Callable[[Any], Any]:
         ),
     )
 
+
+blob_search = _together(
+    click.option("--sigma", type=Numbers(), help="Search this one width, in place of a range."),
+    click.option(
+        "--aspect",
+        type=Numbers(several=True),
+        metavar="[Z,][Y,]X",
+        help="A blob is this many times sigma wide along each axis.",
+    ),
+    click.option("--exclude-border", is_flag=True, help="Drop blobs that cross the border."),
+    click.option(
+        "--border",
+        type=Numbers(zero=True, several=True),
+        metavar="[Z,][Y,]X",
+        help="Drop blobs whose centre is nearer to the border than this.",
+    ),
+    click.option(
+        "--valid",
+        type=click.Path(path_type=Path),
+        help="A mask: an image or volume that is 0 at the samples to leave out.",
+    ),
+    click.option("--skip-nan", is_flag=True, help="Leave out samples that are NaN or infinite."),
+)
+
+blob_fit = _together(
+    click.option("--fit", is_flag=True, help="Fit a Gaussian to each blob, with standard errors."),
+    click.option("--per-axis", is_flag=True, help="Fit a width along each axis; implies --fit."),
+    click.option("--neighbours", is_flag=True, help="Model the other blobs' light; implies --fit."),
+    click.option(
+        "--background",
+        type=click.Choice(["flat", "plane"]),
+        help="The shape of the background; implies --fit.  [default: flat]",
+    ),
+    click.option(
+        "--gain", type=Numbers(), help="Counts per photon, for Poisson noise; implies --fit."
+    ),
+    click.option(
+        "--saturation",
+        type=Numbers(),
+        help="Leave samples of this value or more out of the fit; implies --fit.",
+    ),
+)
 
 mask = click.option(
     "--mask",

@@ -93,11 +93,11 @@ def detect_blobs(x: np.ndarray | Pieces, sigmas: Any, **options: Any) -> jscsp.B
 
 
 def fit_blobs(
-    x: np.ndarray | Pieces, position: np.ndarray, sigma: np.ndarray, **options: Any
+    x: np.ndarray | Pieces, position: np.ndarray, sigma: np.ndarray, mask: Any, **options: Any
 ) -> jscsp.BlobFit:
     """`jscsp.fit_blobs`, also in pieces: each blob is fitted in the piece that holds it."""
     if not isinstance(x, Pieces):
-        return jscsp.fit_blobs(x, position, sigma, **options)
+        return jscsp.fit_blobs(x, position, sigma, mask=mask, **options)
     if not len(position):
         return jscsp.fit_blobs(x.data[x.boxes()[0]], position, sigma, **options)
     shape, spacing = np.array(x.data.shape), np.asarray(options["spacing"])
@@ -113,8 +113,9 @@ def fit_blobs(
             near = np.flatnonzero(((start <= index) & (index <= start + window - 1)).all(axis=1))
             own = (index[near] // x.piece == place).all(axis=1)
             corner = (start * spacing).astype(position.dtype)
-            samples = x.data[tuple(map(slice, start, start + window))]
-            fit = jscsp.fit_blobs(samples, position[near] - corner, sigma[near], **options)
+            box = tuple(map(slice, start, start + window))
+            options["mask"] = None if mask is None else mask[box]
+            fit = jscsp.fit_blobs(x.data[box], position[near] - corner, sigma[near], **options)
             fit = fit._replace(position=np.asarray(fit.position) + corner)
             rows.append(near[own])
             parts.append([np.asarray(column)[own] for column in fit])

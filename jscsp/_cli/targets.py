@@ -15,10 +15,13 @@ class Targets:
 
     files: Sequence[Path]
     overwrite: bool
+    also_read: Sequence[Path] = ()
     _taken: set[str] = dataclasses.field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self._inputs = {mark for file in self.files for mark in _identities(file)}
+        self._inputs = {
+            mark for file in (*self.files, *self.also_read) for mark in _identities(file)
+        }
 
     def table(self, given: str | None, pictures: Collection[str]) -> Path | None:
         """The one CSV file for all inputs; None for stdout."""

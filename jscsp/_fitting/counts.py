@@ -1,6 +1,6 @@
 """Photon noise: the variance of a sample is in proportion to its mean."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ class Counts(NamedTuple):
     """How the values of a patch, shifted and scaled for the fit, stand for photons."""
 
     offset: jax.Array  # what was taken off each sample
-    photon: jax.Array  # the value of one
+    photon: Any  # the value of one
 
     def variance(self, model: jax.Array) -> jax.Array:
         """The variance of samples with this mean, over the value of a photon."""
