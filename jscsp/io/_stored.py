@@ -27,7 +27,7 @@ class Stored:
         sizes: The sample distances by letter; NaN for one that is stated but unreadable.
         warnings: What `data` lacks or has too much of, for every caller to be told.
         doubts: What is often harmless, and only the command mentions.
-        files: All the files that hold it, if they are several.
+        files: All the files of the set that it belongs to, if they are several.
     """
 
     data: LazyArray
@@ -96,6 +96,11 @@ def check_size(shape: Sequence[int]) -> None:
     """Refuse, from its header, what would not fit in memory once decoded."""
     if math.prod(shape) > MAX_SAMPLES:
         raise ValueError(f"its shape {tuple(shape)} is {OVER_THE_LIMIT}")
+
+
+def stopped_early(complete: int, planned: int) -> str:
+    """The warning for a time series that ends before its plan does."""
+    return f"it ends early; only the {complete} complete time points of {planned} were read"
 
 
 def our_letters(axes: Sequence[str]) -> str:

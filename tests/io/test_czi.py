@@ -81,5 +81,5 @@ def test_each_scene_has_its_own_depth(path):
 
 def test_a_stopped_recording_gives_its_complete_time_points(path):
     write_planes(path, [(0, t, 0, z) for t in range(3) for z in range(2)][:-1])
-    with pytest.warns(UserWarning, match="last time point is incomplete"):
+    with pytest.warns(UserWarning, match="only the 2 complete time points of 3"):
         assert read_image(path).data[..., 0, 0].tolist() == [[1, 2], [3, 4]]

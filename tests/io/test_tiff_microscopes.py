@@ -1,5 +1,6 @@
 """TIFF as ImageJ2, Bio-Formats, OME writers and Zeiss write it."""
 
+import json
 import struct
 
 import numpy as np
@@ -130,6 +131,16 @@ def test_an_incomplete_ome_set_names_what_it_lacks(ome_set, lost):
         read_image(ome_set / "z3.ome.tif")
 
 
+def test_a_folder_with_a_file_for_each_position_is_no_stack(tmp_path, stack):
+    images = ome_xml(["p0.ome.tif"], 0).partition("<Image")[2].removesuffix("</OME>")
+    images = f"<Image{images}<Image{images.replace('p0', 'p1').replace(':0', ':1')}"
+    for n in range(2):
+        options = {"description": ome(images, n), "metadata": None}
+        tifffile.imwrite(tmp_path / f"p{n}.ome.tif", stack[n], **options)
+    for place in (tmp_path, tmp_path / "p0.ome.tif", tmp_path / "p1.ome.tif"):
+        np.testing.assert_array_equal(read_image(place, series=1).data, stack[1])
+
+
 def write_lsm(path, data, **options):
     """Positions, slices and channels, each page followed by its thumbnail."""
     positions, slices, channels, height, width = data.shape
@@ -190,3 +201,38 @@ def test_a_thumbnail_after_an_imagej_picture_is_no_plane(path, stack):
     tifffile.imwrite(path, stack[0], imagej=True)
     tifffile.imwrite(path, stack[0, :4, :4], subfiletype=1, metadata=None, append="force")
     np.testing.assert_array_equal(read_image(path).data, stack[0])
+
+
+def write_micromanager(path, data, absent=()):
+    """Time points, positions and slices of uint16, with the index that Micro-Manager keeps."""
+    times, positions, slices, height, width = data.shape
+    plan = {"Frames": times, "Positions": positions, "Slices": slices, "Channels": 1}
+    summary = json.dumps({"MicroManagerVersion": "2.0", "TimeFirst": True, **plan}).encode()
+    places = [place for n, place in enumerate(np.ndindex(data.shape[:3])) if n not in absent]
+    index_at, size = 40 + len(summary), data[0, 0, 0].nbytes
+    first, step = index_at + 8 + 20 * len(places), 162 + size + 6
+    index, pages = struct.pack("<II", 3453623, len(places)), b""
+    for n, (t, position, z) in enumerate(places):
+        at = first + n * step
+        index += struct.pack("<5I", 0, z, t, position, at)
+        tags = {254: 0, 256: width, 257: height, 258: 16, 259: 1, 262: 1, 273: at + 162, 274: 1}
+        tags |= {277: 1, 278: height, 279: size, 296: 1}
+        pages += struct.pack("<H", 13)
+        pages += b"".join(struct.pack("<HHII", code, 4, 1, value) for code, value in tags.items())
+        pages += struct.pack("<HHII", 51123, 2, 6, at + 162 + size)
+        pages += struct.pack("<I", at + step if n + 1 < len(places) else 0)
+        pages += data[t, position, z].tobytes() + b"{   }\0"
+    offsets = first, 54773648, index_at, 483765892, 0, 99384722, 0, 2355492, len(summary)
+    path.write_bytes(b"II*\0" + struct.pack("<9I", *offsets) + summary + index + pages)
+
+
+def test_micromanager_positions_and_a_stopped_recording(path, read, rng):
+    data = rng.integers(0, 999, (3, 2, 4, 6, 7), np.uint16)
+    write_micromanager(path, data, absent={22, 23})
+    assert read(path, series=0).axes == "TZYX"
+    np.testing.assert_array_equal(read(path, series=0).data, data[:, 0])
+    with pytest.warns(UserWarning, match="only the 2 complete time points of 3"):
+        np.testing.assert_array_equal(read_image(path, series=1).data, data[:2, 1])
+    write_micromanager(path, data, absent={9})
+    with pytest.raises(ValueError, match="11 of its 12 pages"):
+        read_image(path, series=0)

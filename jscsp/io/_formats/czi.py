@@ -10,7 +10,7 @@ import numpy as np
 
 from jscsp._extras import needs_extra
 from jscsp.io._lazy import Box, extent, stacked
-from jscsp.io._stored import Request, Stored, our_letters
+from jscsp.io._stored import Request, Stored, our_letters, stopped_early
 from jscsp.io._units import Calibration, from_metres
 
 with needs_extra("formats"):
@@ -113,7 +113,8 @@ def _recorded(scene: _Scene, ranges: dict[str, range]) -> tuple[dict[str, range]
             ranges[name] = ranges[name][:-1]
     if len(ranges["T"]) == 1 or scene.has({name: along[-1] for name, along in ranges.items()}):
         return ranges, ()
-    return ranges | {"T": ranges["T"][:-1]}, ("its last time point is incomplete and was not read",)
+    times = ranges["T"]
+    return ranges | {"T": times[:-1]}, (stopped_early(len(times) - 1, len(times)),)
 
 
 def _pixel_type(names: list[str]) -> tuple[np.dtype, int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jscsp._extras import needs_extra
 from jscsp.io._lazy import Box, stacked
-from jscsp.io._stored import Request, Stored, our_letters
+from jscsp.io._stored import Request, Stored, our_letters, stopped_early
 from jscsp.io._units import Calibration, in_one_unit
 
 with needs_extra("formats"):
@@ -55,8 +55,7 @@ def _recorded(
     whole = [point for point in numbers if point.max() < count] if letters[:1] == ["T"] else []
     if not whole:
         raise EOFError(f"only {np.sum(numbers < count)} of its {numbers.size} frames were recorded")
-    note = f"it was stopped early; only the {len(whole)} complete time points of {len(numbers)}"
-    return np.array(whole), (f"{note} were read",)
+    return np.array(whole), (stopped_early(len(whole), len(numbers)),)
 
 
 def _calibration(document: Any) -> Calibration:

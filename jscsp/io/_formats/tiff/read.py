@@ -17,7 +17,7 @@ from jscsp.io._formats.tiff.series import Series, list_series
 from jscsp.io._formats.tiff.write import SIZES_KEY
 from jscsp.io._lazy import LazyArray
 from jscsp.io._quiet import without_log
-from jscsp.io._stored import Request, Stored, our_letters, upright
+from jscsp.io._stored import Request, Stored, our_letters, stopped_early, upright
 from jscsp.io._units import Calibration, from_metres, in_one_unit
 
 
@@ -35,8 +35,8 @@ def open_tiff(file: Path, request: Request) -> Stored:
         doubts = _colour_doubts(series, axes) if not request.letters else ()
         data, axes = _intensities(tiff, series, data, axes, request.letters)
         sizes, unit = _calibration(tiff, series, len(every), declared)
-        warnings = _unlisted_pages(tiff, every)
-        image = Stored(data, our_letters(axes), sizes, unit, warnings, doubts, _files(series))
+        warnings = _unlisted_pages(tiff, every) + _unfinished(series)
+        image = Stored(data, our_letters(axes), sizes, unit, warnings, doubts, _files(every))
         return upright(image, series.model.tags.valueof("Orientation"))
 
 
@@ -74,6 +74,11 @@ def _unlisted_pages(tiff: Any, every: list[Series]) -> tuple[str, ...]:
     )
 
 
+def _unfinished(series: Series) -> tuple[str, ...]:
+    planned, complete = series.shape[0], series.until_stopped().shape[0]
+    return (stopped_early(complete, planned),) if complete < planned else ()
+
+
 def _choose(every: list[Series], request: Request) -> tuple[Series, LazyArray, str]:
     """The series asked for, or the only one, with its samples and their axes."""
     full = [series for series in every if not series.model.is_reduced] or every
@@ -87,7 +92,7 @@ def _choose(every: list[Series], request: Request) -> tuple[Series, LazyArray, s
     thumbnails = [number for number, series in enumerate(images) if series.model.is_reduced]
     series = images[request.choose([series.shape for series in images], thumbnails)]
     request.check_size(series.shape)
-    return series, series.samples(), series.axes.upper()
+    return series, series.until_stopped().samples(), series.axes.upper()
 
 
 def _intensities(
@@ -130,8 +135,9 @@ def _colour_doubts(series: Series, axes: str) -> tuple[str, ...]:
     return (f"its planes are tagged as colours; if they are not, pass --axes {slices}",)
 
 
-def _files(series: Series) -> frozenset[Path]:
-    names = {page.parent.filehandle.path for page in series.pages}
+def _files(every: list[Series]) -> frozenset[Path]:
+    pages = (page for series in every for page in (series.model, *series.pages))
+    names = {page.parent.filehandle.path for page in pages if page is not None}
     return frozenset(Path(name).resolve() for name in names if len(names) > 1)
 
 

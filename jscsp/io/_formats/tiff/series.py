@@ -83,6 +83,20 @@ class Series:
             for chosen in numbers.reshape(math.prod(self.shape[i] for i in moving), -1)
         ]
 
+    def until_stopped(self) -> "Series":
+        """Without the time points that Micro-Manager planned and did not complete."""
+        if self.kind != "mmstack" or self.axes[0] != "T":
+            return self
+        each = len(self.pages) // self.shape[0]
+        first_gap = next((n for n, page in enumerate(self.pages) if page is None), len(self.pages))
+        # A gap with pages after it is damage, and so is a file without one whole time point.
+        if first_gap < each or any(page is not None for page in self.pages[first_gap:]):
+            return self
+        times = first_gap // each
+        return dataclasses.replace(
+            self, shape=(times, *self.shape[1:]), pages=self.pages[: times * each]
+        )
+
 
 def list_series(tiff: Any) -> list[Series]:
     """tifffile's series, put right where it misreads a description or trusts one too far."""
