@@ -126,8 +126,8 @@ class Levels(NamedTuple):
         taps: The native engine's kernels, if they could be worked out at once; else empty.
     """
 
-    sigma: AnyArray
-    taps: AnyArray
+    sigma: Any
+    taps: Any
 
 
 class Raw(NamedTuple):

@@ -62,4 +62,4 @@ def _contact_polynomial(ndim: int, overlap: float) -> tuple[float, ...]:
             low, high = np.where(too_much, u, low), np.where(too_much, high, u)
         return u
 
-    return tuple(Chebyshev.interpolate(contact, _DEGREE).convert(kind=Polynomial).coef.tolist())
+    return tuple(map(float, Chebyshev.interpolate(contact, _DEGREE).convert(kind=Polynomial).coef))

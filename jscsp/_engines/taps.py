@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jscsp._checks import AnyArray, held_fixed, namespace
+from jscsp._checks import SameArray, held_fixed, namespace
 from jscsp._engines.bank import Factor, Gaussian, Recipe
 from jscsp._kernels.differences import half_width
 from jscsp._kernels.taps import half_kernels, kernel_sum, sigma_derivative, wrapped_kernel
@@ -51,11 +51,11 @@ class Kernel(NamedTuple):
         """The radius that holds it at every σ up to this bound."""
         return self.longest if bound == math.inf else min(int(self.radius(bound)), self.longest)
 
-    def total(self, sigma: AnyArray) -> AnyArray:
+    def total(self, sigma: SameArray) -> SameArray:
         """Its response to a constant 1."""
         return self.of_sigma(lambda s, order: kernel_sum(self.gaussian.method, s, order), sigma)
 
-    def of_sigma(self, function: Any, sigma: AnyArray) -> AnyArray:
+    def of_sigma(self, function: Any, sigma: SameArray) -> SameArray:
         """`function(sigma, order)` of a kernel, for this factor's orders in space and scale."""
         order, sigma_order = self.factor
         if self.gaussian.method.diffuses:
@@ -75,14 +75,14 @@ def kernels_of(gaussian: Gaussian, recipe: Recipe) -> list[list[Kernel]]:
     return [list(map(kernel, f, gaussian.lengths, gaussian.periods)) for f in recipe.filters]
 
 
-def half_taps(kernel: Kernel, sigma: AnyArray, bound: float) -> AnyArray:
+def half_taps(kernel: Kernel, sigma: SameArray, bound: float) -> SameArray:
     """The taps from 0 to `kernel.capacity(bound)`, with zeros past the radius of this σ."""
     xp, method = namespace(sigma), kernel.gaussian.method
     radius, capacity = kernel.radius(held_fixed(sigma)), kernel.capacity(bound)
     wraps = kernel.period is not None and (bound == math.inf or kernel.radius(bound) > capacity)
     n = xp.arange(capacity + 1 if wraps else int(kernel.radius(bound)) + 1, dtype=sigma.dtype)
 
-    def taps(sigma: AnyArray, order: int) -> AnyArray:
+    def taps(sigma: SameArray, order: int) -> SameArray:
         if kernel.period is not None and wraps:
             half = wrapped_kernel(method, sigma, order, kernel.period)[: capacity + 1]
             half = xp.where(2 * n == kernel.period, half / 2, half)  # its own mirror image

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from jscsp._checks import AnyArray, Values, as_floats, as_numbers, default_float, namespace
+from jscsp._meshes import on_whole_arrays
 
 
 class _Accuracy(NamedTuple):
@@ -43,6 +44,7 @@ def ive(n: Values, x: Values) -> jax.Array:
     return _ive(order.astype(default_float()), as_floats("x", x))
 
 
+@on_whole_arrays
 @jax.jit
 def _ive(n: jax.Array, x: jax.Array) -> jax.Array:
     n, x = jnp.broadcast_arrays(jnp.abs(n).astype(x.dtype), x)
@@ -51,7 +53,7 @@ def _ive(n: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.where(infinite, 0, jnp.where((x < 0) & (n % 2 == 1), -value, value))
 
 
-def scaled_bessel(n: AnyArray, x: AnyArray) -> AnyArray:
+def scaled_bessel(n: AnyArray, x: AnyArray) -> Any:
     """`ive` for whole `n >= 0` and `x >= 0`, both floats of one shape.
 
     With `n` in NumPy, what depends on it alone is worked out while tracing.

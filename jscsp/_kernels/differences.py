@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jscsp._checks import AnyArray, namespace
+from jscsp._checks import SameArray, namespace
 
 
 def half_width(order: int) -> int:
@@ -11,12 +11,12 @@ def half_width(order: int) -> int:
     return (order + 1) // 2
 
 
-def trim(x: AnyArray, width: int, axis: int) -> AnyArray:
+def trim(x: SameArray, width: int, axis: int) -> SameArray:
     """`x` without `width` samples at each end of `axis`."""
     return _part(x, width, x.shape[axis] - 2 * width, axis) if width else x
 
 
-def difference(x: AnyArray, order: int, axis: int = 0) -> AnyArray:
+def difference(x: SameArray, order: int, axis: int = 0) -> SameArray:
     """The central difference along `axis`, which shrinks by `half_width(order)` at each end."""
     for step in [2] * (order // 2) + [1] * (order % 2):
         length = x.shape[axis] - 2
@@ -27,8 +27,8 @@ def difference(x: AnyArray, order: int, axis: int = 0) -> AnyArray:
 
 
 def differences(
-    x: AnyArray, orders: Sequence[int], margins: Sequence[int], axes: Sequence[int]
-) -> AnyArray:
+    x: SameArray, orders: Sequence[int], margins: Sequence[int], axes: Sequence[int]
+) -> SameArray:
     """One difference along each of these axes, which shrink by `margins` at each end."""
     for axis, order, margin in zip(axes, orders, margins, strict=True):
         x = trim(x, margin - half_width(order), axis)
@@ -37,14 +37,14 @@ def differences(
     return x
 
 
-def difference_of_even(half: AnyArray, order: int) -> AnyArray:
+def difference_of_even(half: SameArray, order: int) -> SameArray:
     """`difference` for an even kernel given on n >= 0; only the far end shrinks."""
     if order == 0:
         return half
     return difference(namespace(half).concatenate([half[half_width(order) : 0 : -1], half]), order)
 
 
-def difference_transfer(omega: AnyArray, order: int) -> AnyArray:
+def difference_transfer(omega: SameArray, order: int) -> SameArray:
     """The Fourier transform of the difference, without its factor i^order."""
     xp = namespace(omega)
     even_part = (2 * xp.sin(omega / 2)) ** (order - order % 2)

@@ -5,18 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jscsp._checks import AnyArray, namespace
+from jscsp._checks import SameArray, namespace
 from jscsp._kernels.bessel import scaled_bessel
 from jscsp._kernels.differences import difference_of_even
 
 
-def samples(sigma: AnyArray, order: int, radius: int) -> AnyArray:
+def samples(sigma: SameArray, order: int, radius: int) -> SameArray:
     """T on 0..radius. `order` is always 0: derivatives are central differences."""
     del order
     return (_heat_kernel if isinstance(sigma, jax.Array) else _bessel_taps)(sigma * sigma, radius)
 
 
-def transfer(omega: AnyArray, sigma: AnyArray, order: int) -> AnyArray:
+def transfer(omega: Any, sigma: SameArray, order: int) -> SameArray:
     """The Fourier transform of T."""
     xp = namespace(sigma)
     del order
@@ -37,7 +37,7 @@ def reach(sigma: Any, depth: float, xp: Any) -> Any:
     return n
 
 
-def _bessel_taps(variance: AnyArray, radius: int) -> AnyArray:
+def _bessel_taps(variance: SameArray, radius: int) -> SameArray:
     n = np.arange(radius + 1, dtype=variance.dtype)
     return scaled_bessel(n, namespace(variance).broadcast_to(variance, n.shape))
 

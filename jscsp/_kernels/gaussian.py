@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import AnyArray, namespace
+from jscsp._checks import SameArray, namespace
 
 # At this scale g has underflowed half a sample from its centre, so off-centre values are those
 # of any finer scale, and no power of 1/σ overflows.
@@ -24,12 +24,12 @@ _ALIASES = np.arange(-4, 5)
 _FINE_RADIUS = 9
 
 
-def at_least(sigma: AnyArray, floor: float) -> AnyArray:
+def at_least(sigma: SameArray, floor: float) -> SameArray:
     """`maximum`, but with the whole gradient going to `sigma` at a tie."""
     return namespace(sigma).where(sigma < floor, floor, sigma)
 
 
-def derivative(x: AnyArray, sigma: AnyArray, order: int) -> AnyArray:
+def derivative(x: Any, sigma: SameArray, order: int) -> SameArray:
     """The derivative of g, through the Hermite polynomials."""
     xp = namespace(x, sigma)
     u = xp.clip(x / sigma, -_UNDERFLOW, _UNDERFLOW)
@@ -39,7 +39,7 @@ def derivative(x: AnyArray, sigma: AnyArray, order: int) -> AnyArray:
     return current * (1 / sigma) ** (order + 1)
 
 
-def profile(x: AnyArray, sigma: AnyArray, order: int = 0, *, boxes: int) -> AnyArray:
+def profile(x: Any, sigma: SameArray, order: int = 0, *, boxes: int) -> SameArray:
     """The box-averaged derivative of g at any real `x`. Two boxes take order 0 only."""
     xp = namespace(x, sigma)
     floored = at_least(sigma, FINEST)
@@ -55,7 +55,7 @@ def profile(x: AnyArray, sigma: AnyArray, order: int = 0, *, boxes: int) -> AnyA
     return xp.maximum(1 - distance, 0) + (before - here) + (after - here)
 
 
-def samples(sigma: AnyArray, order: int, radius: int, *, boxes: int) -> AnyArray:
+def samples(sigma: SameArray, order: int, radius: int, *, boxes: int) -> SameArray:
     """`profile` on 0..radius; σ = 0 gives the unit impulse."""
     xp = namespace(sigma)
     n = xp.arange(radius + 1, dtype=sigma.dtype)
@@ -67,7 +67,7 @@ def samples(sigma: AnyArray, order: int, radius: int, *, boxes: int) -> AnyArray
     return xp.where(n == 0, xp.where(sigma == 0, 1, values[0] * growth), values)
 
 
-def transfer(omega: AnyArray, sigma: AnyArray, order: int, *, boxes: int) -> AnyArray:
+def transfer(omega: Any, sigma: SameArray, order: int, *, boxes: int) -> SameArray:
     """The Fourier transform of `samples` at 1-D `omega`, without its factor i^order."""
     xp = namespace(sigma)
     coarse_sigma = at_least(sigma, _POISSON_FROM)
@@ -82,13 +82,13 @@ def transfer(omega: AnyArray, sigma: AnyArray, order: int, *, boxes: int) -> Any
     return xp.where(sigma < _POISSON_FROM, fine, coarse)
 
 
-def normalised_samples(sigma: AnyArray, order: int, radius: int) -> AnyArray:
+def normalised_samples(sigma: SameArray, order: int, radius: int) -> SameArray:
     """The sampled kernel divided by its sum over all integers."""
     sigma = at_least(sigma, FINEST)
     return samples(sigma, order, radius, boxes=0) / _sampled_sum(sigma)
 
 
-def normalised_transfer(omega: AnyArray, sigma: AnyArray, order: int) -> AnyArray:
+def normalised_transfer(omega: Any, sigma: SameArray, order: int) -> SameArray:
     """The Fourier transform of `normalised_samples`."""
     sigma = at_least(sigma, FINEST)
     return transfer(omega, sigma, order, boxes=0) / _sampled_sum(sigma)
@@ -100,17 +100,17 @@ def reach(sigma: Any, depth: float, xp: Any, *, boxes: int) -> Any:
     return depth * sigma + max(boxes - 1, 0) / 2
 
 
-def _sampled_sum(sigma: AnyArray) -> AnyArray:
+def _sampled_sum(sigma: SameArray) -> SameArray:
     return transfer(namespace(sigma).zeros(1, sigma.dtype), sigma, 0, boxes=0)[0]
 
 
-def _tail(x: AnyArray, sigma: AnyArray) -> AnyArray:
+def _tail(x: Any, sigma: SameArray) -> SameArray:
     """The integral of g from `x` to infinity."""
     erfc = jax.lax.erfc if namespace(x, sigma) is jnp else np.vectorize(math.erfc)
     return erfc(x / (math.sqrt(2) * sigma)) / 2
 
 
-def _tail_integral(x: AnyArray, sigma: AnyArray) -> AnyArray:
+def _tail_integral(x: Any, sigma: SameArray) -> SameArray:
     """The integral of `_tail` from `x >= 0` to infinity."""
     floored = at_least(sigma, FINEST)
     return sigma * floored * derivative(x, floored, 0) - x * _tail(x, floored)

@@ -216,6 +216,6 @@ JSCSP_EXPORT XLA_FFI_Error* jscsp_handler(XLA_FFI_CallFrame* frame) { return kHa
 JSCSP_EXPORT int jscsp_widest_vector() { return widest_vector(); }
 JSCSP_EXPORT const char* jscsp_jaxlib_version() { return JSCSP_JAXLIB_VERSION; }
 // Changes whenever Python and C++ must change together; library.py holds the same number.
-JSCSP_EXPORT int jscsp_interface() { return 1; }
+JSCSP_EXPORT int jscsp_interface() { return 2; }
 
 }  // namespace jscsp

@@ -8,7 +8,7 @@
 
 namespace jscsp {
 
-// In the order of Op in program.py. `a`, `b` and `c` are registers unless a comment says otherwise.
+// In the order of Op in graph.py. `a`, `b` and `c` are registers unless a comment says otherwise.
 enum Op : std::uint8_t {
   kNumber,     // constant a
   kParameter,  // the level's parameter a
@@ -20,6 +20,8 @@ enum Op : std::uint8_t {
   kMultiply,
   kDivide,
   kMultiplyAdd,
+  kMultiplySubtract,
+  kMultiplyMultiply,
   kMax,
   kLess,
   kLessOrEqual,
@@ -160,6 +162,8 @@ class Machine {
       case kMultiply: return JSCSP_EACH(a * b);
       case kDivide: return JSCSP_EACH(a / b);
       case kMultiplyAdd: return JSCSP_EACH((a * b) + c);
+      case kMultiplySubtract: return JSCSP_EACH((a * b) - c);
+      case kMultiplyMultiply: return JSCSP_EACH(a * b * c);
       case kMax: return JSCSP_EACH(a == a ? (a > b ? a : b) : a);  // NOLINT: a NaN wins
       case kLess: return JSCSP_EACH(a < b ? one : zero);
       case kLessOrEqual: return JSCSP_EACH(a <= b ? one : zero);

@@ -111,9 +111,6 @@ class Separable {
     if (a == grid_.rank()) return copy(in, grid_.channels, out);
     Axis& axis = axes_[a];
     if (a == grid_.rank() - 1 && grid_.channels < kColumns) return last_pass(axis, in, out);
-    const Index stride = a == 0 ? strides_[0] : axis.slab;
-    const Index runs = a == 0 ? length(runs_) : 1;
-    const Index run = axis.slab / runs;
     // Room for the last pass to extend each line where it lies.
     const Index lines = a == grid_.rank() - 2 && grid_.channels < kColumns ? 1 : 0;
     const Index room =
@@ -124,9 +121,7 @@ class Separable {
     W* slabs = axis.slabs.hold(times(parts(group, kBlock) * kBlock, pitch)) + lead;
     for (Index first = 0; first < axis.size; first += group) {
       const Index rows = std::min(group, axis.size - first);
-      for (Index k = 0; k < runs; ++k) {
-        sum_rows(axis, first, rows, in + runs_[k], stride, run, slabs + (k * run), pitch);
-      }
+      sum_rows(a, first, rows, in, slabs, pitch);
       for (Index row = 0; row < rows; ++row) {
         pass<W>(a + 1, slabs + (row * pitch), out + ((first + row) * axis.out_stride));
       }
@@ -144,41 +139,43 @@ class Separable {
   }
 
   template <class S>
-  void sum_rows(const Axis& axis, Index first, Index rows, const S* in, Index stride, Index run,
-                W* out, Index pitch) {
+  void sum_rows(Index a, Index first, Index rows, const S* in, W* out, Index pitch) {
+    const Axis& axis = axes_[a];
+    const Index stride = a == 0 ? strides_[0] : axis.slab;
+    const Index run = a == 0 ? axis.slab / length(runs_) : axis.slab;
+    const Index* sources = axis.sources.data() + first;
+    const Index count = rows + (2 * axis.kernel->radius());
     Index at = 0;
     if constexpr (std::is_same_v<S, W>) {
-      if (reads_in_place(axis) && first >= axis.begin &&
-          first + kBlock + (2 * axis.kernel->radius()) <= axis.end) {
+      if (reads_in_place(axis) && run == axis.slab && first >= axis.begin &&
+          first + kBlock + count - rows <= axis.end) {
         at = run / kLine * kLine;
-        sum_down(grid_.vector_bytes, *axis.kernel, in + (axis.sources[first] * stride), stride, out,
-                 pitch, rows, at);
+        sum_down(grid_.vector_bytes, *axis.kernel, in + (*sources * stride), stride, out, pitch,
+                 rows, at);
       }
     }
-    for (; at < run; at += kColumns) {
-      const Index columns = std::min(kColumns, run - at);
-      const W* staged = stage(axis, first, rows, in + at, stride, columns);
+    // Otherwise what the rows read is gathered into a block that stays in the cache.
+    W* staged = stage_.hold((count + kBlock) * kPitch);
+    for (; at < axis.slab; at += kColumns) {
+      const Index columns = std::min(kColumns, axis.slab - at);
+      const Index* runs = &runs_[at / run];
+      const Index skipped = at % run;
+      vectorised(grid_.vector_bytes, [&](auto) JSCSP_INLINE {
+        for (Index row = 0; row < count; ++row) {
+          W* to = staged + (row * kPitch);
+          if (sources[row] == kOutside) {
+            std::fill_n(to, columns, axis.outside);
+            continue;
+          }
+          for (Index k = 0, from = skipped, done = 0; done < columns; ++k, from = 0) {
+            const Index size = std::min(run - from, columns - done);
+            copy(in + (sources[row] * stride) + runs[k] + from, size, to + done);
+            done += size;
+          }
+        }
+      });
       sum_down(grid_.vector_bytes, *axis.kernel, staged, kPitch, out + at, pitch, rows, columns);
     }
-  }
-
-  // Gathers what these rows read into a block that stays in the cache.
-  template <class S>
-  const W* stage(const Axis& axis, Index first, Index rows, const S* in, Index stride,
-                 Index columns) {
-    const Index count = rows + (2 * axis.kernel->radius());
-    const Index* sources = axis.sources.data() + first;
-    W* staged = stage_.hold((count + kBlock) * kPitch);
-    vectorised(grid_.vector_bytes, [&](auto) JSCSP_INLINE {
-      for (Index row = 0; row < count; ++row) {
-        if (sources[row] == kOutside) {
-          std::fill_n(staged + (row * kPitch), columns, axis.outside);
-        } else {
-          copy(in + (sources[row] * stride), columns, staged + (row * kPitch));
-        }
-      }
-    });
-    return staged;
   }
 
   // With few channels, the last axis is filtered as one line.

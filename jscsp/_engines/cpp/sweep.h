@@ -68,7 +68,7 @@ class Sweep final : public Job {
           fields_(job.recipe_),
           watch_(job.watch_, job.recipe_),
           record_(job.record_, job.recipe_),
-          notes_(data_.notes * kChunk),
+          notes_(data_.notes, kNoNotes.data()),
           waiting_notes_(data_.notes * kQueue) {}
 
     void sweep(Index item, const Box& tile) {
@@ -96,6 +96,7 @@ class Sweep final : public Job {
 
    private:
     static constexpr Index kQueue = 2 * kChunk;
+    static constexpr std::array<T, kChunk> kNoNotes{};
 
     T* slot(Index number) { return slots_ + (number * fields_.size()); }
 
@@ -117,9 +118,13 @@ class Sweep final : public Job {
         const Index count = std::min(kChunk, fields_.end() - at);
         const typename Fields<T, W>::Run run{at};
         watch_.run(fields_, run, count, [&](Index op, Index number, T* values) {
-          T* kept =
-              number < data_.slots ? slot(number) + at : &notes_[(number - data_.slots) * kChunk];
-          std::copy_n(op == kLoad ? kept : values, count, op == kLoad ? values : kept);
+          if (number >= data_.slots) {
+            notes_[number - data_.slots] = values;  // stores come last, so the register lasts
+          } else if (op == kLoad) {
+            std::copy_n(slot(number) + at, count, values);
+          } else {
+            std::copy_n(values, count, slot(number) + at);
+          }
         });
         if (data_.notes > 0) enqueue(at, count);
         if (waiting_ >= kChunk) record(kChunk);
@@ -128,14 +133,15 @@ class Sweep final : public Job {
     }
 
     void enqueue(Index at, Index count) {
+      const T* wanted = notes_[0];
       Index end = waiting_;
       for (Index k = 0; k < count; ++k) {
         places_[end] = at + k;
-        end += notes_[k] != 0 ? 1 : 0;
+        end += wanted[k] != 0 ? 1 : 0;
       }
       for (Index note = 1; note < data_.notes; ++note) {
         for (Index k = waiting_; k < end; ++k) {
-          waiting_notes_[(note * kQueue) + k] = notes_[(note * kChunk) + places_[k] - at];
+          waiting_notes_[(note * kQueue) + k] = notes_[note][places_[k] - at];
         }
       }
       waiting_ = end;
@@ -166,7 +172,8 @@ class Sweep final : public Job {
     Machine<T> watch_, record_;
     Scratch<T> storage_;
     T* slots_ = nullptr;
-    std::vector<T> notes_, waiting_notes_;
+    std::vector<const T*> notes_;
+    std::vector<T> waiting_notes_;
     std::array<Index, kQueue> places_{};
     Index waiting_ = 0;
   };

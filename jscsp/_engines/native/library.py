@@ -16,7 +16,7 @@ import numpy as np
 
 _FILE = "engine.so"  # on every platform: ctypes does not mind, and tools that repair wheels do
 _TARGET = "jscsp"
-_INTERFACE = 1  # as in handlers.cc
+_INTERFACE = 2  # as in handlers.cc
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +72,7 @@ def call(
 ) -> Sequence[jax.Array]:
     """Run a job of handlers.cc. Integer options, and tuples of them, get 64 bits."""
     attributes = {
-        name: np.int64(value) if isinstance(value, int | tuple) else value
+        name: np.array(value, np.int64)[()] if isinstance(value, int | tuple) else value
         for name, value in {"vector_bytes": engine().vector_bits // 8, **options}.items()
     }
     results = [jax.ShapeDtypeStruct(*shape) for shape in shapes]

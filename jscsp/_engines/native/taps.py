@@ -20,13 +20,10 @@ def make_levels(bank: Bank, sigma: AnyArray, dtype: np.dtype) -> Levels:
 
     They are then data, and nothing is compiled for them.
     """
-    recipe = bank.recipe(dtype, wide=True)
-    in_scale = any(factor.sigma_order for factors in recipe.filters for factor in factors)
-    needs_autodiff = in_scale and not bank.gaussian.method.diffuses
-    if is_traced(sigma) or needs_autodiff or 0 in bank.gaussian.lengths or not is_loaded():
+    if is_traced(sigma) or 0 in bank.gaussian.lengths or not is_loaded():
         return Levels(sigma.astype(dtype), np.zeros(0, dtype))
     scales = tuple(map(tuple, np.reshape(sigma, (len(sigma), -1)).T.tolist()))
-    return Levels(sigma.astype(dtype), _exact_table(bank, recipe, scales, dtype))
+    return Levels(sigma.astype(dtype), _exact_table(bank, scales, dtype))
 
 
 def recipe_and_table(bank: Bank, levels: Levels) -> tuple[Recipe, AnyArray]:
@@ -53,10 +50,8 @@ def _capacity(bank: Bank, kernels: list[list[Kernel]]) -> int:
 
 
 @functools.lru_cache(maxsize=32)
-def _exact_table(
-    bank: Bank, recipe: Recipe, scales: tuple[tuple[float, ...], ...], dtype: np.dtype
-) -> np.ndarray:
-    kernels = kernels_of(bank.gaussian, recipe)
+def _exact_table(bank: Bank, scales: tuple[tuple[float, ...], ...], dtype: np.dtype) -> np.ndarray:
+    kernels = kernels_of(bank.gaussian, bank.recipe(dtype, wide=True))
     shape = len(scales), len(kernels), len(scales[0]), 2, _capacity(bank, kernels)
     table = np.zeros(shape, dtype)
     for level, number, axis in np.ndindex(table.shape[:3]):
