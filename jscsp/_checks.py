@@ -3,16 +3,20 @@
 import math
 import operator
 from collections.abc import Collection, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jscsp._inputs import own_copy, without_extras
+
 Values: TypeAlias = ArrayLike | Sequence[Any]
 # Concrete arguments stay in NumPy, where their values can be read even under `jit`.
 AnyArray: TypeAlias = jax.Array | np.ndarray
+# For a function that gives back the kind of array that it is given.
+SameArray = TypeVar("SameArray", bound=Any)
 
 MAX_SIGMA = 10_000  # in samples
 MAX_ORDER = 16
@@ -30,12 +34,13 @@ def default_float() -> np.dtype:
 
 
 def as_numbers(name: str, value: Values) -> AnyArray:
-    """`value` as an array of its own dtype: NumPy's, unless it is or holds a JAX array."""
-    if isinstance(value, np.ma.MaskedArray):
-        raise TypeError(
-            f"{name} is a masked array, whose mask would be lost; "
-            f"pass {name}.filled(...), or {name}.data with mask=~{name}.mask"
-        )
+    """`value` as an array of its own dtype: a NumPy copy, unless it is or holds a JAX array."""
+    array = _as_array(name, value)
+    return own_copy(array, array.dtype) if isinstance(array, np.ndarray) else array
+
+
+def _as_array(name: str, value: Values) -> AnyArray:
+    value = without_extras(name, value)
     array: AnyArray
     try:
         array = value if isinstance(value, jax.Array) else np.asarray(value)
@@ -50,7 +55,7 @@ def as_numbers(name: str, value: Values) -> AnyArray:
 
 def as_floats(name: str, value: Values, *, allow_complex: bool = False) -> AnyArray:
     """`value` in the dtype that we compute in, without rescaling."""
-    array = as_numbers(name, value)
+    array = _as_array(name, value)
     dtype = default_float()
     if array.dtype.kind == "c":
         if not allow_complex:
@@ -58,11 +63,11 @@ def as_floats(name: str, value: Values, *, allow_complex: bool = False) -> AnyAr
         dtype = np.result_type(np.complex64, dtype if array.dtype.itemsize > 8 else np.float32)
     elif array.dtype.kind not in "biu" and array.dtype.itemsize <= 4:
         dtype = np.dtype(np.float32)
-    if array.dtype == dtype:
-        return array
+    if isinstance(array, jax.Array):
+        return array if array.dtype == dtype else array.astype(dtype)
     try:
         with np.errstate(over="raise"):
-            return array.astype(dtype)
+            return own_copy(array, dtype)
     except FloatingPointError:
         raise ValueError(
             f"{name} holds values too large for {dtype}; rescale it or turn on jax_enable_x64"

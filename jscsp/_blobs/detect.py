@@ -15,10 +15,13 @@ from jscsp._blobs.signals import MOST_SAMPLES, as_signals, each_signal
 from jscsp._blobs.surroundings import Signal
 from jscsp._blobs.survivors import as_blobs, choose, strongest
 from jscsp._checks import Values, as_floats, is_traced, whole_number
-from jscsp._engines import unsharded
 from jscsp._filtering.grid import GridOptions
+from jscsp._inputs import checks_units
+from jscsp._meshes import on_whole_arrays
 
 
+@checks_units
+@on_whole_arrays
 def detect_blobs(
     x: Values,
     sigmas: Values,
@@ -66,7 +69,7 @@ def detect_blobs(
         >>> print(blobs.position, blobs.sigma.round(1))
         [[20. 20.]] [3.]
     """
-    x = unsharded(as_floats("x", x))
+    x = as_floats("x", x)
     detector = parse_detector(
         x,
         sigmas,

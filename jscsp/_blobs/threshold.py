@@ -15,8 +15,9 @@ from jscsp._blobs.screening import find_sites
 from jscsp._blobs.signals import as_signals, each_signal
 from jscsp._blobs.surroundings import Signal
 from jscsp._checks import Values, as_floats, is_traced
-from jscsp._engines import unsharded
 from jscsp._filtering.grid import GridOptions
+from jscsp._inputs import checks_units
+from jscsp._meshes import on_whole_arrays
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +42,8 @@ class BlobThreshold:
     accepted: jax.Array
 
 
+@checks_units
+@on_whole_arrays
 def blob_threshold(
     x: Values,
     sigmas: Values,
@@ -61,7 +64,7 @@ def blob_threshold(
         >>> print(f"{chosen.noise:.3f} {chosen.floor[0]:.3f}", chosen.accepted.sum())
         0.004 0.004 1
     """
-    x = unsharded(as_floats("x", x))
+    x = as_floats("x", x)
     detector = parse_detector(
         x, sigmas, grid, feature=feature, polarity=polarity, threshold="auto", aspect=aspect
     )

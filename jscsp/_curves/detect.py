@@ -14,12 +14,14 @@ from jscsp._curves import geometry
 from jscsp._curves.geometry import Structure
 from jscsp._curves.marking import mark_centres, mark_crossings
 from jscsp._curves.search import Tracker, level_table, strongest_crossings
-from jscsp._engines import Levels, unsharded
+from jscsp._engines import Levels
 from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import total_order
 from jscsp._filtering.layout import map_signal
 from jscsp._filtering.plan import Plan, make_sweep
 from jscsp._filtering.scales import parse_sigmas
+from jscsp._inputs import checks_units
+from jscsp._meshes import on_whole_arrays
 from jscsp._selection.thresholds import Threshold, parse_threshold
 
 
@@ -44,6 +46,8 @@ class Curves(NamedTuple):
     offset: jax.Array
 
 
+@checks_units
+@on_whole_arrays
 def detect_edges(
     x: Values,
     sigmas: Values,
@@ -75,6 +79,8 @@ def detect_edges(
     return _detect(x, sigmas, kind, None, threshold, threshold_rel, include_ends, grid)
 
 
+@checks_units
+@on_whole_arrays
 def detect_ridges(
     x: Values,
     sigmas: Values,
@@ -120,7 +126,7 @@ def _detect(
     include_ends: bool,
     options: GridOptions,
 ) -> Curves:
-    x = unsharded(as_floats("x", x))
+    x = as_floats("x", x)
     given = parse_grid(x, options)
     kept = tuple(given.thick_axes(x))
     grid = given.only(kept)

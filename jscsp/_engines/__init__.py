@@ -8,9 +8,9 @@ from jscsp._engines.native.library import Engine, engine
 from jscsp._engines.native.taps import make_levels
 from jscsp._engines.packing import pack_balls
 from jscsp._engines.planar import convolve_plane, fft_length
-from jscsp._engines.pointwise import Static
+from jscsp._engines.pointwise import Static, times
 from jscsp._engines.portable.fence import fence
-from jscsp._engines.sharding import Halo, Placement, over_shards, placement_of, unsharded
+from jscsp._engines.sharding import Halo, Placement, over_shards, placement_of
 from jscsp._engines.sites import Sites, find_maxima, read_windows
 from jscsp._engines.sweeps import Fold, fold_levels, map_levels
 
@@ -44,5 +44,5 @@ __all__ = [
     "read_windows",
     "scale_class",
     "source_index",
-    "unsharded",
+    "times",
 ]

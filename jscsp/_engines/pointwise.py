@@ -36,10 +36,23 @@ def read_level(
     results = derivatives(x, Levels(sigma, no_taps(x)), every, axes, (margin,) * ndim)
     growth = sigma ** (1 + bank.gaussian.method.diffuses)
     rates = [
-        sum(growth[axis] * results[first + axis] for axis in range(ndim))
+        sum(times(results[first + axis], growth[axis]) for axis in range(ndim))
         for first in range(count, len(results), ndim)
     ]
     return Raw(results[:count], rates, list(sigma), list(parameters))  # type: ignore[arg-type]
+
+
+@jax.custom_jvp
+def times(values: jax.Array, factor: jax.Array) -> jax.Array:
+    """The product. A spoilt value that a loss leaves out does not spoil the factor's gradient."""
+    return values * factor
+
+
+@times.defjvp
+def _product_rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (values, factor), (values_dot, factor_dot) = primals, tangents
+    finite = jnp.where(jnp.isfinite(values), values, 0)
+    return times(values, factor), values_dot * factor + finite * factor_dot
 
 
 def isolated(function: Callable[..., Any], raw: Raw, *state: Any) -> Any:

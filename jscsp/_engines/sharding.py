@@ -14,13 +14,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jscsp._checks import AnyArray
 from jscsp._engines.boundary import borders
 from jscsp._kernels.differences import trim
+from jscsp._meshes import shard_map
 
 
 class Placement(NamedTuple):
-    """How an array lies on the axes of a mesh that are ours to split it over."""
+    """How an array lies on a mesh."""
 
     mesh: Any
-    names: frozenset[Any]
     spec: tuple[Any, ...]  # for every axis: None, a mesh axis or a tuple of them
 
     def shards(self, axis: int) -> int:
@@ -49,8 +49,7 @@ def placement_of(x: AnyArray) -> Placement | None:
     if not mesh.explicit_axes and not any(sharding.spec):
         return None
     spec = (*sharding.spec, *[None] * (x.ndim - len(sharding.spec)))
-    ours = mesh.explicit_axes if traced or mesh.manual_axes else mesh.axis_names
-    return Placement(mesh, frozenset(ours), spec)
+    return Placement(mesh, spec)
 
 
 def over_shards(
@@ -79,21 +78,7 @@ def over_shards(
         jax.eval_shape(function, *plain),
     )
     in_specs = PartitionSpec(*placement.spec), PartitionSpec()
-    options = {"mesh": placement.mesh, "axis_names": placement.names}
-    return jax.shard_map(on_shard, in_specs=in_specs, out_specs=out_specs, **options)(x, shared)
-
-
-def unsharded(x: AnyArray) -> AnyArray:
-    """`x` whole, for work that is not split over devices."""
-    if isinstance(x, jax.core.Tracer):
-        if any(jax.typeof(x).sharding.spec):
-            raise ValueError(
-                "x is sharded, which only the filters and dense select_scale support under a "
-                "transformation; replicate it with jax.reshard, or use jax.shard_map over a batch"
-            )
-    elif isinstance(x, jax.Array) and len(x.sharding.device_set) > 1:
-        return jax.device_get(x)
-    return x
+    return shard_map(on_shard, placement.mesh, in_specs, out_specs)(x, shared)
 
 
 def _check_fits(halo: Halo, length: int) -> None:

@@ -15,10 +15,12 @@ from jscsp._filtering.layout import map_signal
 from jscsp._filtering.plan import Plan, make_plan, make_sweep
 from jscsp._filtering.scales import parse_sigma, parse_sigmas
 from jscsp._filtering.sweep import Level, map_levels
+from jscsp._inputs import checks_units
 
 _SMOOTHED = Feature(along)
 
 
+@checks_units
 def response(
     x: Values,
     sigma: Values,
@@ -28,6 +30,8 @@ def response(
     **grid: Unpack[GridOptions],
 ) -> jax.Array:
     """The scale-normalised value of a feature at every sample.
+
+    A traced σ needs `max_sigma` to keep the rounding errors of a huge value from spreading.
 
     Args:
         x: A real signal of any number of dimensions.
@@ -48,6 +52,7 @@ def response(
     return map_signal(_response, x, plan, levels, static=feature)
 
 
+@checks_units
 def scale_space(
     x: Values,
     sigmas: Values,
@@ -57,6 +62,8 @@ def scale_space(
     **grid: Unpack[GridOptions],
 ) -> jax.Array:
     """`smooth` or `response` at each of many scales, of shape `(len(sigmas), *x.shape)`.
+
+    A traced σ needs `max_sigma` to keep the rounding errors of a huge value from spreading.
 
     Args:
         x: A signal of any number of dimensions; it may be complex if `feature` is None.

@@ -22,19 +22,23 @@ from jscsp._filtering.masked import parse_weights, smooth_valid
 from jscsp._filtering.memo import remembered
 from jscsp._filtering.plan import Plan, make_plan
 from jscsp._filtering.scales import parse_sigma
+from jscsp._inputs import checks_units
 
 
+@checks_units
 def smooth(
     x: Values, sigma: Values, *, mask: Values | None = None, **grid: Unpack[GridOptions]
 ) -> jax.Array:
     """Smooth `x` with a Gaussian of standard deviation `sigma`.
+
+    A traced σ needs `max_sigma` to keep the rounding errors of a huge value from spreading.
 
     Args:
         x: A real or complex signal of any number of dimensions.
         sigma: A scalar or one value per filtered axis, in the units of `spacing`.
         mask: True where `x` is valid, or weights of 0 and more; broadcast against `x`. The result
             is the weighted mean of the valid samples, so holes are filled. It is NaN where they
-            weigh too little to give one, 3σ to 4σ into a hole in float32.
+            weigh too little to give one, about 4σ into a hole in float32.
         **grid: The shared options.
 
     Examples:
@@ -51,6 +55,7 @@ def smooth(
     return take_derivatives(x, plan, levels)[0]
 
 
+@checks_units
 def derivative(
     x: Values,
     sigma: Values,
@@ -60,6 +65,8 @@ def derivative(
     **grid: Unpack[GridOptions],
 ) -> jax.Array:
     """One Gaussian derivative of `x`, taken towards increasing index.
+
+    A traced σ needs `max_sigma` to keep the rounding errors of a huge value from spreading.
 
     Args:
         x: A real or complex signal of any number of dimensions.
@@ -77,12 +84,15 @@ def derivative(
     return take_derivatives(x, *_plan_derivative(x, sigma, order, gamma, grid))[0]
 
 
+@checks_units
 def jet(
     x: Values, sigma: Values, order: int = 2, *, gamma: float = 0, **grid: Unpack[GridOptions]
 ) -> Jet:
     """All Gaussian derivatives of `x` up to a total order.
 
     The methods that take central differences smooth once for all of them.
+
+    A traced σ needs `max_sigma` to keep the rounding errors of a huge value from spreading.
 
     Args:
         x: A real or complex signal of any number of dimensions.

@@ -29,7 +29,8 @@ class GridOptions(TypedDict, total=False):
             default.
         cval: The value outside, for `mode="constant"`.
         spacing: The distance between samples, a scalar or one per filtered axis.
-        max_sigma: A static bound on a traced `sigma`, which then gets a short kernel.
+        max_sigma: A static bound on a traced `sigma`, which then gets a short kernel. Without
+            it, the rounding errors of a huge value may reach every result.
         tolerance: How much of a kernel's tail may be lost; near rounding by default.
     """
 

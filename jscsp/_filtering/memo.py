@@ -43,7 +43,7 @@ def remembered(parse: Callable[..., Result]) -> Callable[..., Result]:
     return recall
 
 
-def _frozen(value: Any) -> Hashable:
+def _frozen(value: Any) -> tuple[Any, ...]:
     """With the types, because 1 and 1.0 are equal but not equally valid."""
     kind = type(value)
     if kind in _PLAIN:

@@ -73,7 +73,8 @@ def fold_levels(
         parameters: A column for each level.
         maps: Arrays of the shape of `x`.
     """
-    results, memory = map(jax.tree.structure, like)
+    results: Any = jax.tree.structure(like[0])
+    memory: Any = jax.tree.structure(like[1])
     fold = _engines.Fold(
         of_level(Static(_flat_watch, (watch, results, memory)), plan),
         of_level(Static(_flat_record, (record, results)), plan),

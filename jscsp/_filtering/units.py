@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jscsp._engines import times
 from jscsp._filtering.jet import Order
 
 
@@ -23,21 +24,10 @@ def normalised(value: jax.Array, unit: jax.Array | float) -> jax.Array:
     """`value * unit`."""
     if isinstance(unit, float):
         return value if unit == 1 else value * unit
-    return _product(value, unit)
+    return times(value, unit)
 
 
 def _power(base: jax.Array, exponent: float) -> jax.Array:
     if exponent == int(exponent):
         return base ** int(exponent)
     return jnp.where(base == 0, 0, jnp.exp(exponent * jnp.log(jnp.where(base == 0, 1, base))))
-
-
-_product = jax.custom_jvp(jnp.multiply)
-
-
-@_product.defjvp
-def _product_rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    # A spoilt value must not spoil the gradient in σ of a loss that leaves it out.
-    (value, unit), (value_dot, unit_dot) = primals, tangents
-    finite = jnp.where(jnp.isfinite(value), value, 0)
-    return _product(value, unit), value_dot * unit + finite * unit_dot

@@ -24,7 +24,9 @@ from jscsp._fitting.blob_model import Model
 from jscsp._fitting.passes import Job, fit_all
 from jscsp._fitting.patch_fit import PatchFit, unfitted
 from jscsp._fitting.starts import grouped, starting_positions, starting_widths, usable_starts
+from jscsp._inputs import checks_units
 from jscsp._kernels.methods import method_named
+from jscsp._meshes import on_whole_arrays
 
 _MAX_POSITION = 2**24  # beyond it, float32 skips whole samples
 
@@ -55,6 +57,8 @@ class BlobFit(NamedTuple):
     converged: jax.Array
 
 
+@checks_units
+@on_whole_arrays
 def fit_blobs(
     x: Values,
     position: Values,

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jscsp._checks import as_floats, as_scales, is_traced, nan_unless, real_number, whole_number
 from jscsp._compat import varying_alike
 from jscsp._fitting.minimum import as_minimum
+from jscsp._meshes import on_whole_arrays
 
 if TYPE_CHECKING:
     import optax
@@ -103,6 +104,7 @@ def fit_scale(
     rounding = float(max(jnp.finfo(start.dtype).eps, jnp.finfo(result.dtype).eps))
     precision = math.sqrt(rounding) if tolerance is None else float(tolerance)
 
+    @on_whole_arrays
     @jax.jit
     def fit(start: jax.Array, data: list[jax.Array]) -> ScaleFit:
         fixed = lax.stop_gradient(data)

@@ -63,10 +63,10 @@ def _watch(search: Search, level: Level, best: _Best, memory: Any, _: Any) -> An
     if level.rate is not None:
         slopes = jax.jvp(measure, (level.jet,), (level.rate,), has_aux=True)[1]
     refiner = REFINERS[search.refine]
-    wanted, notes = False, []
-    for strength, slope, earlier in zip(strengths, slopes, memory, strict=True):
-        notes += [*earlier, slope]
-        wanted |= refiner.brackets(*_samples(level, refiner.span, strength, *earlier, slope))
+    wanted, notes = jnp.zeros_like(strengths[0], bool), []
+    for strength, slope, (last, other) in zip(strengths, slopes, memory, strict=True):
+        notes += [last, other, slope]
+        wanted |= refiner.brackets(*_samples(level, refiner.span, strength, last, other, slope))
         best = best._replace(response=jnp.where(jnp.isfinite(strength), best.response, np.nan))
     others = slopes if refiner.span == 2 else [last for last, _ in memory]
     wanted &= level.parameters[0] >= refiner.span - 1

@@ -72,7 +72,7 @@ class Search(NamedTuple):
 
     def side_count(self, ndim: int) -> int:
         """How many kinds of structure are looked for."""
-        sample = jax.ShapeDtypeStruct((1,) * ndim, default_float())
+        sample: Any = jax.ShapeDtypeStruct((1,) * ndim, default_float())
         jet = Jet(dict.fromkeys(orders_read(self.feature.function, ndim), sample))
         return len(jax.eval_shape(lambda jet: self.strengths(jet, 1.0)[0], jet))
 

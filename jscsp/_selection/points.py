@@ -15,6 +15,7 @@ from jscsp._filtering.jet import Jet, total_order
 from jscsp._filtering.layout import filtered_last
 from jscsp._filtering.points import Patch, Window, cut_patch, jet_of_patch
 from jscsp._kernels.support import support_radius
+from jscsp._meshes import on_whole_arrays
 from jscsp._selection.estimate import (
     ScaleEstimate,
     Search,
@@ -28,6 +29,7 @@ from jscsp._selection.peaks import REFINERS, Sample
 _SAMPLES_AT_ONCE = 1 << 22
 
 
+@on_whole_arrays
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def select_at_points(
     x: jax.Array,
@@ -38,9 +40,9 @@ def select_at_points(
     grid: Grid,
 ) -> ScaleEstimate:
     """The strongest interior extremum over scale, of shape `(*batch, *at.shape[:-1])`."""
-    x = filtered_last(x, grid.axes)
-    batch, lengths = x.shape[: -grid.ndim], x.shape[-grid.ndim :]
-    signals, points = x.reshape(-1, *lengths), at.reshape(-1, grid.ndim)
+    moved = jnp.asarray(filtered_last(x, grid.axes))
+    batch, lengths = moved.shape[: -grid.ndim], moved.shape[-grid.ndim :]
+    signals, points = moved.reshape(-1, *lengths), at.reshape(-1, grid.ndim)
     order = total_order(orders_read(search.feature.function, grid.ndim)) + 2
     coarsest = lax.stop_gradient(sigmas[-1]) / np.array(grid.spacing, x.dtype)
     reach = support_radius(grid.method, coarsest, order, grid.tolerance, jnp)

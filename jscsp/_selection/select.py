@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jscsp._checks import AnyArray, Values, as_floats, as_numbers, choice, is_traced
-from jscsp._engines import unsharded
 from jscsp._features.feature import (
     FeatureLike,
     axes_for,
@@ -21,12 +20,14 @@ from jscsp._filtering.jet import total_order
 from jscsp._filtering.layout import map_signal
 from jscsp._filtering.points import make_windows
 from jscsp._filtering.scales import parse_sigmas
+from jscsp._inputs import checks_units
 from jscsp._selection.dense import level_table, select_everywhere
 from jscsp._selection.estimate import ScaleEstimate, Search
 from jscsp._selection.peaks import REFINERS
 from jscsp._selection.points import select_at_points
 
 
+@checks_units
 def select_scale(
     x: Values,
     sigmas: Values,
@@ -42,6 +43,8 @@ def select_scale(
 
     Only extrema between the first and the last of `sigmas` count. The scale is differentiable
     in `x`. With γ = 1, a Gaussian blob of width σ₀ in D dimensions peaks at σ₀·√(2/D).
+
+    A traced σ needs `max_sigma` to keep the rounding errors of a huge value from spreading.
 
     Args:
         x: A real signal of any number of dimensions.
@@ -80,7 +83,7 @@ def select_scale(
         return ScaleEstimate(nothing, nothing, jnp.zeros(shape, bool))
     windows = make_windows(options.lengths(x), scales, order + 2, options)
     estimate = select_at_points(
-        unsharded(x), scales.astype(x.dtype), points[..., np.array(kept)], search, windows, options
+        x, scales.astype(x.dtype), points[..., np.array(kept)], search, windows, options
     )
     return jax.tree.map(lambda y: y.reshape(shape), estimate)
 

@@ -34,6 +34,7 @@ from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.jet import Order
 from jscsp._filtering.scales import parse_sigma, real_dtype
 from jscsp._filtering.units import unit_of
+from jscsp._inputs import checks_units
 from jscsp._kernels.methods import method_named
 from jscsp._kernels.support import support_radius
 from jscsp.affine._taps import spread_along_axes, taps
@@ -68,6 +69,7 @@ class _Design(NamedTuple):
     radii: tuple[int, ...]
 
 
+@checks_units
 def kernel(
     sigma: Values,
     angle: Values,
@@ -109,6 +111,7 @@ def kernel(
     return lax.dynamic_slice(whole, corner, [2 * inner + 1 for inner in kept])
 
 
+@checks_units
 def smooth(x: Values, sigma: Values, angle: Values, **grid: Unpack[GridOptions]) -> jax.Array:
     """Smooth two axes of `x` with an elongated Gaussian.
 
@@ -127,6 +130,7 @@ def smooth(x: Values, sigma: Values, angle: Values, **grid: Unpack[GridOptions])
     return derivative(x, sigma, angle, (0, 0), **grid)
 
 
+@checks_units
 def derivative(
     x: Values,
     sigma: Values,

@@ -1,6 +1,7 @@
 """The values of an affine Gaussian kernel and of its directional derivatives."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +69,7 @@ def _from_spectrum(shape: jax.Array, weights: jax.Array, radii: tuple[int, ...])
     first = jnp.asarray(2 * np.pi * np.fft.fftfreq(sizes[0])[:, None], shape.dtype)
     second = jnp.asarray(2 * np.pi * np.fft.rfftfreq(sizes[1])[None], shape.dtype)
 
-    def add_alias(total: jax.Array, alias: jax.Array) -> tuple[jax.Array, None]:
+    def add_alias(total: jax.Array, alias: Any) -> tuple[jax.Array, None]:
         along, across = (
             row[0] * (first + alias[0]) + row[1] * (second + alias[1]) for row in shape
         )

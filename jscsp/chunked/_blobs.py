@@ -10,14 +10,16 @@ import numpy as np
 
 from jscsp import _blobs
 from jscsp._blobs import Blobs, Border, Detector, tiled
-from jscsp._checks import Values, as_floats
+from jscsp._checks import Values, as_floats, default_float
 from jscsp._compat import enable_x64
 from jscsp._filtering.grid import GridOptions
+from jscsp._inputs import checks_units
 from jscsp.chunked._tiles import Chunks, Tile, as_stored, cut, opaque, read_later, stand_in, tiles
 
 _MERGED_AT_ONCE = 8
 
 
+@checks_units
 def detect_blobs(
     x: Any,
     sigmas: Values,
@@ -65,7 +67,7 @@ def detect_blobs(
 
     def on_each_tile(step: Callable[..., Any], **more: Any) -> list[Any]:
         step = functools.partial(step, detector=detector, **more)
-        task = opaque(functools.partial(_on_tile, step, detector, jax.config.jax_enable_x64))
+        task = opaque(functools.partial(_on_tile, step, detector, default_float() == np.float64))
         pieces = (read_later(array, spans) for array in stored)
         return list(map(task, map(opaque, tiles(spans)), *pieces))
 

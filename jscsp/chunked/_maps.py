@@ -8,16 +8,18 @@ import dask.array as da
 import jax
 import numpy as np
 
-from jscsp._checks import Values
+from jscsp._checks import Values, default_float
 from jscsp._compat import enable_x64
 from jscsp._features import responses
 from jscsp._features.feature import Feature, FeatureLike, parse_feature
 from jscsp._filtering import filters
 from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import along
+from jscsp._inputs import checks_units
 from jscsp.chunked._tiles import Chunks, Tile, as_stored, cut, opaque, read_later, stand_in, tiles
 
 
+@checks_units
 def smooth(
     x: Any, sigma: Values, *, chunks: Chunks = None, **grid: Unpack[GridOptions]
 ) -> da.Array:
@@ -38,6 +40,7 @@ def smooth(
     return _map(as_stored(x), sigma, function, Feature(along), chunks, grid)
 
 
+@checks_units
 def response(
     x: Any,
     sigma: Values,
@@ -65,7 +68,7 @@ def _map(
     plan, levels = responses.plan_response(like, sigma, feature, parse_grid(like, options))
     spans = cut(x, plan.halos(levels), chunks)
     dtype = jax.eval_shape(function, jax.ShapeDtypeStruct(like.shape, like.dtype)).dtype
-    work = opaque(functools.partial(_filter_tile, function, jax.config.jax_enable_x64))
+    work = opaque(functools.partial(_filter_tile, function, default_float() == np.float64))
     blocks = np.empty([len(along_axis) for along_axis in spans], object)
     for at, tile, data in zip(
         np.ndindex(blocks.shape), tiles(spans), read_later(x, spans), strict=True

@@ -10,6 +10,7 @@ import numpy as np
 
 from jscsp._checks import as_floats, as_numbers, whole_numbers
 from jscsp._engines import Halo
+from jscsp._inputs import without_extras
 
 # A tile's own part is at least this many overlaps long, or most of the work would be repeated.
 _LEAST_CORE = 3
@@ -29,13 +30,11 @@ Chunks = int | str | Sequence[int] | Sequence[Sequence[int]] | None
 
 
 def as_stored(x: Any) -> Any:
-    """The array inside an xarray, or else `x`; refused if its pieces carry a mask or a unit."""
+    """The array inside an xarray, or else `x`; refused if it carries a mask."""
     x = x.data if hasattr(x, "dims") and isinstance(getattr(x, "data", None), da.Array) else x
     if not hasattr(x, "shape") or not hasattr(x, "dtype"):
         raise TypeError(f"x must be a Dask, Zarr or NumPy array, got {type(x).__name__}")
-    piece = da.utils.meta_from_array(x) if isinstance(x, da.Array) else x
-    if isinstance(piece, np.ndarray):
-        as_numbers("x", piece)
+    without_extras("x", x)
     return x
 
 

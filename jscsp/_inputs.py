@@ -1,0 +1,111 @@
+"""What users' arrays carry besides numbers: masks, units, and memory that they go on using.
+
+Other libraries' types are known by their attributes, so that none has to be imported.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_BARE = {bool, int, float, complex, str, type(None), np.ndarray, np.float32, np.float64}
+# For each argument that may have a unit, the argument whose unit that must be.
+_MEASURED_IN = {
+    **dict.fromkeys(["spacing", "sigma", "sigmas", "max_sigma"], "spacing"),
+    **dict.fromkeys(["position", "exclude_border"], "spacing"),
+    **dict.fromkeys(["cval", "threshold"], "x"),
+}
+# What a number without a unit means anyway.
+_NEUTRAL = {"", "1", "dimensionless", "pix", "pixel", "rad", "radian"}
+_CACHE_LINE = 64  # JAX reads memory that starts on one where it lies
+
+
+def checks_units(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Let lengths be quantities in the unit of `spacing`, and intensities in that of `x`."""
+    names = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Result:
+        given = dict(zip(names, args, strict=False)) | kwargs
+        for name in given.keys() & _MEASURED_IN.keys():
+            if units := _units(given[name]):
+                _check_same(name, units, _MEASURED_IN[name], _units(given.get(_MEASURED_IN[name])))
+                if name in kwargs:
+                    kwargs[name] = _magnitude(kwargs[name])
+                else:
+                    args = tuple(_magnitude(a) if a is given[name] else a for a in args)
+        return function(*args, **kwargs)
+
+    return call
+
+
+def without_extras(name: str, value: Any) -> Any:
+    """`value`, unless an array of its numbers alone would mean something else."""
+    for part in _parts(value):
+        mask = getattr(part, "mask", None) if hasattr(type(part), "mask") else None
+        if isinstance(part, np.ma.MaskedArray) or (not callable(mask) and np.any(mask)):
+            raise TypeError(
+                f"{name} is a masked array, whose mask would be lost; "
+                f"pass {name}.filled(...), or {name}.data with mask=~{name}.mask"
+            )
+    units = _units(value)
+    # Results are in the signal's own unit, whatever that is.
+    if len(units) > 1 or (name != "x" and units - _NEUTRAL):
+        raise ValueError(
+            f"{name} is in {' and '.join(sorted(units))}, which would be lost; pass plain numbers"
+        )
+    return _magnitude(value) if units else value
+
+
+def own_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A copy that JAX can borrow: it reads its inputs later, when the user may have reused them."""
+    if 0 in array.strides and array.size > 1:  # a broadcast stays one
+        once = array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
+        return np.broadcast_to(once.astype(dtype), array.shape)
+    memory = np.empty(array.size * dtype.itemsize + _CACHE_LINE, np.uint8)
+    copy = np.ndarray(array.shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
+    np.copyto(copy, array, casting="unsafe")
+    return copy
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """The value, the items of a list, and the array inside one of xarray, Dask or pint."""
+    if type(value) in _BARE or isinstance(value, jax.Array):
+        return
+    if isinstance(value, list | tuple):
+        for item in () if _BARE.issuperset(map(type, value)) else value:
+            yield from _parts(item)
+        return
+    yield value
+    if hasattr(type(value), "dims"):  # `data` would read a lazy file
+        yield from _parts(getattr(getattr(value, "variable", value), "_data", None))
+    for inner in ("_meta", "_magnitude"):
+        yield from _parts(getattr(value, inner, None))
+
+
+def _units(value: Any) -> set[str]:
+    found = (getattr(part, name, None) for part in _parts(value) for name in ("unit", "units"))
+    return {str(unit) for unit in found if unit is not None}
+
+
+def _magnitude(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return list(map(_magnitude, value))
+    if hasattr(type(value), "dims"):
+        return _magnitude(value.data)
+    return np.asarray(getattr(value, "magnitude", value)) if _units(value) else value
+
+
+def _check_same(name: str, units: set[str], other: str, expected: set[str]) -> None:
+    if len(units) > 1 or (units != expected and (units | expected) - _NEUTRAL):
+        theirs = f"is in {' and '.join(sorted(expected))}" if expected else "has no unit"
+        raise ValueError(
+            f"{name} is in {' and '.join(sorted(units))}, but {other} {theirs}; "
+            "convert them to one unit"
+        )
