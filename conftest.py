@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import jscsp
 from jscsp._compat import enable_x64
@@ -26,12 +26,19 @@ settings.register_profile(
     database=None,
     deadline=None,
     max_examples=15,
+    phases=[Phase.explicit, Phase.generate],  # shrinking would compile for minutes
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
 
 
 def pytest_addoption(parser):
+    parser.addoption(
+        "--cells",
+        default="0/12",
+        metavar="K/N",
+        help="every N-th cell of the table of transformations, from K on; 0/1 is all of them",
+    )
     parser.addoption(
         "--optimised", action="store_true", help="compile as for users: 3 times slower"
     )
@@ -45,6 +52,18 @@ def pytest_configure(config):
         if jax.__version_info__ < (0, 11):
             flags += " --xla_cpu_use_fusion_emitters=false"
         os.environ["XLA_FLAGS"] = flags
+
+
+def pytest_collection_modifyitems(config, items):
+    """Each cell compiles for seconds. A share runs diagonally, through every row and column."""
+    first, step = map(int, config.getoption("--cells").split("/"))
+    left_out = {
+        item
+        for item in items
+        if (cell := item.get_closest_marker("cell")) and sum(cell.args) % step != first
+    }
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture

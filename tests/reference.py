@@ -43,8 +43,10 @@ def derivative(x, sigma, order, method="discrete", mode="reflect", cval=0.0):
     """Each axis' equivalent kernel, applied to the signal after one extension of all axes."""
     sigmas, orders = np.broadcast_to(sigma, x.ndim), np.broadcast_to(order, x.ndim)
     radii = [int(9 * s) + 14 for s in sigmas]
-    options = {"constant_values": cval} if mode == "constant" else {"mode": _PAD_MODES[mode]}
-    x = np.pad(np.asarray(x, float), [(r, r) for r in radii], **options)
+    x = np.asarray(x, float)
+    for axis, (name, r) in enumerate(zip(np.broadcast_to(mode, x.ndim), radii, strict=True)):
+        options = {"constant_values": cval} if name == "constant" else {"mode": _PAD_MODES[name]}
+        x = np.pad(x, [(r * (other == axis),) * 2 for other in range(x.ndim)], **options)
     for axis, (s, n, r) in enumerate(zip(sigmas, orders, radii, strict=True)):
         x = ndimage.convolve1d(x, kernel(s, int(n), method, r), axis)
         x = x.take(np.arange(r, x.shape[axis] - r), axis)

@@ -80,8 +80,20 @@ def test_points_gather_a_sharded_signal():
     x = spread(jscsp.models.ridge(64, 2.0), "a")
     select = functools.partial(jscsp.select_scale, sigmas=[1, 3, 9], at=32, refine=None)
     assert select(x).sigma == 3
-    with pytest.raises(ValueError, match="x is sharded"):
-        jax.jit(select)(x)
+    assert jax.jit(select)(x).sigma == 3
+
+
+def test_two_mesh_axes_on_one_array_axis_in_either_order():
+    for names in (("a", "b"), ("b", "a")):
+        smoothed = jscsp.smooth(spread(np.arange(64), names, shape=(2, 2)), 1.0)
+        assert_near(smoothed, reference.derivative(np.arange(64), 1, 0), 1e-6)
+
+
+def test_a_mesh_with_automatic_axes_gathers_nothing(rng):
+    x = rng.random((64, 9))
+    result, collectives = run(lambda x: jscsp.smooth(x, 1.0), spread(x, "a", kind=AxisType.Auto))
+    assert "all-gather" not in collectives
+    assert_near(result, reference.derivative(x, 1, 0), 1e-5)
 
 
 def test_refuses_a_halo_wider_than_a_shard():

@@ -5,6 +5,8 @@ import pytest
 from pyscsp import discscsp
 
 import jscsp
+from jscsp._kernels.methods import METHODS
+from jscsp._kernels.taps import half_kernels, sigma_derivative
 from tests import reference
 from tests.reference import ALL_METHODS, assert_near
 
@@ -81,3 +83,18 @@ def test_refuses(arguments, message):
 def test_traced_sigma_needs_a_radius():
     with pytest.raises(ValueError, match="pass radius"):
         jax.jit(jscsp.kernel)(1.0)
+
+
+@pytest.mark.parametrize("method", reference.ALL_METHODS)
+def test_numpy_and_jax_give_the_same_kernel_and_slope(x64, method):
+    def kernel(sigma):
+        return half_kernels(METHODS[method], sigma, [0, 2], 30)
+
+    def both(sigma):
+        return kernel(sigma), sigma_derivative(kernel, 1)(sigma)
+
+    traced = jax.jit(both)
+    for sigma in np.array([0.3, 0.6, 4.5]):
+        for one, other in zip(both(sigma), traced(sigma), strict=True):
+            assert isinstance(one, np.ndarray)
+            np.testing.assert_allclose(one, other, atol=1e-11 * np.abs(one).max())

@@ -1,0 +1,101 @@
+"""Loading the native engine, its refusals, and what it spares the user."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import jscsp
+from jscsp._engines.native import library
+from tests import reference
+from tests.engines.switch import using
+from tests.reference import assert_near
+
+
+@pytest.fixture
+def native():
+    with using("native"):
+        yield
+
+
+def test_the_engine_is_the_one_that_this_run_is_meant_for():
+    meant = os.environ.get("JSCSP_EXPECT")
+    if meant is None:
+        pytest.skip("JSCSP_EXPECT names no engine")
+    assert jscsp.engine().name == meant, jscsp.engine()
+
+
+def test_the_environment_chooses_the_portable_engine():
+    script = "from jscsp._cli import main; main(['--version'])"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], env=os.environ | {"JSCSP_NATIVE": "0"}, text=True
+    )
+    assert "portable engine (JSCSP_NATIVE=0)" in printed
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "reason"),
+    [
+        ("_FILE", "missing.so", "install it with a C++17 compiler"),
+        ("_FILE", "library.py", "cannot be used"),
+        ("_INTERFACE", -1, "built from other sources"),
+        ("jaxlib.__version__", "0.5.3", "newer than 0.5.3"),
+    ],
+)
+def test_an_unfit_binary_is_passed_over(native, monkeypatch, name, value, reason):
+    monkeypatch.setattr(f"{library.__name__}.{name}", value)
+    chosen = library.engine.__wrapped__()
+    assert chosen.name == "portable"
+    assert reason in chosen.reason
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({}, None),
+        ({"lengths": (9,)}, "does not fill its shape"),
+        ({"modes": (7,)}, "unknown mode"),
+        ({"margins": (1,)}, "wrong size"),
+        ({"terms": (0, 0, 0, 999, 0)}, "stencil is too long"),
+        ({"symmetries": (0, 0)}, "taps do not match"),
+        ({"vector_bytes": 8}, "unknown vector width"),
+        ({"dtype": np.int32}, "wrong type"),
+    ],
+)
+def test_the_handler_refuses_what_does_not_fit(native, change, message):
+    options = {"batch": 1, "lengths": (8,), "channels": 1, "modes": (0,), "cval": np.float64(0)}
+    options |= {"wide": 0, "symmetries": (0,), "derived": 0, "terms": (0, 0, 0, 0, 0)}
+    options |= {"weights": np.ones(1), "margins": (0,)} | change
+    shapes = [((8,), options.pop("dtype", np.float32))]
+    operands = np.ones(8, np.float32), np.ones((1, 1, 1, 2, 2), np.float32)
+    if message is None:
+        np.testing.assert_array_equal(library.call("filter", shapes, operands, options)[0], 6)
+        return
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=message):
+        jax.block_until_ready(library.call("filter", shapes, operands, options))
+
+
+def test_a_new_scale_compiles_nothing(native, rng, caplog):
+    x = rng.random((31, 33), np.float32)
+
+    def work(sigma):
+        return jscsp.jet(x, sigma), jscsp.detect_blobs(x, sigma * np.array([1, 1.4, 2]))
+
+    work(1.0)
+    with jax.log_compiles():
+        for sigma in np.geomspace(0.3, 20, 9):
+            work(sigma)
+    assert "XLA compilation" not in caplog.text
+
+
+def test_calls_from_several_threads(native, rng):
+    x, sigmas = rng.random((150, 300), np.float32), np.linspace(0.5, 3, 4)
+    with ThreadPoolExecutor(8) as pool:
+        results = list(pool.map(lambda s: np.asarray(jscsp.smooth(x, s)), np.tile(sigmas, 10)))
+    for k, sigma in enumerate(sigmas):
+        assert_near(results[k], reference.derivative(x, sigma, 0), 2e-6)
+        np.testing.assert_array_equal(results[k::4], [results[k]] * 10)

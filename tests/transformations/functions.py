@@ -1,0 +1,128 @@
+"""Every public numerical function, as a function of a small signal and a scale near 1."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jscsp
+from jscsp import affine, invariants, metrics, models, nn
+from tests.reference import spots
+
+GRID = np.array([0.6, 0.9, 1.3], np.float32)
+SIGNAL = np.float32(
+    spots((48,), [(11.3,), (30.6,)], 0.8, [1, 0.7]) + np.random.default_rng(0).normal(0, 0.01, 48)
+)
+IMAGE = np.stack([SIGNAL, 0.8 * SIGNAL[::-1], 0.5 * np.roll(SIGNAL, 2)], axis=1)
+SHORT = {"max_sigma": 1.4, "tolerance": 1e-4}
+LAYER = jax.tree.map(np.asarray, nn.init(jax.random.key(0), 3, 2, order=2, ndim=1))
+
+
+class Function(NamedTuple):
+    names: tuple[str, ...]
+    raw: Callable
+    x: np.ndarray = SIGNAL
+    linear: bool = False
+    takes_signal: bool = True  # x goes in whole, and so may be sharded
+    has_nan: bool = False  # in the result, for what was not found
+
+    def __call__(self, x, scale):
+        """The float results, with zeros for NaN."""
+        leaves = [y for y in jax.tree.leaves(self.raw(x, scale)) if y.dtype == np.float32]
+        return [jnp.where(jnp.isnan(y), 0, y) if self.has_nan else y for y in leaves]
+
+
+def every_invariant(x, scale):
+    jet = jscsp.Jet({order: jnp.sin((k + 1) * x + k) for k, order in enumerate(np.ndindex(4, 4))})
+    turned = invariants.directional_derivative(jet, scale)
+    others = set(invariants.__all__) - {"directional_derivative"}
+    return turned, [getattr(invariants, name)(jet) for name in sorted(others)]
+
+
+def linear(*arguments, **options):
+    return Function(*arguments, linear=True, **options)
+
+
+FUNCTIONS = {
+    "ive": Function(("ive",), lambda x, s: jscsp.ive(1, (x + 1) * s)),
+    "kernel": Function(
+        ("kernel",), lambda x, s: jscsp.kernel(s, 1, radius=3) * x[11], takes_signal=False
+    ),
+    "smooth": linear(("smooth",), lambda x, s: jscsp.smooth(x, s, **SHORT)),
+    "smooth, unbounded": Function(
+        ("smooth",), lambda x, s: jscsp.smooth(x, 16 * s), linear=True, takes_signal=False
+    ),
+    "smooth, masked": Function(
+        ("smooth",), lambda x, s: jscsp.smooth(x, s, mask=np.arange(48) != 12, **SHORT)
+    ),
+    "derivative": linear(
+        ("derivative",),
+        lambda x, s: jscsp.derivative(x, s, 1, gamma=1, method="sampled", mode="nearest", **SHORT),
+    ),
+    "jet": linear(("jet",), lambda x, s: jscsp.jet(x, s, 1, mode="mirror", **SHORT)),
+    "response": Function(
+        ("response",), lambda x, s: jscsp.response(x, s, "det_hessian", **SHORT), IMAGE
+    ),
+    "scale_space": linear(("scale_space",), lambda x, s: jscsp.scale_space(x, s * GRID, **SHORT)),
+    "select_scale, dense": Function(
+        ("select_scale",),
+        lambda x, s: jscsp.select_scale(x, s * GRID, **SHORT),
+        has_nan=True,
+    ),
+    "select_scale, at a point": Function(
+        ("select_scale",), lambda x, s: jscsp.select_scale(x, s * GRID, at=11, **SHORT)
+    ),
+    "detect_blobs": Function(
+        ("detect_blobs",), lambda x, s: jscsp.detect_blobs(x, s * GRID, max_count=2, **SHORT)
+    ),
+    "detect_edges": Function(
+        ("detect_edges",), lambda x, s: jscsp.detect_edges(x, s * GRID, **SHORT), has_nan=True
+    ),
+    "detect_ridges": Function(
+        ("detect_ridges",), lambda x, s: jscsp.detect_ridges(x, s * GRID, **SHORT), has_nan=True
+    ),
+    "fit_blobs": Function(
+        ("fit_blobs",), lambda x, s: jscsp.fit_blobs(x, [[11.0]], s, max_sigma=1.4)[:4]
+    ),
+    "fit_scale": Function(
+        ("fit_scale",),
+        lambda x, s: jscsp.fit_scale(lambda t: jnp.mean((t - jnp.exp(x)) ** 2), s).sigma,
+    ),
+    "invariants": Function(tuple(f"invariants.{n}" for n in invariants.__all__), every_invariant),
+    "affine.kernel": Function(
+        ("affine.kernel",),
+        lambda x, s: affine.kernel(s, x[11], radius=1, max_sigma=1.4),
+        takes_signal=False,
+    ),
+    "affine.smooth": linear(
+        ("affine.smooth",), lambda x, s: affine.smooth(x, (s, 0.8), 0.5, **SHORT), IMAGE
+    ),
+    "affine.derivative": linear(
+        ("affine.derivative",),
+        lambda x, s: affine.derivative(x, (1.0, 0.8), s, (1, 0), **SHORT),
+        IMAGE,
+    ),
+    "nn.apply": Function(
+        ("nn.apply",),
+        lambda x, s: nn.apply(LAYER | {"log_sigma": jnp.log(s)}, x, **SHORT),
+        IMAGE,
+    ),
+    "models": Function(
+        tuple(f"models.{name}" for name in models.__all__),
+        lambda x, s: [getattr(models, name)(5, s) * x[11] for name in models.__all__],
+        takes_signal=False,
+    ),
+    "metrics": Function(
+        tuple(f"metrics.{name}" for name in metrics.__all__),
+        lambda x, s: (
+            metrics.spread(x + 1),
+            metrics.continuous_spread(s, 1),
+            metrics.spread_offset(s, max_sigma=1.4),
+        ),
+    ),
+}
+
+# What takes no array to transform, or gives a result whose size depends on the data.
+OUTSIDE_THE_TABLE = {"blob_threshold", "engine", "nn.init"}
