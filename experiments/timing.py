@@ -15,12 +15,20 @@ def seconds(call: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def median_seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """Median times after a warm-up. The calls take turns, so that noise falls on all alike."""
+def median_seconds(
+    calls: Mapping[str, Callable[[], object]], rounds: int, budget: float | None = None
+) -> dict[str, float]:
+    """Median times of calls that take turns, so that noise falls on all alike.
+
+    With a `budget` in seconds, the calls must be warm, and stop after three rounds once it is
+    spent. Without, a first round warms them up.
+    """
     times = {name: [] for name in calls}
-    shuffler = random.Random(0)
-    for _ in range(rounds + 1):
+    shuffler, start, warm_up = random.Random(0), time.perf_counter(), int(budget is None)
+    for done in range(rounds + warm_up):
+        if budget is not None and done >= 3 and time.perf_counter() - start > budget:
+            break
         # In a fixed order, one call would always find the caches cold and another warm.
         for name in shuffler.sample(list(calls), len(calls)):
             times[name].append(seconds(calls[name]))
-    return {name: statistics.median(values[1:]) for name, values in times.items()}
+    return {name: statistics.median(values[warm_up:]) for name, values in times.items()}

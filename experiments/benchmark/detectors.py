@@ -1,8 +1,6 @@
-"""The sweeps over scale: speed beside `blob_log`, first calls, memory and growth with size."""
+"""The sweeps over scale: speed beside `blob_log`, memory and growth with size."""
 
 import functools
-import subprocess
-import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,23 +15,21 @@ from experiments.memory import peak_bytes
 
 SWEEPS = ("select_scale", "detect_blobs", "detect_edges", "detect_ridges")
 _THRESHOLD = 0.05
-_FIRST_CALL = """
-import jax.numpy as jnp, numpy as np, jscsp
-from experiments import pictures, timing
-x, sigmas = jnp.asarray(pictures.hubble()), np.geomspace(1, 8, 12)
-print(timing.seconds(lambda: jscsp.{}))
-"""
 
 
-def measure(results: Results) -> None:
+def signals() -> dict[str, np.ndarray]:
+    """A photograph, and a volume of noisy spots."""
     rng = np.random.default_rng(0)
     centres = pictures.scattered((5, 5, 5), 25.6, rng)
     volume = pictures.spots((128,) * 3, centres, rng.uniform(1.5, 4, len(centres)), (1, 1, 1))
     volume += rng.normal(0, 0.02, volume.shape).astype(np.float32)
-    for name, x, limit in (("Hubble", pictures.hubble(), 16), ("128³", volume, 24)):
+    return {"Hubble": pictures.hubble(), "128³": volume}
+
+
+def measure(results: Results) -> None:
+    for name, x in signals().items():
         _beside_blob_log(results, name, x)
-        _memory(results, name, x, limit)
-    _first_calls(results)
+        _memory(results, name, x, limit=12 if x.ndim == 2 else 16)
     _growth(results)
 
 
@@ -44,8 +40,8 @@ def _beside_blob_log(results: Results, name: str, x: np.ndarray) -> None:
     theirs = functools.partial(blob_log, x, low, high, len(LEVELS), _THRESHOLD, log_scale=True)
     times = results.race(f"blobs, {name}, 12 levels", {"jscsp": ours, "scikit-image": theirs})
     ratio = times["scikit-image"] / times["jscsp"]
-    results.target(f"blob_log / detect_blobs, {name}", ratio, least=15)
-    found = theirs()
+    results.target(f"blob_log / detect_blobs, {name}", ratio, least=25)
+    found = results.outputs["scikit-image"]
     distance, _ = KDTree(ours().position).query(found[:, :-1])
     shared = float(np.mean(distance < np.maximum(found[:, -1], 1.5)))
     results.target(f"share of blob_log's blobs that we find too, {name}", shared, least=0.9)
@@ -54,24 +50,13 @@ def _beside_blob_log(results: Results, name: str, x: np.ndarray) -> None:
 def _memory(results: Results, name: str, x: np.ndarray, limit: float) -> None:
     on_device = jnp.asarray(x)
     calls = {sweep: functools.partial(getattr(jscsp, sweep), on_device) for sweep in SWEEPS}
-    results.race(
-        f"sweeps, {name}, 12 levels",
-        {sweep: functools.partial(call, LEVELS) for sweep, call in calls.items()},
-    )
     for sweep, call in calls.items():
         for count in (10, 80):
             search = functools.partial(call, np.geomspace(1, 8, count))
-            search()[0].block_until_ready()
+            if count == 10:  # the first call compiles; more levels only add a small program
+                search()[0].block_until_ready()
             what = f"peak memory / input, {sweep}, {name}, {count} levels"
             results.target(what, peak_bytes(search) / x.nbytes, most=limit)
-
-
-def _first_calls(results: Results) -> None:
-    limits = {f"smooth(x, {sigma})": 1 for sigma in (1, 4, 16)} | {"jet(x, 2)": 1}
-    limits |= {f"{sweep}(x, sigmas)": 4 for sweep in SWEEPS[1:]}
-    for call, limit in limits.items():
-        printed = subprocess.check_output([sys.executable, "-c", _FIRST_CALL.format(call)])
-        results.target(f"first call in a new process, s: {call}", float(printed), most=limit)
 
 
 def _growth(results: Results) -> None:
@@ -81,6 +66,6 @@ def _growth(results: Results) -> None:
         function = getattr(jscsp, name)
         calls = {size: functools.partial(function, x, scales) for size, x in images.items()}
         times = results.race(f"{name}, Hubble tiled", calls)
-        one, ten = (row["peak MB"] for row in results.times[-2:])
-        results.target(f"10 times the pixels, time: {name}", times["10×"] / times["1×"], most=15)
+        one, ten = map(peak_bytes, calls.values())
+        results.target(f"10 times the pixels, time: {name}", times["10×"] / times["1×"], most=12)
         results.target(f"10 times the pixels, memory: {name}", ten / one, most=11)

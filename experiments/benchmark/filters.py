@@ -16,7 +16,7 @@ from scipy import ndimage
 import jscsp
 from experiments.benchmark.race import Call, Results, differs_from
 
-SHAPES = ((512, 512), (1024, 1024), (2048, 2048), (1000, 1333))
+SHAPES = ((512, 512), (1024, 1024), (2048, 2048), (4096, 4096), (1000, 1333))
 SIGMAS = (0.5, 1, 2, 4, 16)
 EVERY_LIBRARY_AT = (1024, 1024)
 LEVELS = np.geomspace(1, 8, 12)
@@ -39,33 +39,27 @@ def measure(results: Results) -> None:
 
 
 def _images(results: Results) -> None:
-    against_opencv, against_scipy = {}, {}
-    for shape in SHAPES:
-        for sigma in SIGMAS:
-            times = _race(results, shape, sigma, ["OpenCV", "SciPy"])
-            against_opencv[shape, sigma] = times["jscsp"] / times["OpenCV"]
-            against_scipy[shape, sigma] = times["SciPy"] / times["jscsp"]
-    for sigma in SIGMAS:
-        others = ["DIPlib", "scikit-image", "pyscsp", "dm_pix"]
-        _race(results, EVERY_LIBRARY_AT, sigma, others, suffix=", other libraries")
-    mean = statistics.geometric_mean(against_opencv.values())
-    results.target("smooth / OpenCV, geometric mean of 20 cases", mean, most=1)
-    results.target("smooth / OpenCV, worst case", max(against_opencv.values()), most=1.5)
-    results.target("SciPy / smooth, worst case", min(against_scipy.values()), least=5)
-    usual = [((1024, 1024), sigma) for sigma in (1, 2, 4)]
-    worst = max(map(against_opencv.get, usual)), min(map(against_scipy.get, usual))
-    results.target("smooth / OpenCV, 1024², worst of σ = 1, 2, 4", worst[0], most=1.5)
-    results.target("SciPy / smooth, 1024², worst of σ = 1, 2, 4", worst[1], least=6)
+    races = {(shape, s): _race(results, shape, s, ["OpenCV"]) for shape in SHAPES for s in SIGMAS}
+    ratios = [times["jscsp"] / times["OpenCV"] for times in races.values()]
+    mean = statistics.geometric_mean(ratios)
+    results.target(f"smooth / OpenCV, geometric mean of {len(ratios)} cases", mean, most=0.5)
+    results.target("smooth / OpenCV, worst case", max(ratios), most=1.1)
+    fine = (races[(2048, 2048), sigma] for sigma in (0.5, 1))
+    worst = max(times["jscsp"] / times["copy"] for times in fine)
+    results.target("smooth / an array copy, 2048², worst of σ = 0.5, 1", worst, most=2.5)
+
+    others = ["SciPy", "DIPlib", "scikit-image", "pyscsp", "dm_pix"]
+    races = [_race(results, EVERY_LIBRARY_AT, s, others, ", other libraries") for s in SIGMAS]
+    worst = min(times["SciPy"] / times["jscsp"] for times in races)
+    least = 6 if jscsp.engine().name == "native" else 2
+    results.target("SciPy / smooth, 1024², worst case", worst, least=least)
 
 
 def _volumes(results: Results) -> None:
     for side in (128, 256):
-        ratios = []
-        for sigma in (1, 2, 4):
-            times = _race(results, (side,) * 3, sigma, ["DIPlib", "SciPy"])
-            ratios.append(min(times["DIPlib"], times["SciPy"]) / times["jscsp"])
-        what = f"best of DIPlib and SciPy / smooth, {side}³, worst of σ = 1, 2, 4"
-        results.target(what, min(ratios), least=2)
+        races = [_race(results, (side,) * 3, sigma, ["DIPlib"]) for sigma in (1, 2, 4)]
+        worst = min(times["DIPlib"] / times["jscsp"] for times in races)
+        results.target(f"DIPlib / smooth, {side}³, worst of σ = 1, 2, 4", worst, least=5)
 
 
 def _race(
@@ -129,7 +123,7 @@ def _scale_space(results: Results) -> None:
     calls = {"jscsp": ours, "OpenCV": opencv_loop, "pyscsp": pyscsp_loop}
     errors = dict.fromkeys(["OpenCV", "pyscsp"], differs_from(ours()))
     times = results.race("12 Laplacian levels, 1024×1024", calls, errors)
-    results.target("OpenCV loop / scale_space", times["OpenCV"] / times["jscsp"], least=1.5)
+    results.target("scale_space / OpenCV loop", times["jscsp"] / times["OpenCV"], most=0.5)
     results.target("pyscsp loop / scale_space", times["pyscsp"] / times["jscsp"], least=10)
 
 

@@ -3,28 +3,29 @@
 import dataclasses
 import math
 import sys
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from experiments.memory import peak_bytes
 from experiments.report import Row
-from experiments.timing import median_seconds, seconds
+from experiments.timing import median_seconds
 
 Call = Callable[[], Any]
 
 _AGREEMENT = 1e-3  # of the peak; float32 Laplacians at coarse scales differ by a tenth of this
-_SECONDS_PER_CASE = 5
+_ROUNDS, _SECONDS_PER_CASE = 41, 2
 
 
 @dataclasses.dataclass
 class Results:
-    """A row for each call that was timed, and one for each target."""
+    """A row for each call that was timed, and one for each target; the last race's outputs."""
 
     times: list[Row] = dataclasses.field(default_factory=list)
     targets: list[Row] = dataclasses.field(default_factory=list)
+    outputs: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def race(
         self,
@@ -34,24 +35,25 @@ class Results:
     ) -> dict[str, float]:
         """Median seconds of calls that take turns. `errors` check the outputs of some of them."""
         print(case, file=sys.stderr)
-        jax.clear_caches()
-        first = {name: seconds(call) for name, call in calls.items()}
-        differences = {name: error(calls[name]()) for name, error in (errors or {}).items()}
+        first, self.outputs = {}, {}
+        for name, call in calls.items():
+            start = time.perf_counter()
+            self.outputs[name] = jax.block_until_ready(call())
+            first[name] = time.perf_counter() - start
+        differences = {name: error(self.outputs[name]) for name, error in (errors or {}).items()}
         for name, difference in differences.items():
             if not difference <= _AGREEMENT:
                 sys.exit(f"{case}: {name} differs from jscsp by {difference:.1e} of the peak")
-        rounds = int(_SECONDS_PER_CASE / sum(map(seconds, calls.values())))
-        medians = median_seconds(calls, min(max(rounds, 5), 41))
+        medians = median_seconds(calls, _ROUNDS, _SECONDS_PER_CASE)
         self.times += [
             {
                 "case": case,
                 "library": name,
                 "ms": 1e3 * medians[name],
                 "first call s": first[name],
-                "peak MB": peak_bytes(call) / 1e6,
                 "difference": differences.get(name, ""),
             }
-            for name, call in calls.items()
+            for name in calls
         ]
         return medians
 

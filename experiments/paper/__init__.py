@@ -8,7 +8,6 @@ import sys
 import time
 from pathlib import Path
 
-import jax
 from tqdm import tqdm
 
 from experiments.paper import appendix, claims, cost, kernels, refinement, selection, spread
