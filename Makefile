@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python -m
+ENGINE = $(wildcard jscsp/_engines/cpp/*)
 # pip compiles nothing here, so without bytecode every new process would compile JAX again.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -21,11 +22,16 @@ lint: $(VENV)/has-dev
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	$(VENV)/bin/lint-imports
+	$(VENV)/bin/clang-format --dry-run --Werror $(ENGINE) tests/engines/*.cc
+	$(VENV)/bin/clang-tidy --quiet jscsp/_engines/cpp/handlers.cc -- -std=c++17 -Wno-psabi \
+	  -DJSCSP_JAXLIB_VERSION='"0"' \
+	  -isystem "$$($(VENV)/bin/python -c 'import jax; print(jax.ffi.include_dir())')"
 
 docs: $(VENV)/has-dev
 	$(RUN) mkdocs build --strict --quiet
 
-$(VENV)/has-%: pyproject.toml
+$(VENV)/has-%: pyproject.toml CMakeLists.txt $(ENGINE)
+	@echo "Installing the '$*' extra into $(VENV), and building the native engine"
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
 	$(RUN) pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
 	touch $@
