@@ -21,6 +21,7 @@ nav:
   - transformations.md
   - choosing-a-method.md
   - detectors.md
+  - paths.md
   - spots.md
   - fitting.md
   - learning.md

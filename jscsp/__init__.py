@@ -6,6 +6,8 @@ from types import ModuleType
 from jscsp import affine, invariants, metrics, models, nn
 from jscsp._blobs import Blobs, BlobThreshold, blob_threshold, detect_blobs
 from jscsp._curves.detect import Curves, detect_edges, detect_ridges
+from jscsp._curves.paths import Paths
+from jscsp._curves.trace import trace_edges, trace_ridges
 from jscsp._engines import Engine, engine
 from jscsp._features.feature import Feature
 from jscsp._features.responses import response, scale_space
@@ -26,6 +28,7 @@ __all__ = [
     "Engine",
     "Feature",
     "Jet",
+    "Paths",
     "ScaleEstimate",
     "ScaleFit",
     "affine",
@@ -48,6 +51,8 @@ __all__ = [
     "scale_space",
     "select_scale",
     "smooth",
+    "trace_edges",
+    "trace_ridges",
 ]
 
 

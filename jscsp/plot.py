@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jscsp._blobs import Blobs, BlobThreshold
-from jscsp._checks import Values, as_floats, as_numbers, static_lengths
+from jscsp._checks import Values, as_floats, as_numbers, choice, static_lengths
 from jscsp._curves.detect import Curves
+from jscsp._curves.paths import Paths
 from jscsp._extras import needs_extra
 from jscsp._features.feature import FeatureLike
 from jscsp._features.responses import response
@@ -32,7 +33,7 @@ with needs_extra("plot"):
     from matplotlib.colors import LogNorm
     from matplotlib.patches import Ellipse, Rectangle
 
-__all__ = ["blobs", "curves", "kernels", "scale_response", "threshold"]
+__all__ = ["blobs", "curves", "kernels", "paths", "scale_response", "threshold"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; one for each method.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
@@ -147,20 +148,47 @@ def curves(
     normal, sigma = np.asarray(curves.normal)[mask], np.asarray(curves.sigma)[mask]
     points = np.argwhere(mask) + np.asarray(curves.offset)[mask][:, None] * normal / steps
     ax = ax or pyplot.gca()
-    drawn = LineCollection(
-        list(_strokes(points, normal * steps)),
-        array=sigma,
-        norm=LogNorm(sigma.min() / 1.05, sigma.max() * 1.05) if sigma.size else None,
-        cmap="plasma",
-        linewidth=1.2,
-        capstyle="round",
-        transform=ax.get_xaxis_transform() if mask.ndim == 1 else ax.transData,
-    )
-    drawn.set(**style)
-    if colorbar and sigma.size:
-        key = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="σ")
-        _plain_numbers(key.long_axis)
-    return _overlay(ax, drawn, steps)
+    if mask.ndim == 1:
+        style = {"transform": ax.get_xaxis_transform(), **style}
+    return _lines(ax, _strokes(points, normal * steps), sigma, "σ" * colorbar, steps, style)
+
+
+def paths(
+    paths: Paths,
+    *,
+    ax: Axes | None = None,
+    spacing: Values = 1.0,
+    color_by: str = "sigma",
+    colorbar: bool = True,
+    **style: Any,
+) -> Axes:
+    """Draw traced edges or ridges, coloured by their width at each point or by their saliency.
+
+    Args:
+        paths: From `trace_edges` or `trace_ridges`.
+        ax: Where to draw.
+        spacing: The `spacing` that the paths were found with.
+        color_by: `"sigma"` or `"saliency"`.
+        colorbar: Whether to add a key to the colours.
+        **style: Properties of the `matplotlib.collections.Collection`, such as `cmap`, `clim`
+            or `linewidth`.
+
+    Examples:
+        >>> x = jscsp.models.ridge((64, 64), 2.0)
+        >>> ax = jscsp.plot.paths(jscsp.trace_ridges(x, [1, 2, 4]))
+        >>> picture = ax.imshow(x, cmap="gray")
+    """
+    position, path = np.asarray(paths.position), np.asarray(paths.path)
+    steps = np.array(static_lengths("spacing", spacing, position.shape[1]))
+    if choice("color_by", color_by, ("sigma", "saliency")) == "sigma":
+        values, label = np.asarray(paths.sigma), "σ"
+    else:
+        values, label = np.asarray(paths.saliency)[path], "saliency"
+    # A stroke from each point to the next; from a path's last, to its first or to itself.
+    rows, last = np.arange(len(path)), np.diff(path, append=-1) != 0
+    back = np.where(np.asarray(paths.closed)[path], np.searchsorted(path, path), rows)
+    strokes = (position / steps)[np.stack([rows, np.where(last, back, rows + 1)], axis=1), :-3:-1]
+    return _lines(ax or pyplot.gca(), strokes, values, label * colorbar, steps, style)
 
 
 def scale_response(
@@ -278,6 +306,25 @@ def _strokes(points: np.ndarray, normal: np.ndarray) -> np.ndarray:
     else:
         half = np.array([0.01, 0])  # a dot: one normal does not give a direction in a volume
     return np.stack([centres - half, centres + half], axis=1)
+
+
+def _lines(
+    ax: Axes, strokes: np.ndarray, values: np.ndarray, label: str, steps: np.ndarray, style: Any
+) -> Axes:
+    """Add strokes coloured by their values, with a key if it has a label."""
+    drawn = LineCollection(
+        list(strokes),
+        array=values,
+        norm=LogNorm(values.min() / 1.05, values.max() * 1.05) if values.size else None,
+        cmap="plasma",
+        linewidth=1.2,
+        capstyle="round",
+    )
+    drawn.set(**style)
+    if label and values.size:
+        key = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+        _plain_numbers(key.long_axis)
+    return _overlay(ax, drawn, steps)
 
 
 def _overlay(ax: Axes, drawn: Collection, steps: np.ndarray) -> Axes:

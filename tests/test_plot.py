@@ -141,3 +141,19 @@ def test_threshold_shows_every_maximum_and_the_cut(ax):
     )
     assert [sum(bars.datavalues) for bars in ax.containers] == [2, 2]
     assert ax.lines[0].get_xdata()[0] == 3
+
+
+def test_paths_are_drawn_from_point_to_point_and_rings_close(ax):
+    position = np.array([[0, 0], [2, 1], [4, 4], [4, 6], [8, 6]], float)
+    sigma, path, two = np.arange(1.0, 6), np.array([0, 0, 1, 1, 1]), np.array([9.0, 7.0])
+    closed, ends = np.array([False, True]), np.full((2, 2), -1)
+    paths = jscsp.Paths(position, sigma, sigma, path, two, two, two, closed, ends, position[:0])
+    drawn = plot.paths(paths, ax=ax, spacing=(2, 1)).collections[-1]
+    np.testing.assert_array_equal(drawn.get_segments()[0], [[0, 0], [1, 1]])
+    np.testing.assert_array_equal(drawn.get_segments()[1], [[1, 1], [1, 1]])
+    np.testing.assert_array_equal(drawn.get_segments()[4], [[6, 4], [4, 2]])
+    np.testing.assert_array_equal(drawn.get_array(), sigma)
+    drawn = plot.paths(paths, ax=ax, color_by="saliency").collections[-1]
+    np.testing.assert_array_equal(drawn.get_array(), [9, 9, 7, 7, 7])
+    with pytest.raises(ValueError, match="color_by must be one of"):
+        plot.paths(paths, color_by="length")

@@ -9,20 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._checks import Values, as_floats, choice, flag
+from jscsp._checks import Values, choice
 from jscsp._curves import geometry
 from jscsp._curves.geometry import Structure
-from jscsp._curves.marking import mark_centres, mark_crossings
-from jscsp._curves.search import Tracker, level_table, strongest_crossings
+from jscsp._curves.noise import NoiseModel, clarity
+from jscsp._curves.request import make_request
+from jscsp._curves.search import Tracker, greatest_strength, level_table, marked_crossings
 from jscsp._engines import Levels
-from jscsp._filtering.grid import GridOptions, parse_grid
-from jscsp._filtering.jet import total_order
+from jscsp._filtering.grid import GridOptions
 from jscsp._filtering.layout import map_signal
-from jscsp._filtering.plan import Plan, make_sweep
-from jscsp._filtering.scales import parse_sigmas
+from jscsp._filtering.plan import Plan
 from jscsp._inputs import checks_units
 from jscsp._meshes import on_whole_arrays
 from jscsp._selection.thresholds import Threshold, parse_threshold
+
+# With `threshold="auto"`, a response must be this many deviations of the noise.
+_CLEAR = 4.5
+
+# The table of levels, the thresholds, the mask and the noise.
+_Data = tuple[jax.Array, Threshold, jax.Array | None, NoiseModel | None]
 
 
 class Curves(NamedTuple):
@@ -52,9 +57,10 @@ def detect_edges(
     x: Values,
     sigmas: Values,
     *,
-    threshold: Values | None = None,
+    threshold: Values | str | None = None,
     threshold_rel: Values | None = None,
     include_ends: bool = True,
+    mask: Values | None = None,
     **grid: Unpack[GridOptions],
 ) -> Curves:
     """Edges, each at the scale where its normalised gradient is strongest.
@@ -66,8 +72,10 @@ def detect_edges(
         x: A real signal of any number of dimensions.
         sigmas: At least three increasing widths, in the units of `spacing`.
         threshold: The least normalised response. A step of height 1 and width σ has 0.28/√σ.
+            `"auto"` weighs each response against the noise at its own scale and place.
         threshold_rel: The same, as a share of the strongest response; 0.1 if neither is given.
         include_ends: Whether to keep edges that peak at or past an end of `sigmas`.
+        mask: True at the samples to use. What lies under False has no effect.
         **grid: The shared options.
 
     Examples:
@@ -76,7 +84,7 @@ def detect_edges(
         [20] 3.0
     """
     kind = geometry.edges
-    return _detect(x, sigmas, kind, None, threshold, threshold_rel, include_ends, grid)
+    return _detect(x, sigmas, kind, None, threshold, threshold_rel, include_ends, mask, grid)
 
 
 @checks_units
@@ -86,9 +94,10 @@ def detect_ridges(
     sigmas: Values,
     *,
     polarity: str = "bright",
-    threshold: Values | None = None,
+    threshold: Values | str | None = None,
     threshold_rel: Values | None = None,
     include_ends: bool = True,
+    mask: Values | None = None,
     **grid: Unpack[GridOptions],
 ) -> Curves:
     """Ridges, each at the scale where its normalised curvature is strongest.
@@ -101,9 +110,10 @@ def detect_ridges(
         sigmas: At least three increasing widths, in the units of `spacing`.
         polarity: `"bright"`, `"dark"` or `"both"`. Bright ridges have a negative response.
         threshold: The least size of the normalised response. A ridge of height 1 and width σ
-            has 0.35/√σ.
+            has 0.35/√σ. `"auto"` weighs each response against the noise at its own scale and place.
         threshold_rel: The same, as a share of the strongest response; 0.1 if neither is given.
         include_ends: Whether to keep ridges that peak at or past an end of `sigmas`.
+        mask: True at the samples to use. What lies under False has no effect.
         **grid: The shared options.
 
     Examples:
@@ -113,7 +123,7 @@ def detect_ridges(
     """
     choice("polarity", polarity, ("bright", "dark", "both"))
     kind = geometry.ridges
-    return _detect(x, sigmas, kind, polarity, threshold, threshold_rel, include_ends, grid)
+    return _detect(x, sigmas, kind, polarity, threshold, threshold_rel, include_ends, mask, grid)
 
 
 def _detect(
@@ -121,36 +131,35 @@ def _detect(
     sigmas: Values,
     kind: Callable[[int], Structure],
     polarity: str | None,
-    threshold: Values | None,
+    threshold: Values | str | None,
     threshold_rel: Values | None,
     include_ends: bool,
+    mask: Values | None,
     options: GridOptions,
 ) -> Curves:
-    x = as_floats("x", x)
-    given = parse_grid(x, options)
-    kept = tuple(given.thick_axes(x))
-    grid = given.only(kept)
-    structure = kind(grid.ndim)
-    tracker = Tracker(structure, polarity, flag("include_ends", include_ends), grid.spacing)
-    widths = parse_sigmas(sigmas, x, grid, total_order(structure.orders), selecting=True)
-    data = level_table(widths, x.dtype), parse_threshold(threshold, threshold_rel, x)
-    plan, levels = make_sweep(
+    auto = isinstance(threshold, str)
+    if auto and threshold != "auto":
+        raise ValueError(f"threshold must be a number or 'auto', got {threshold!r}")
+    x, valid, widths, noise, tracker, plan, levels, kept, ndim = make_request(
         x,
-        grid,
-        widths,
-        structure.orders,
-        structure.gamma,
-        stretch=structure.filter_scale,
-        rates=True,
+        sigmas,
+        kind,
+        options,
+        polarity=polarity,
+        mask=mask,
+        include_ends=include_ends,
+        against_noise=auto,
     )
-    return _assemble(x, levels, data, plan, tracker, kept, given.ndim)
+    bounds = parse_threshold(0 if isinstance(threshold, str) else threshold, threshold_rel, x)
+    data = level_table(widths, x.dtype), bounds, valid, noise
+    return _assemble(x, levels, data, plan, tracker, kept, ndim)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _assemble(
     x: jax.Array,
     levels: Levels,
-    data: tuple[jax.Array, Threshold],
+    data: _Data,
     plan: Plan,
     tracker: Tracker,
     kept: tuple[int, ...],
@@ -162,24 +171,22 @@ def _assemble(
     return curves._replace(normal=jnp.stack(normal, axis=-1))
 
 
-def _trace(
-    x: jax.Array, plan: Plan, levels: Levels, data: tuple[jax.Array, Threshold], tracker: Tracker
-) -> Curves:
-    table, threshold = data
+def _trace(x: jax.Array, plan: Plan, levels: Levels, data: _Data, tracker: Tracker) -> Curves:
+    table, threshold, valid, noise = data
     widths, structure = table[0], tracker.structure
-    best, ceiling = strongest_crossings(x, plan, levels, table, tracker)
-    known = jnp.isfinite(ceiling)
-    strongest = jnp.max(
-        jnp.where(known, ceiling, 0), range(-plan.grid.ndim, 0), keepdims=True, initial=0
-    )
+    mask, best, ceiling = marked_crossings(x, plan, levels, table, tracker)
+    known, size = jnp.isfinite(ceiling), jnp.abs(lax.stop_gradient(best.response))
+    if valid is not None:
+        mask &= valid
+    greatest = functools.partial(jnp.max, axis=range(-plan.grid.ndim, 0), keepdims=True, initial=0)
+    strongest = greatest_strength(greatest(size, where=mask), greatest(ceiling, where=known))
     floor = threshold.floor(strongest)
-    near = known & (best.response != 0)
-    fixed = lax.stop_gradient(best)
-    if fixed.slicing is None:
-        mask = mark_crossings(near, fixed.offset, fixed.normal, plan.grid)
-    else:
-        mask = mark_centres(near, *fixed.slicing, plan.grid)
-    mask &= jnp.abs(best.response) >= floor
+    mask &= size >= floor
+    if noise is not None:
+        index = list(jnp.indices(x.shape))
+        mask &= (
+            clarity(noise, lax.stop_gradient(best), index, x.shape, strongest, tracker) >= _CLEAR
+        )
     sigma = jnp.where(mask, best.sigma, widths[-1])
     centred = jnp.maximum(structure.centred_width(sigma, best.offset), widths[0])
     return Curves(

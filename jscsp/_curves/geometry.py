@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jscsp._features import geometry
 from jscsp._features.algebra import (
@@ -53,26 +54,39 @@ class Structure(NamedTuple):
         gamma: The exponent of scale normalisation.
         filter_scale: The scale at which one of unit width responds most.
         strength: What peaks over scale there.
-        locate: From a jet and its scale to the `Crossing`.
+        locate: From a jet, its rate in log σ and its scale to the `Crossing`.
     """
 
     orders: tuple[Order, ...]
     gamma: float
     filter_scale: float
     strength: Callable[[Jet], jax.Array]
-    locate: Callable[[Jet, jax.Array], Crossing]
+    locate: Callable[[Jet, Jet, jax.Array], Crossing]
 
     @property
     def is_tube(self) -> bool:
         """Whether it is a line in a volume, and so divides nothing."""
         return self.locate is _locate_tube
 
-    def centred_width(self, width: jax.Array, offset: jax.Array) -> jax.Array:
+    @property
+    def is_edge(self) -> bool:
+        """Whether it has a bright side and a dark one."""
+        return self.locate is _locate_edge
+
+    @property
+    def order(self) -> int:
+        """The order of the derivative that its strength is made of."""
+        return 1 if self.is_edge else 2
+
+    def centred_width(self, width: Any, offset: Any) -> Any:
         """The width on the curve, from that selected `offset` away, where it seems larger.
 
         Exact for Gaussian profiles, to second order in the offset.
         """
-        return width * safe_sqrt(1 - (offset / width) ** 2 / (4 if self.is_tube else 1))
+        square = 1 - (offset / width) ** 2 / (4 if self.is_tube else 1)
+        if isinstance(square, np.ndarray):
+            return width * np.sqrt(np.maximum(square, 0))
+        return width * safe_sqrt(square)
 
 
 def edges(ndim: int) -> Structure:
@@ -95,8 +109,9 @@ def _curvature(jet: Jet) -> jax.Array:
     return -geometry.principal_curvature(jet)
 
 
-def _locate_edge(jet: Jet, sigma: jax.Array) -> Crossing:
+def _locate_edge(jet: Jet, rate: Jet, sigma: jax.Array) -> Crossing:
     """Newton's step to the top of log L_v. On L_v itself it would overshoot a sharp edge."""
+    del rate
     length = geometry.gradient_magnitude(jet)
     inverse = safe_divide(jnp.ones_like(length), length)
     normal = [component * inverse for component in geometry.gradient(jet)]
@@ -108,7 +123,7 @@ def _locate_edge(jet: Jet, sigma: jax.Array) -> Crossing:
     return Crossing(plausible, per_order * safe_divide(second, bend), normal)
 
 
-def _locate_ridge(jet: Jet, sigma: jax.Array) -> Crossing:
+def _locate_ridge(jet: Jet, rate: Jet, sigma: jax.Array) -> Crossing:
     curvatures = eigenvalues(geometry.hessian(jet))
     step = _newton_step(jet, sigma, curvatures[0])
     if jet.ndim == 1:
@@ -117,17 +132,17 @@ def _locate_ridge(jet: Jet, sigma: jax.Array) -> Crossing:
     normal = [jnp.where(_along_oblique(normal) < 0, -n, n) for n in normal]
     across, along = curvatures
     plausible = (along < -across) & (along > _ROUNDEST * across)
-    plausible &= jnp.abs(dot(step, [-normal[1], normal[0]])) < _STEEPEST * sigma
+    plausible &= _is_level(jet, rate, sigma, [-normal[1], normal[0]])
     return Crossing(plausible, dot(step, normal), normal)
 
 
-def _locate_tube(jet: Jet, sigma: jax.Array) -> Crossing:
+def _locate_tube(jet: Jet, rate: Jet, sigma: jax.Array) -> Crossing:
     hessian = geometry.hessian(jet)
     first, second, along = eigenvalues(hessian)
     tangent = eigenvector_3d(hessian, along)
     step = _newton_step(jet, sigma, first)
     plausible = (second < _FLATTEST_TUBE * first) & (jnp.abs(along) < -_ROUNDEST * second)
-    plausible &= jnp.abs(dot(step, tangent)) < _STEEPEST * sigma
+    plausible &= _is_level(jet, rate, sigma, tangent)
     # Cayley and Hamilton invert the Hessian within the cross-section, without its eigenvectors.
     step = _across(step, tangent)
     bent = [dot([safe_divide(h, second) for h in row], step) for row in hessian]
@@ -135,6 +150,25 @@ def _locate_tube(jet: Jet, sigma: jax.Array) -> Crossing:
     nudge = _across([1e-4 * sigma * component for component in _OBLIQUE], tangent)
     normal = unit([s + n for s, n in zip(shift, nudge, strict=True)])
     return Crossing(plausible, norm(shift), normal, tangent)
+
+
+def _is_level(jet: Jet, rate: Jet, sigma: jax.Array, tangent: Vector) -> jax.Array:
+    """Whether the slope along a would-be ridge is too small for the flank of a blob.
+
+    On a blob, slope and curvature fade with scale in proportion, so their changes have the ratio
+    that they have themselves. The changes are compared, because a sloping plane adds none.
+    """
+    gamma = PRINCIPAL_CURVATURE.gamma
+
+    def slope(jet: Jet) -> jax.Array:
+        return dot(geometry.gradient(jet), tangent)
+
+    def across(jet: Jet) -> jax.Array:
+        along = geometry.along_vectors(jet, [tangent] * 2)
+        return (geometry.laplacian(jet) - along) / (jet.ndim - 1)
+
+    drift, fading = slope(rate) - gamma * slope(jet), across(rate) - 2 * gamma * across(jet)
+    return jnp.abs(drift) < _STEEPEST * _power(sigma, 1 - gamma) * jnp.abs(fading)
 
 
 def _newton_step(jet: Jet, sigma: jax.Array, curvature: jax.Array) -> list[jax.Array]:

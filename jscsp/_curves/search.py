@@ -10,7 +10,7 @@ from jax import lax
 
 from jscsp._checks import AnyArray, namespace
 from jscsp._curves.geometry import Structure
-from jscsp._curves.marking import slice_miss, step_across
+from jscsp._curves.marking import mark_centres, mark_crossings, slice_miss, step_across
 from jscsp._engines import Levels, Static
 from jscsp._features.geometry import laplacian
 from jscsp._filtering.jet import Jet
@@ -20,6 +20,10 @@ from jscsp._selection.peaks import Peak, Sample, hermite_peak, slope_falls
 
 # Samples on both sides of a curve must know of it, so that the nearer can be chosen.
 _STEPS_AWAY = 1.5
+# A strength over this many times that of the strongest curve belongs to something else.
+_MOST_OFF_CURVES = 2
+# Where no curve has this share of the greatest strength, the strongest may be a rounding error.
+_LEAST_CURVE = 0.01
 
 
 class Tracker(NamedTuple):
@@ -28,6 +32,7 @@ class Tracker(NamedTuple):
     structure: Structure
     polarity: str | None
     include_ends: bool
+    against_noise: bool  # of two curves at a sample, keep the clearer, not the stronger
     spacing: tuple[float, ...]
 
 
@@ -39,6 +44,7 @@ class Nearby(NamedTuple):
     offset: Any
     normal: Any
     slicing: Any  # for tubes, from `slice_miss`
+    tangent: Any  # for tubes that may be traced
 
 
 class _Found(NamedTuple):
@@ -54,12 +60,32 @@ def level_table(widths: AnyArray, dtype: np.dtype) -> AnyArray:
     return namespace(widths).stack(rows).astype(dtype)
 
 
+def marked_crossings(
+    x: jax.Array, plan: Plan, levels: Levels, table: jax.Array, tracker: Tracker
+) -> tuple[jax.Array, Nearby, jax.Array]:
+    """The samples on a curve, however weak, and the results of `strongest_crossings`."""
+    best, ceiling = strongest_crossings(x, plan, levels, table, tracker)
+    near = jnp.isfinite(ceiling) & (best.response != 0)
+    fixed = lax.stop_gradient(best)
+    if fixed.slicing is None:
+        return mark_crossings(near, fixed.offset, fixed.normal, plan.grid), best, ceiling
+    axis, miss = fixed.slicing
+    return mark_centres(near, axis, miss, plan.grid), best, ceiling
+
+
+def greatest_strength(on_curves: Any, anywhere: Any) -> Any:
+    """What a relative threshold is a share of: the greatest strength, unless a blob has it."""
+    xp = namespace(on_curves, anywhere)
+    return xp.minimum(anywhere, xp.maximum(_MOST_OFF_CURVES * on_curves, _LEAST_CURVE * anywhere))
+
+
 def strongest_crossings(
     x: jax.Array, plan: Plan, levels: Levels, table: jax.Array, tracker: Tracker
 ) -> tuple[Nearby, jax.Array]:
     """Each sample's strongest nearby curve, and its greatest strength at any level."""
     slicing = (0, 0) if tracker.structure.is_tube else None
-    like = _Found(Nearby(0, 0, 0, [0] * plan.grid.ndim, slicing), 0), (0, 0)
+    tangent = [0] * 3 if slicing and tracker.against_noise else None
+    like = _Found(Nearby(0, 0, 0, [0] * plan.grid.ndim, slicing, tangent), 0), (0, 0)
     steps = Static(_watch, tracker), Static(_record, tracker)
     return fold_levels(*steps, like, x, levels, plan, table)
 
@@ -84,7 +110,7 @@ def _record(tracker: Tracker, level: Level, found: _Found, notes: Any, _: Any) -
     shift = jnp.log(peak.sigma / here.sigma)
     at_peak = jax.tree.map(lambda value, change: value + shift * change, jet, rate)
     sigma = peak.sigma * tracker.structure.filter_scale
-    plausible, offset, normal, tangent = tracker.structure.locate(at_peak, sigma)
+    plausible, offset, normal, tangent = tracker.structure.locate(at_peak, rate, sigma)
     if tangent is None:
         slicing, near = None, jnp.abs(offset) <= _STEPS_AWAY * step_across(normal, tracker.spacing)
     else:
@@ -92,8 +118,12 @@ def _record(tracker: Tracker, level: Level, found: _Found, notes: Any, _: Any) -
         near = slicing[1] <= _STEPS_AWAY
 
     response = peak.strength if tracker.polarity is None else -sign * peak.strength
-    better = plausible & near & (peak.strength > jnp.abs(found.best.response))
-    new = Nearby(response, peak.sigma, offset, list(normal), slicing)
+    rival = jnp.abs(found.best.response)
+    if tracker.against_noise:  # whose response falls as σ^-(D + 1)/2, for edges and ridges alike
+        rival *= jnp.sqrt(lax.stop_gradient(found.best.sigma / peak.sigma)) ** (len(normal) + 1)
+    better = plausible & near & (peak.strength > rival)
+    course = list(tangent) if tangent and tracker.against_noise else None
+    new = Nearby(response, peak.sigma, offset, list(normal), slicing, course)
     best = jax.tree.map(functools.partial(jnp.where, better), new, found.best)
     return _Found(best, jnp.maximum(found.ceiling, lax.stop_gradient(peak.strength)))
 

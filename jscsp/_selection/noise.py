@@ -60,14 +60,14 @@ def pixel_noise(x: AnyArray, axes: Sequence[int], valid: AnyArray | None = None)
             usable &= xp.all(xp.stack(_patches(allowed, axes, xp)), axis=0)
         varies = usable & xp.any(xp.stack([patch != patches[0] for patch in patches]), axis=0)
 
-        rough = _median(residual, varies, xp) / _MEDIAN_SIZE
+        rough = median(residual, varies, xp) / _MEDIAN_SIZE
         relative = residual / xp.where(rough > 0, rough, 1)
         spread = xp.sqrt(_mean(relative**2, varies & (relative <= _OUTLIER), xp))
         sparse = _mean(varies.astype(x.dtype), usable, xp) < _SPARSE
         noise = xp.where(
             sparse, _mean(residual, usable, xp) / _MEAN_SIZE, rough * spread / _TRIMMED_SIZE
         )
-        rounding = float(np.finfo(x.dtype).eps) * _median(xp.abs(patches[0]), usable, xp)
+        rounding = float(np.finfo(x.dtype).eps) * median(xp.abs(patches[0]), usable, xp)
     return xp.maximum(noise, rounding).reshape(shape)
 
 
@@ -128,7 +128,7 @@ def high_pass(patches: list[Any]) -> Any:
     return patches[0]
 
 
-def _median(values: Any, counted: Any, xp: Any) -> Any:
+def median(values: Any, counted: Any, xp: Any) -> Any:
     count = xp.sum(counted, axis=-1, keepdims=True)
     ordered = xp.sort(xp.where(counted, values, math.inf), axis=-1)
     return xp.where(count > 0, xp.take_along_axis(ordered, count // 2, axis=-1), 0)

@@ -165,3 +165,53 @@ def test_empty_signals_and_refusals():
         jscsp.detect_ridges(np.zeros(4), SIGMAS, polarity=None)
     with pytest.raises(ValueError, match="at least 3"):
         jscsp.detect_edges(np.zeros(4), [1, 2])
+
+
+def test_a_bead_does_not_set_the_threshold_for_lines():
+    x = 100 * profile("ridge", POINTS[..., 1] - 40, 2)
+    x += 3000 * profile("ridge", np.linalg.norm(POINTS - (60, 80), axis=-1), 2)
+    mask = np.asarray(DETECTORS["ridge"](x).mask)
+    assert mask[:, 40].all()
+    assert mask.sum() == 120
+
+
+def test_a_ridge_on_a_plane_that_rises_along_it():
+    x = 20 * profile("ridge", POINTS[..., 1] - 60, 5) + 0.75 * POINTS[..., 0]
+    curves = DETECTORS["ridge"](x)
+    assert np.asarray(curves.mask)[5:-5, 60].all()
+    np.testing.assert_allclose(curves.sigma[20:-20, 60], 5, rtol=0.02)
+
+
+@each_kind
+def test_the_automatic_threshold_keeps_a_faint_wide_curve_at_its_width(kind, rng):
+    noise = rng.normal(0, 0.2, (120, 120))
+    assert DETECTORS[kind](noise, threshold="auto").mask.sum() <= 5
+    curves = DETECTORS[kind](noise + profile(kind, POINTS[..., 1] - 60, 5), threshold="auto")
+    _, points, sigma = located(curves)
+    assert np.sum(np.abs(points[:, 1] - 60) < 2) >= 0.9 * max(len(points), 120)
+    assert np.median(sigma) == pytest.approx(5, rel=0.2)
+
+
+@each_kind
+def test_what_lies_under_the_mask_has_no_effect(kind, rng):
+    x = 100 + 20 * profile(kind, POINTS[..., 1] - 60, 2) + rng.normal(size=(120, 120))
+    valid = np.linalg.norm(POINTS - CENTRE, axis=-1) < 45
+    detect = functools.partial(DETECTORS[kind], threshold="auto", mask=valid)
+    curves = detect(np.where(valid, x, np.nan))
+    np.testing.assert_array_equal(detect(np.where(valid, x, 0)).response, curves.response)
+    mask = np.asarray(curves.mask)
+    assert not mask[~valid].any()
+    assert 85 <= mask[:, 59:62].sum() == mask.sum()
+
+
+def test_each_item_of_a_batch_has_its_own_noise_also_under_jit(rng):
+    line = profile("edge", POINTS[:40, :40, 1] - 20, 1.5)
+    x = np.stack([line + rng.normal(0, s, line.shape) for s in (0.02, 5)], axis=-1)
+    detect = functools.partial(
+        jscsp.detect_edges, sigmas=[1, 1.5, 2], threshold="auto", axes=(0, 1)
+    )
+    mask = np.asarray(detect(x).mask)
+    assert mask.sum(axis=(0, 1)).tolist() == [40, 0]
+    np.testing.assert_array_equal(jax.jit(detect)(x).mask, mask)
+    with pytest.raises(ValueError, match="threshold must be a number or 'auto'"):
+        detect(x, threshold="otsu")

@@ -1,0 +1,69 @@
+"""Vectorised steps on rows of vectors and on graphs."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+
+def walk(size: int, links: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Follow at most two links at each node. Nodes without one are left out.
+
+    Returns:
+        The nodes in order, chain after chain; how many each chain has; and whether it is a ring.
+    """
+    count, label = components(size, links)
+    degree = np.bincount(links.ravel(), minlength=size)
+    start = np.full(count, -1)
+    for nodes in (np.flatnonzero(degree == 2), np.flatnonzero(degree == 1)):
+        start[label[nodes]] = nodes
+    numbers = np.flatnonzero(start >= 0)
+    start = start[numbers]
+    closed = degree[start] == 2
+
+    # A ring is cut at the later link of its start. One search from above all starts orders all.
+    later = np.zeros(size, int)
+    for side in links:
+        np.maximum.at(later, side, np.arange(len(side)))
+    links = np.delete(links, later[start[closed]], axis=1)
+    rooted = _graph(size + 1, np.hstack([links, [np.full(len(start), size), start]]))
+    nodes = csgraph.breadth_first_order(rooted, size, directed=False, return_predecessors=False)[1:]
+    return nodes[np.argsort(label[nodes], kind="stable")], np.bincount(label)[numbers], closed
+
+
+def components(size: int, links: np.ndarray) -> tuple[int, np.ndarray]:
+    """How many groups the links make of this many points, and each point's group."""
+    if size == 0:
+        return 0, np.zeros(0, int)
+    return csgraph.connected_components(_graph(size, links), directed=False)
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """`arange(start, start + count)` for each pair, joined."""
+    return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
+
+
+def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The inner products of the rows."""
+    return np.einsum("ij,ij->i", a, b)
+
+
+def length(vectors: np.ndarray) -> np.ndarray:
+    """The length of each row."""
+    return np.sqrt(inner(vectors, vectors))
+
+
+def direction(vectors: np.ndarray) -> np.ndarray:
+    """The rows scaled to length 1; zeros stay."""
+    size = length(vectors)
+    return vectors / np.where(size > 0, size, 1)[:, None]
+
+
+def sums(group: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The sum of the rows of each group."""
+    totals = np.zeros((count, *values.shape[1:]))
+    np.add.at(totals, group, values)
+    return totals
+
+
+def _graph(size: int, links: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(links.shape[1]), links.astype(np.int32)), (size, size))

@@ -1,0 +1,58 @@
+"""Telling curves from the chains that noise makes."""
+
+import numpy as np
+
+from jscsp._curves.linking.chains import Chains
+
+# Points under this many deviations of the noise are not linked. The excess over it is evidence.
+FAINTEST = 2.0
+# White noise makes a chain with half this much evidence about once in a million samples.
+_ENOUGH = 22.0
+# A piece with less would add little to a curve, and most chains of noise have less.
+_WORTH_BRIDGING = 1.0
+_SHORTEST = 3  # in widths
+
+
+def without_crumbs(chains: Chains) -> Chains:
+    """The chains that are worth more work."""
+    return chains.select(np.flatnonzero(_total(chains) >= _WORTH_BRIDGING))
+
+
+def without_tails(chains: Chains) -> Chains:
+    """Cut off the stretch at either end whose gaps outweigh its points."""
+    excess = (chains.points.clarity - FAINTEST) * chains.share / chains.points.sigma
+    running = np.cumsum(np.minimum(excess, _ENOUGH))
+    last = _greatest(chains, running)
+    before = np.arange(len(running)) <= last[chains.chain]
+    first = _greatest(chains, np.where(before, np.minimum(excess, _ENOUGH) - running, -np.inf))
+    first, last = np.where(chains.closed, [chains.first, chains.last], [first, last])
+    return chains.stretches(first[last > first], last[last > first])
+
+
+def is_long(chains: Chains) -> np.ndarray:
+    """Which chains are too long to be blobs."""
+    return chains.integral(1 / chains.points.sigma) >= _SHORTEST
+
+
+def is_significant(chains: Chains) -> np.ndarray:
+    """Which chains noise would not make."""
+    return _total(chains) >= _ENOUGH
+
+
+def saliency(chains: Chains) -> np.ndarray:
+    """The integral of the size of the response along each chain."""
+    return chains.integral(np.abs(chains.points.response))
+
+
+def _total(chains: Chains) -> np.ndarray:
+    """The noise is new after about one width, so length counts in widths."""
+    points = chains.points
+    return chains.integral(np.maximum(points.clarity - FAINTEST, 0) / points.sigma)
+
+
+def _greatest(chains: Chains, values: np.ndarray) -> np.ndarray:
+    """The row of the greatest value in each chain."""
+    rows = np.flatnonzero(values == np.maximum.reduceat(values, chains.first)[chains.chain])
+    found = chains.first.copy()
+    found[chains.chain[rows]] = rows
+    return found

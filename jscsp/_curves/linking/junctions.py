@@ -1,0 +1,208 @@
+"""Where chains meet.
+
+Near a junction no point is to be trusted: the curves blend. So the points there, its core, are
+dropped, and the arms that are left are continued to where their courses cross.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jscsp._curves.linking.arrays import components, direction, inner, length, sums
+from jscsp._curves.linking.bridges import free_ends, off_course
+from jscsp._curves.linking.chains import Chains
+from jscsp._curves.linking.pairs import cheapest, close_pairs, tree_of
+from jscsp._curves.linking.scene import Scene
+
+# All in widths: how far an end reaches for another curve, the radius of a core, the stretch that
+# gives an arm's course, the shortest arm that leads nowhere, and how far a crossing may lie.
+_REACH = 6
+_CORE = 1.5
+_COURSE = 3
+_SPUR = 2
+_FARTHEST = 8
+_SPREAD = 0.5
+# Courses that are nearly parallel cross anywhere. A pull this weak keeps the result in the core.
+_PULL = 0.01
+_ROUNDS = 2
+
+
+class _Star(NamedTuple):
+    """The chains outside the cores."""
+
+    arms: Chains
+    rows: np.ndarray  # of their points in the whole chains
+    junction: np.ndarray  # at each end; -1 if it is free
+    centres: np.ndarray
+    core: np.ndarray  # the junction of each point of the whole chains; -1 in the arms
+
+
+def meet_at_junctions(chains: Chains, scene: Scene) -> tuple[Chains, np.ndarray]:
+    """The chains from junction to junction, and the junction at each end, or -1."""
+    contacts = np.hstack([_touches(chains, scene), _crossings(chains, scene)])
+    radius = _CORE * chains.points.sigma[contacts].min(axis=0)
+    core = _with_bridges(chains, chains.around(contacts.ravel(), np.tile(radius, 2)))
+    star = _star(chains, contacts, core)
+    for _ in range(_ROUNDS):
+        core[star.rows[_needless(star)]] = True
+        star = _star(chains, contacts, core)
+    # In a tangle the cores run together. There they shrink back to the points of contact.
+    tangled = _tangled(star, scene)[star.core]
+    if tangled.any():
+        core[tangled] = False
+        core[contacts] = True
+        star = _star(chains, contacts, core)
+
+    kept = np.flatnonzero(~_is_stub(star))
+    junction = _without_lone_arms(star.junction.reshape(-1, 2)[kept].ravel())
+    ends = np.flatnonzero(junction >= 0)
+    return tidy(star.arms.select(kept).extended(ends, star.centres[junction[ends]]), junction)
+
+
+def tidy(chains: Chains, junction: np.ndarray) -> tuple[Chains, np.ndarray]:
+    """A junction has three arms or more. One alone has a free end, and two make a corner."""
+    junction = _without_lone_arms(junction)
+    ends = np.flatnonzero((junction >= 0) & (_arm_count(junction) == 2))
+    corners = ends[np.argsort(junction[ends])].reshape(-1, 2).T
+    # Both arms end in the corner's point.
+    doubled = corners[0]
+    chains = chains.shortened(doubled, chains.tips[doubled] + 1 - 2 * (doubled % 2))
+    chains, ends = chains.joined(corners)
+    return chains, np.where(np.repeat(chains.closed, 2), -1, junction[ends])
+
+
+def _arm_count(junction: np.ndarray) -> np.ndarray:
+    return np.bincount(junction + 1)[junction + 1]
+
+
+def _without_lone_arms(junction: np.ndarray) -> np.ndarray:
+    return np.where(_arm_count(junction) > 1, junction, -1)
+
+
+def _touches(chains: Chains, scene: Scene) -> np.ndarray:
+    """The rows of each free end that runs into a curve, and of the point that it meets."""
+    ends, tips, heading = free_ends(chains)
+    points = chains.points
+    reach, flank = _REACH * tips.sigma + scene.pitch, 2 * _CORE * points.sigma
+    # A thin curve stops at the flank of a wide one, which may be past its own reach.
+    wide = np.flatnonzero(flank > reach.min(initial=np.inf))
+    row, end = close_pairs(points.position[wide], flank[wide], tree_of(tips.position))
+    end, row = np.hstack([close_pairs(tips.position, reach, chains.tree), [end, wide[row]]])
+    gap = points.position.take(row, axis=0) - tips.position.take(end, axis=0)
+    distance, astray = length(gap), off_course(gap, heading.take(end, axis=0))
+    ahead = np.flatnonzero(astray <= _SPREAD * (distance + tips.sigma[end]) + scene.pitch / 2)
+    end, row, distance, astray = (a[ahead] for a in (end, row, distance, astray))
+    own = chains.tips[ends[end]]
+    allowed = ~_consecutive(chains, own, row, distance)
+    allowed &= tips.response[end] * points.response[row] > 0
+    end, own, row, cost = (a[allowed] for a in (end, own, row, distance + astray))
+    best = cheapest(end[None], cost)
+    tip, met = points.take(own[best]), points.take(row[best])
+    weaker = np.minimum(np.abs(tip.response), np.abs(met.response))
+    return np.stack([own[best], row[best]])[:, scene.goes_on(tip.position, met.position, weaker)]
+
+
+def _crossings(chains: Chains, scene: Scene) -> np.ndarray:
+    """The rows of points where a bridge passes through another curve."""
+    points = chains.points
+    filled = np.flatnonzero(points.clarity == 0)
+    # In a volume, lines that cross need not come closer than their width.
+    reach = np.maximum(points.sigma[filled] * (len(scene.spacing) > 2), scene.pitch)
+    own, row = close_pairs(points.position[filled], reach, chains.tree)
+    own = filled[own]
+    allowed = ~_consecutive(chains, own, row, 0) & (points.response[own] * points.response[row] > 0)
+    return np.stack([own, row])[:, allowed]
+
+
+def _consecutive(
+    chains: Chains, one: np.ndarray, other: np.ndarray, distance: np.ndarray | float
+) -> np.ndarray:
+    """Whether two points this far apart are close along one chain too."""
+    chain = chains.chain[one]
+    along = np.abs(chains.arc[one] - chains.arc[other])
+    along = np.where(chains.closed[chain], np.minimum(along, chains.lengths[chain] - along), along)
+    near = along <= 2 * distance + _REACH * chains.points.sigma[one]
+    return near & (chain == chains.chain[other])
+
+
+def _with_bridges(chains: Chains, core: np.ndarray) -> np.ndarray:
+    """A bridge into a core was a guess at the junction, and would falsify its arm's course."""
+    filled = chains.points.clarity == 0
+    bridge = np.cumsum(~filled)
+    return core | (filled & np.isin(bridge, bridge[core & filled]))
+
+
+def _star(chains: Chains, contacts: np.ndarray, core: np.ndarray) -> _Star:
+    arms, rows = chains.keep(~core)
+    inside = np.ones_like(core)
+    inside[rows] = False
+    numbers, links = np.cumsum(inside) - 1, chains.links
+    links = links[:, inside[links[0]] | inside[links[1]]]
+    within = inside[links]
+    count, label = components(inside.sum(), numbers[np.hstack([links[:, within.all(0)], contacts])])
+
+    beside = np.full(len(core), -1)
+    for this, other in ((0, 1), (1, 0)):
+        leaving = links[:, within[this] & ~within[other]]
+        beside[leaving[other]] = label[numbers[leaving[this]]]
+    junction = beside[rows[arms.tips]]
+    middles = sums(label, chains.points.position[inside], count) / np.bincount(label)[:, None]
+    labels = np.where(inside, np.append(label, -1)[numbers], -1)
+    return _Star(arms, rows, junction, _where_courses_cross(arms, junction, middles), labels)
+
+
+def _where_courses_cross(arms: Chains, junction: np.ndarray, middles: np.ndarray) -> np.ndarray:
+    """For each junction, the point of least squared distance from the courses of its arms."""
+    count, ndim = middles.shape
+    ends = np.flatnonzero(junction >= 0)
+    number, tips, course = junction[ends], arms.points.take(arms.tips[ends]), _course(arms, ends)
+    weight = np.minimum(length(course) / (_COURSE * tips.sigma), 1) ** 2
+    heading = direction(course)
+    across = weight[:, None, None] * (np.eye(ndim) - heading[:, :, None] * heading[:, None])
+    misses = across @ (tips.position - middles[number])[:, :, None]
+    normal_matrix = sums(number, across, count) + _PULL * np.eye(ndim)
+    shift = np.linalg.solve(normal_matrix, sums(number, misses, count))[:, :, 0]
+
+    # Curved arms need not point at any one place. Their junction stays in the middle of its core.
+    missed = length((misses - across @ shift[number, :, None])[:, :, 0]) > _CORE * tips.sigma
+    missed |= length(shift)[number] > _FARTHEST * tips.sigma
+    shift[number[missed]] = 0
+    return middles + shift
+
+
+def _needless(star: _Star) -> np.ndarray:
+    """The points of arms that lie at or past their junction's centre, and those of stubs.
+
+    Lines that cross at a small angle share a stretch between two forks. Each fork's centre lies
+    in the middle of that stretch, which thus goes, and the two become one.
+    """
+    arms, ends = star.arms, np.flatnonzero(star.junction >= 0)
+    tips = arms.points.take(arms.tips[ends])
+    past = inner(tips.position - star.centres[star.junction[ends]], direction(_course(arms, ends)))
+    finest = np.full(len(star.centres), np.inf)
+    np.minimum.at(finest, star.junction[ends], tips.sigma)
+    past += _CORE * finest[star.junction[ends]]
+    return _is_stub(star)[arms.chain] | arms.around(arms.tips[ends[past > 0]], past[past > 0])
+
+
+def _is_stub(star: _Star) -> np.ndarray:
+    """Which arms leave a junction, and soon end or come back."""
+    low, high = np.sort(star.junction.reshape(-1, 2)).T
+    span = star.arms.integral(1 / star.arms.points.sigma)
+    return (high >= 0) & (span < _SPUR * ((low < 0) + 2 * (low == high)))
+
+
+def _tangled(star: _Star, scene: Scene) -> np.ndarray:
+    """Which junctions an arm cannot reach by going on as it was; and False for number -1."""
+    ends = np.flatnonzero(star.junction >= 0)
+    tips = star.arms.points.take(star.arms.tips[ends])
+    gap = star.centres[star.junction[ends]] - tips.position
+    astray = off_course(gap, direction(_course(star.arms, ends)))
+    lost = (astray > _CORE * tips.sigma + scene.pitch) | (length(gap) > 2 * _FARTHEST * tips.sigma)
+    return np.bincount(star.junction[ends[lost]], minlength=len(star.centres) + 1) > 0
+
+
+def _course(arms: Chains, ends: np.ndarray) -> np.ndarray:
+    """The last stretch of each arm, as a vector towards its end."""
+    tips, position = arms.tips[ends], arms.points.position
+    return position[tips] - position[arms.inward(ends, _COURSE * arms.points.sigma[tips])]

@@ -1,0 +1,51 @@
+"""Averaging along a path. Jitter would add to its length, and one point's width is noisy."""
+
+import numpy as np
+
+from jscsp._curves.linking.chains import Chains
+from jscsp._curves.linking.scene import Scene
+
+# Widths are averaged over this many widths and this many points to either side.
+_WIDTHS = 2
+_POINTS = 9
+
+
+def polished(chains: Chains, scene: Scene) -> Chains:
+    """The chains with even positions and widths. Their ends stay where they are."""
+    points = chains.points
+    step = (chains.lengths / np.maximum(chains.counts - 1, 1))[chains.chain]
+    step = np.maximum(step, scene.spacing.min() / 2)
+    rows = np.arange(len(step))
+    room = np.minimum(rows - chains.first[chains.chain], chains.last[chains.chain] - rows)
+    room = np.where(chains.closed[chains.chain], (chains.counts[chains.chain] - 1) // 2, room)
+
+    reach = np.minimum(np.rint(_WIDTHS * points.sigma / step).astype(int), room) + _POINTS
+    seen = np.where(points.clarity > 0, 1, 1e-3)
+    sums = _window_sums(chains, np.stack([seen * points.sigma, seen], axis=1), reach)
+    sigma = sums[:, 0] / sums[:, 1]
+
+    # Smoothing with variance v draws a curve towards its centre by half its curvature times v.
+    # The filter has done so, and the mean does. A second mean shows by how much.
+    scale = scene.structure.filter_scale * sigma / step
+    wanted = np.ceil(1.5 * scale).astype(int)
+    radius = np.minimum(wanted, room)
+    once = _window_sums(chains, points.position, radius) / (2 * radius[:, None] + 1)
+    twice = _window_sums(chains, once, radius) / (2 * radius[:, None] + 1)
+    gain = 1 + scale**2 / (wanted * (wanted + 1) / 3)
+    position = np.where(radius[:, None] > 0, once + gain[:, None] * (once - twice), points.position)
+    points = points._replace(position=np.clip(position, 0, scene.extent), sigma=sigma)
+    return Chains(points, chains.counts, chains.closed)
+
+
+def _window_sums(chains: Chains, values: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Over this many points to either side: round a ring, and up to the ends of other chains."""
+    first, count, closed = (a[chains.chain] for a in (chains.first, chains.counts, chains.closed))
+    running = np.concatenate([np.zeros((1, values.shape[1])), np.cumsum(values, axis=0)])
+    whole = running.take(first + count, axis=0) - running.take(first, axis=0)
+
+    def up_to(place: np.ndarray) -> np.ndarray:
+        turns, place = np.divmod(np.where(closed, place, np.clip(place, 0, count)), count)
+        return running.take(first + place, axis=0) + turns[:, None] * whole
+
+    place = np.arange(len(first)) - first
+    return up_to(place + radius + 1) - up_to(place - radius)

@@ -1,0 +1,50 @@
+"""From chains to the `Paths` that a user gets."""
+
+import jax
+import numpy as np
+
+from jscsp._curves.linking.chains import Chains
+from jscsp._curves.linking.evidence import saliency
+from jscsp._curves.paths import Paths
+from jscsp._curves.request import Request
+
+# The variances of the blur in a box one sample wide, and in a central difference of each order.
+_BOX = 1 / 12
+_DIFFERENCE = {1: 4 * _BOX, 2: 2 * _BOX}
+
+
+def as_paths(chains: Chains, junction: np.ndarray, request: Request) -> Paths:
+    """Most salient first, with the junctions numbered as they come."""
+    order = np.argsort(-saliency(chains), kind="stable")
+    chains, junction = chains.select(order), junction.reshape(-1, 2)[order].ravel()
+    position = np.zeros((len(chains.chain), request.ndim))
+    position[:, request.kept] = chains.points.position
+
+    met = np.flatnonzero(junction >= 0)
+    _, first, number = np.unique(junction[met], return_index=True, return_inverse=True)
+    junction[met] = np.argsort(np.argsort(first))[number]
+    sigma = _true_width(chains, request)
+    measures = {
+        "position": position,
+        "sigma": sigma,
+        "response": chains.points.response,
+        "saliency": saliency(chains),
+        "length": chains.lengths,
+        "mean_sigma": np.bincount(chains.chain, sigma) / chains.counts,
+        "junctions": position[chains.tips[met[np.sort(first)]]],
+    }
+    paths = {name: values.astype(request.x.dtype) for name, values in measures.items()}
+    paths |= {"path": chains.chain.astype(np.int32), "closed": chains.closed}
+    return Paths(**jax.device_put({**paths, "ends": junction.reshape(-1, 2).astype(np.int32)}))
+
+
+def _true_width(chains: Chains, request: Request) -> np.ndarray:
+    """Without the blur that the discrete derivative adds. The ends of `sigmas` stay as they are."""
+    grid, points = request.plan.grid, chains.points
+    blur = _DIFFERENCE[request.tracker.structure.order] * grid.method.differences
+    blur += _BOX * (grid.method.boxes or 0)
+    # The mean square of the spacing across the curve.
+    pitch = (1 - points.tangent**2) @ np.square(grid.spacing) / (grid.ndim - 1)
+    width = np.sqrt(np.maximum(points.sigma**2 - blur * pitch, 0))
+    low, high = request.widths[[0, -1]]
+    return np.where(points.sigma > 0.9999 * high, high, np.maximum(width, low))

@@ -1,0 +1,38 @@
+"""One structure, one curve. Two lines seen from afar make a third between them, and a wide line
+has thin ones in its flanks."""
+
+import numpy as np
+
+from jscsp._curves.linking.arrays import inner
+from jscsp._curves.linking.chains import Chains
+from jscsp._curves.linking.pairs import close_pairs
+from jscsp._curves.linking.scene import Scene
+
+_REACH = 1.5  # in widths of the wider curve
+_PARALLEL = 0.8
+# Only what a response has beyond this many deviations of the noise can hide another.
+_DOUBT = 3
+# Two equal lines then stay two from about 3.5 widths apart, and a vessel with a glint stays one.
+_FAVOUR_WIDE_RIDGES = 0.25
+
+
+def without_shadows(chains: Chains, scene: Scene) -> Chains:
+    """Where two chains run side by side within the width of one, drop the weaker."""
+    points = chains.points
+    reach = _REACH * points.sigma
+    # Two curves cannot run side by side on adjacent samples.
+    rows = np.flatnonzero(reach >= 2 * scene.spacing.min())
+    wide, thin = close_pairs(points.position[rows], reach[rows], chains.tree)
+    wide = rows[wide]
+    apart = chains.chain[wide] != chains.chain[thin]
+    wide, thin = wide[apart], thin[apart]
+    one, other = points.take(wide), points.take(thin)
+    abreast = np.abs(inner(other.position - one.position, one.tangent)) <= scene.pitch
+    abreast &= scene.agreement(one, other) > _PARALLEL
+    wide, thin = wide[abreast], thin[abreast]
+
+    certain = np.abs(points.response) * (1 - _DOUBT / np.maximum(points.clarity, _DOUBT))
+    certain *= points.sigma ** (0 if scene.structure.is_edge else _FAVOUR_WIDE_RIDGES)
+    kept = np.ones(len(certain), bool)
+    kept[np.where(certain[wide] >= certain[thin], thin, wide)] = False
+    return chains.keep(kept)[0]

@@ -1,0 +1,153 @@
+"""What the response of a curve is weighed against: the noise at its own scale and place."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jscsp._checks import AnyArray, held_fixed, numpy_for
+from jscsp._curves.geometry import Structure
+from jscsp._curves.search import Nearby, Tracker
+from jscsp._curves.texture import texture_contrast
+from jscsp._filtering.filters import smooth
+from jscsp._filtering.grid import Grid
+from jscsp._selection.noise import noise_gain, pixel_noise
+
+# In a clean drawing, a dense net of curves would pass for texture. So the contrast of texture
+# counts only up to this many deviations of the white noise.
+_LOUDEST_TEXTURE = 10
+# A drawing has no noise, but faint creases and rounding errors. They stay under this share of
+# its greatest strength.
+_CLEANEST = 5e-4
+# With this power, blurred noise makes as few edges as ridges.
+_PERSISTENCE = 1 / 3
+
+
+class NoiseModel(NamedTuple):
+    """The noise of each signal. The first three are logarithms.
+
+    Attributes:
+        loudness: The deviation of white noise that would be as loud, of shape
+            `(octaves, *batch, *tiles)`. The first octave's σ is the finest spacing.
+        scales: The σ of the filter at each level.
+        gains: The response at each level to white noise of deviation 1.
+        slope: For edges, the gradient at the scale `broad`, which is past the last level.
+    """
+
+    loudness: Any
+    scales: Any
+    gains: Any
+    slope: list[Any]
+    broad: Any
+
+
+def measure_noise(
+    x: AnyArray,
+    valid: AnyArray | None,
+    widths: AnyArray,
+    widest: float,
+    structure: Structure,
+    grid: Grid,
+) -> NoiseModel:
+    """For filters up to the scale `widest`. The filtered axes of `x` and `valid` come last.
+
+    White noise is read from the finest differences. Grain, compression and texture add more at
+    coarser scales, and more in some places than in others.
+    """
+    xp, lengths, finest = numpy_for((x, valid)), x.shape[-grid.ndim :], min(grid.spacing)
+    white = pixel_noise(x, range(x.ndim - grid.ndim, x.ndim), valid)
+    loudness = [white]
+    broad, widest = 2 * widest, min(widest, min(np.multiply(lengths, grid.spacing)) / 4)
+    if grid.ndim in (2, 3) and widest >= finest and min(lengths) >= 3:
+        octaves = finest * 2.0 ** np.arange(1 + math.ceil(math.log2(widest / finest) - 1e-6))
+        contrasts = [texture_contrast(x, valid, sigma, grid) for sigma in octaves.tolist()]
+        xp = numpy_for(contrasts)  # under jit, even those of a constant are traced
+        loudness = [
+            xp.maximum(xp.minimum(contrast, _LOUDEST_TEXTURE * white) / gain, white)
+            for contrast, gain in zip(contrasts, _gain(octaves, 2, 1, grid).tolist(), strict=True)
+        ]
+        if structure.is_edge:
+            loudness = _for_gradients(loudness, grid.ndim)
+    sigmas = held_fixed(widths) * structure.filter_scale
+    gains = _gain(sigmas, structure.order, structure.gamma, grid)
+    return NoiseModel(
+        _logarithm(xp.stack(loudness)),
+        _logarithm(sigmas),
+        _logarithm(gains.astype(sigmas.dtype)),
+        _slope(x, broad, grid) if structure.is_edge else [],
+        np.array(broad, x.dtype),
+    )
+
+
+def clarity(
+    noise: NoiseModel,
+    curve: Nearby,
+    index: Sequence[Any],
+    shape: tuple[int, ...],
+    strongest: Any,
+    tracker: Tracker,
+) -> Any:
+    """The size of the response of the curves at these samples, in deviations of the noise."""
+    from jax.scipy import ndimage as traced_ndimage
+    from scipy import ndimage
+
+    xp, structure = numpy_for((noise, curve)), tracker.structure
+    scale = _logarithm(curve.sigma * structure.filter_scale)
+    places = [xp.maximum(scale - math.log(min(tracker.spacing)), 0) / math.log(2)]
+    for i, tiles, length in zip(index, noise.loudness.shape[1:], shape, strict=True):
+        places.append((i.astype(scale.dtype) + 0.5) * (tiles / length) - 0.5)
+    interpolate = (ndimage if xp is np else traced_ndimage).map_coordinates
+    loudness = interpolate(noise.loudness, places, order=1, mode="nearest")
+    deviation = xp.exp(loudness + xp.interp(scale, noise.scales, noise.gains))
+
+    size = xp.abs(curve.response)
+    if noise.slope:
+        # A slope would lift every ripple of noise on it over the threshold. It is as steep at the
+        # broad scale as at the curve's, where a step has faded; that tells the two apart.
+        parts = zip(noise.slope, curve.normal, strict=True)
+        broad = sum(xp.asarray(slope)[tuple(index)] * n for slope, n in parts)
+        fading = math.sqrt(2) * curve.sigma / xp.hypot(curve.sigma, noise.broad)
+        own = (size - broad * curve.sigma**structure.gamma) / xp.maximum(1 - fading, 0.5)
+        size = xp.minimum(size, own)
+    return size / xp.maximum(
+        deviation, xp.maximum(_CLEANEST * strongest, np.finfo(size.dtype).tiny)
+    )
+
+
+def _for_gradients(loudness: list[Any], ndim: int) -> list[Any]:
+    """Texture is measured in curvature. A gradient also gathers that of all coarser octaves."""
+    coarser = 2.0 ** -(ndim + 2)  # their share of its variance, in white noise
+    xp, gathered = numpy_for(loudness), [loudness[-1]]
+    for fine, coarse in zip(loudness[-2::-1], loudness[:0:-1], strict=True):
+        between = xp.sqrt(fine * (1 - coarser)) * xp.sqrt(coarse)
+        gathered.insert(0, xp.hypot(between, gathered[0] * math.sqrt(coarser)))
+    # Such noise also keeps its course for longer, so it must be taken for a little louder still.
+    pairs = zip(gathered, loudness, strict=True)
+    return [g * (g / xp.where(own > 0, own, 1)) ** _PERSISTENCE for g, own in pairs]
+
+
+def _slope(x: AnyArray, sigma: float, grid: Grid) -> list[Any]:
+    """Differences come first, so that a plane keeps its slope up to the border."""
+    xp, axes = numpy_for(x), range(-grid.ndim, 0)
+    x = xp.asarray(held_fixed(x))
+    with np.errstate(all="ignore"):
+        slopes = [
+            xp.gradient(x, h, axis=axis) if x.shape[axis] > 1 else 0 * x
+            for axis, h in zip(axes, grid.spacing, strict=True)
+        ]
+    known = (xp.where(xp.isfinite(slope), slope, 0) for slope in slopes)
+    return [smooth(s, sigma, axes=axes, spacing=grid.spacing, tolerance=1e-3) for s in known]
+
+
+def _gain(sigmas: AnyArray, order: int, gamma: float, grid: Grid) -> AnyArray:
+    """Of a derivative along the axis that lets the most noise through."""
+    orders = map(tuple, (order * np.eye(grid.ndim, dtype=int)).tolist())
+    gains = (noise_gain(sigmas, [along], gamma, grid) for along in orders)
+    return functools.reduce(numpy_for(sigmas).maximum, gains)
+
+
+def _logarithm(values: AnyArray) -> AnyArray:
+    xp = numpy_for(values)
+    return xp.log(xp.maximum(values, np.finfo(values.dtype).tiny))

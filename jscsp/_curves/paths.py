@@ -1,0 +1,50 @@
+"""The result of tracing."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Paths:
+    """Edges or ridges as K paths of P points in all. Lengths are in the units of `spacing`.
+
+    The most salient path comes first. Its points follow one another, about a sample apart. A path
+    ends where it meets others, so a crossing has four.
+
+    Attributes:
+        position: The points, of shape `(P, D)`.
+        sigma: The width at each point.
+        response: The normalised response at each point, with its sign.
+        path: The number of each point's path.
+        saliency: For each path, the integral of the size of the response along it.
+        length: Of each path. That of a closed one includes the step back to its first point.
+        mean_sigma: The mean width of each path.
+        closed: Whether a path is a ring without a junction.
+        ends: The junction at the first and the last point of each path, of shape `(K, 2)`; -1 at
+            a free end.
+        junctions: The position of each junction, of shape `(J, D)`.
+    """
+
+    position: jax.Array
+    sigma: jax.Array
+    response: jax.Array
+    path: jax.Array
+    saliency: jax.Array
+    length: jax.Array
+    mean_sigma: jax.Array
+    closed: jax.Array
+    ends: jax.Array
+    junctions: jax.Array
+
+    def split(self, values: jax.Array | np.ndarray) -> list[np.ndarray]:
+        """A field of the points, such as `position`, as one NumPy array for each path."""
+        counts = np.bincount(np.asarray(self.path))
+        return np.split(np.asarray(values), np.cumsum(counts))[:-1]
+
+    def lines(self) -> list[np.ndarray]:
+        """The positions of each path, ready to draw: a closed one ends with its first again."""
+        paths = zip(self.split(self.position), np.asarray(self.closed), strict=True)
+        return [np.vstack([line, line[: int(closed)]]) for line, closed in paths]

@@ -1,0 +1,80 @@
+"""The arguments that all detectors of curves share, checked once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jscsp._checks import AnyArray, Values, as_floats, flag, is_traced
+from jscsp._curves.geometry import Structure
+from jscsp._curves.noise import NoiseModel, measure_noise
+from jscsp._curves.search import Tracker
+from jscsp._engines import Levels
+from jscsp._filtering.grid import GridOptions, parse_grid
+from jscsp._filtering.jet import total_order
+from jscsp._filtering.layout import filtered_last
+from jscsp._filtering.plan import Plan, make_sweep
+from jscsp._filtering.scales import parse_sigmas
+from jscsp._selection.holes import fill_holes, parse_mask
+
+
+class Request(NamedTuple):
+    """One search for curves.
+
+    Attributes:
+        x: The signal, with its masked samples filled.
+        valid: The mask, with the filtered axes last.
+        widths: The checked `sigmas`.
+        noise: What responses are weighed against, if they are.
+        kept: Which of the user's `ndim` filtered axes are searched; the others have length 1.
+    """
+
+    x: AnyArray
+    valid: AnyArray | None
+    widths: AnyArray
+    noise: NoiseModel | None
+    tracker: Tracker
+    plan: Plan
+    levels: Levels
+    kept: tuple[int, ...]
+    ndim: int
+
+
+def make_request(
+    x: Values,
+    sigmas: Values,
+    kind: Callable[[int], Structure],
+    options: GridOptions,
+    *,
+    polarity: str | None,
+    mask: Values | None,
+    include_ends: bool,
+    against_noise: bool,
+) -> Request:
+    """Check the arguments, fill the holes, measure the noise and plan the sweep."""
+    x = as_floats("x", x)
+    given = parse_grid(x, options)
+    kept = tuple(given.thick_axes(x))
+    grid = given.only(kept)
+    structure = kind(grid.ndim)
+    include_ends = flag("include_ends", include_ends)
+    tracker = Tracker(structure, polarity, include_ends, against_noise, grid.spacing)
+    widths = parse_sigmas(sigmas, x, grid, total_order(structure.orders), selecting=True)
+    if is_traced(widths):
+        widest = min(grid.max_sigma or np.multiply(grid.lengths(x), grid.spacing) / 4)
+    else:
+        widest = float(widths[-1])
+    widest *= structure.filter_scale
+
+    valid = noise = None
+    if mask is not None:
+        valid = parse_mask(mask, x)
+        x = fill_holes(x, valid, widest, grid) if x.size else x
+        valid = filtered_last(valid, grid.axes)
+    if against_noise and x.size:
+        noise = measure_noise(filtered_last(x, grid.axes), valid, widths, widest, structure, grid)
+    stretch = structure.filter_scale
+    plan, levels = make_sweep(
+        x, grid, widths, structure.orders, structure.gamma, stretch=stretch, rates=True
+    )
+    return Request(x, valid, widths, noise, tracker, plan, levels, kept, given.ndim)
