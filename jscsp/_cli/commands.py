@@ -11,6 +11,7 @@ import click
 from jscsp._cli import findings, options
 from jscsp._cli.detect import Detection, Scales
 from jscsp._cli.messages import say
+from jscsp._cli.paths import PATH_COLUMNS, find_paths
 from jscsp._cli.sample import SPOTS, sample_image
 from jscsp._cli.smooth import smooth_files
 from jscsp._cli.source import Reading
@@ -18,6 +19,7 @@ from jscsp._cli.table import Table
 from jscsp._cli.targets import Targets
 from jscsp._cli.usable import Usable, read_valid
 from jscsp._curves.detect import detect_edges, detect_ridges
+from jscsp._curves.trace import trace_edges, trace_ridges
 from jscsp._engines import engine
 from jscsp.io._write import SUFFIXES, write_image
 
@@ -26,6 +28,7 @@ _BLOB_SIGMA, _CURVE_SIGMA = 16, 8
 _FIT_FLAGS = ("per_axis", "neighbours", "background", "gain", "saturation")
 _PLOT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _MASK_SUFFIXES = (".tif", ".tiff", ".png", ".npy")
+_GEOJSON_SUFFIXES = (".geojson", ".json")
 _PICTURE_SUFFIXES = {*SUFFIXES, *_PLOT_SUFFIXES, ".bmp", ".gif", ".webp"}
 
 
@@ -54,7 +57,7 @@ def jscsp() -> None:
 
 
 @jscsp.command()
-@options.detector(_BLOB_SIGMA, automatic=True)
+@options.detector(_BLOB_SIGMA)
 @options.polarity("bright", "dark", "both")
 @click.option(
     "--feature",
@@ -93,22 +96,24 @@ def blobs(valid: Path | None, skip_nan: bool, fit: bool, **flags: Any) -> int:
 @jscsp.command()
 @options.detector(_CURVE_SIGMA)
 @options.mask
+@options.paths
+@options.usable
 @options.common
 def edges(**flags: Any) -> int:
     """List the points of edges as CSV."""
-    find = partial(findings.find_curves, detect_edges)
-    return _detect("edges", "edge points", find, findings.CURVE_COLUMNS, _CURVE_SIGMA, **flags)
+    return _detect_curves("edge", detect_edges, trace_edges, **flags)
 
 
 @jscsp.command()
 @options.detector(_CURVE_SIGMA)
 @options.mask
+@options.paths
+@options.usable
 @options.polarity("bright", "dark", "both")
 @options.common
 def ridges(**flags: Any) -> int:
     """List the points of ridges, or the centre lines of tubes, as CSV."""
-    find = partial(findings.find_curves, detect_ridges)
-    return _detect("ridges", "ridge points", find, findings.CURVE_COLUMNS, _CURVE_SIGMA, **flags)
+    return _detect_curves("ridge", detect_ridges, trace_ridges, **flags)
 
 
 @jscsp.command()
@@ -148,6 +153,32 @@ def sample(path: str, overwrite: bool) -> int:
     return 0
 
 
+def _detect_curves(
+    kind: str,
+    detect: Any,
+    trace: Any,
+    *,
+    paths: bool,
+    min_saliency: Any,
+    valid: Path | None,
+    skip_nan: bool,
+    **flags: Any,
+) -> int:
+    """Run a detector of curves, or trace them if any flag asks for paths."""
+    asked = (min_saliency, flags["path_table"], flags["geojson"])
+    if not paths and all(flag is None for flag in asked):
+        noun, find = f"{kind} points", partial(findings.find_curves, detect)
+    elif flags.pop("threshold") not in (None, "auto") or flags.pop("threshold_rel") is not None:
+        raise click.UsageError("paths are chosen by --min-saliency, not by a threshold")
+    else:
+        least = "auto" if min_saliency is None else min_saliency
+        noun, find = f"{kind} paths", partial(find_paths, trace, min_saliency=least)
+        flags["last_columns"], skip_nan = ("path",), True
+    find = partial(find, usable=Usable(read_valid(valid), skip_nan, None))
+    flags |= {"also_read": [valid] if valid else [], "skips_nan": skip_nan}
+    return _detect(f"{kind}s", noun, find, findings.CURVE_COLUMNS, _CURVE_SIGMA, **flags)
+
+
 def _detect(
     name: str,
     noun: str,
@@ -159,6 +190,9 @@ def _detect(
     output: str | None,
     plot: str | None,
     mask: str | None = None,
+    path_table: str | None = None,
+    geojson: str | None = None,
+    last_columns: Sequence[str] = (),
     overwrite: bool,
     quiet: bool,
     min_sigma: float | None,
@@ -175,7 +209,15 @@ def _detect(
     if sigma and (min_sigma or max_sigma or levels):
         raise click.UsageError("--sigma replaces --min-sigma, --max-sigma and --levels")
     targets = Targets(files, overwrite, also_read)
-    table = Table(targets.table(output, _PICTURE_SUFFIXES), ("frame", "channel", *columns))
+    table = Table(
+        targets.table(output, _PICTURE_SUFFIXES), ("frame", "channel", *columns), last_columns
+    )
+    summary = None
+    if path_table is not None:
+        place = targets.table(path_table, _PICTURE_SUFFIXES, "--path-table")
+        if place is None and output in (None, "-"):
+            raise click.UsageError("only one table can go to stdout; pass --output too")
+        summary = Table(place, ("frame", "channel", *PATH_COLUMNS))
     reading = _take_reading(flags)
     detection = Detection(
         noun,
@@ -184,11 +226,12 @@ def _detect(
         Scales(min_sigma, max_sigma, levels, default_high, sigma),
         plots=targets.pictures("--plot", plot, f".{name}.png", _PLOT_SUFFIXES),
         masks=targets.pictures("--mask", mask, f".{name}.tif", _MASK_SUFFIXES),
+        geojson=targets.pictures("--geojson", geojson, f".{name}.geojson", _GEOJSON_SUFFIXES),
         dark=flags.get("polarity") == "dark",
         quiet=quiet,
         skips_nan=skips_nan,
     )
-    return detection.run(files, table)
+    return detection.run(files, table, summary)
 
 
 def _take_reading(flags: dict[str, Any]) -> Reading:

@@ -1,6 +1,7 @@
 """Running a detector over files."""
 
 import collections
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -11,9 +12,11 @@ import numpy as np
 
 from jscsp._cli.findings import Findings
 from jscsp._cli.messages import FILE_ERRORS, above_the_bar, name_of, progress, say, say_failed
+from jscsp._cli.paths import path_features, path_mask, path_rows, write_geojson
 from jscsp._cli.pieces import WORKING_COPIES, Pieces, piece_shape
 from jscsp._cli.source import Reading, Source, count_not_finite, opened
 from jscsp._cli.table import Columns, Table
+from jscsp._curves.paths import Paths
 from jscsp.io import write_image
 from jscsp.io._open import series_in
 from jscsp.io._write import check_format
@@ -53,23 +56,26 @@ class Detection:
     scales: Scales
     plots: dict[Path, Path]
     masks: dict[Path, Path]
+    geojson: dict[Path, Path]
     dark: bool
     quiet: bool
     skips_nan: bool = False
 
-    def run(self, files: Sequence[Path], table: Table) -> int:
+    def run(self, files: Sequence[Path], table: Table, path_table: Table | None) -> int:
         """Process every image that can be, and return the exit status."""
         images = [(file, series) for file in files for series in self._series_of(file)]
         table.with_series = any(series is not None for _, series in images)
+        if path_table:
+            path_table.with_series = table.with_series
         status = 0
-        with table, progress(images, self.quiet) as bar:
+        with table, path_table or contextlib.nullcontext(), progress(images, self.quiet) as bar:
             for file, series in bar:
                 reading = self.reading
                 if series is not None:
                     reading = dataclasses.replace(reading, series=series)
                 try:
                     with opened(file, reading) as source:
-                        parts = self._process(file, name_of(file, series), source)
+                        parts, paths = self._process(file, name_of(file, series), source)
                 except FILE_ERRORS as error:
                     say_failed(file, error, series)
                     status = 1
@@ -78,20 +84,28 @@ class Detection:
                 with above_the_bar():
                     for columns in parts:
                         table.add(file, source.unit, columns, series)
+                    if path_table:
+                        for columns in paths:
+                            path_table.add(file, source.unit, columns, series)
         return status
 
     def _series_of(self, file: Path) -> Sequence[int | None]:
         """Every scene or position, unless one is chosen or there is a name for only one picture."""
-        if self.reading.series is not None or file in self.plots or file in self.masks:
+        if self.reading.series is not None or file in self.plots | self.masks | self.geojson:
             return [None]
         return series_in(file, self.reading.axes) or [None]
 
-    def _process(self, file: Path, name: str, source: Source) -> list[Columns]:
+    def _process(
+        self, file: Path, name: str, source: Source
+    ) -> tuple[list[Columns], list[Columns]]:
+        """The rows of each signal: its blobs or points, and its paths if any."""
         sigmas = self.scales.grid(source.spacing)
         piece = self._piece(file, source, sigmas)
         if file in self.masks:
             check_format(self.masks[file], source.stored_axes.replace("S", ""), np.dtype("u1"))
         parts: list[Columns] = []
+        paths: list[Columns] = []
+        features: list[dict[str, Any]] = []
         panels: list[tuple[str, np.ndarray, Any]] = []
         masks, count, not_finite = [], 0, 0
         doubts: collections.Counter[str] = collections.Counter()
@@ -102,14 +116,18 @@ class Detection:
             with source.precision():
                 found = self.find(signal, sigmas, source.spacing, source.letters)
             parts.append({"frame": frame, "channel": channel, **found.columns})
-            count += len(found.columns["sigma"])
+            if isinstance(found.result, Paths):
+                paths.append({"frame": frame, "channel": channel, **path_rows(found.result)})
+                if file in self.geojson:
+                    features += path_features(found.result, source.spacing, frame, channel)
+            count += np.size((paths or parts)[-1]["sigma"])  # type: ignore[arg-type]
             not_finite += 0 if self.skips_nan else holes
             doubts.update(found.doubts)
             if file in self.masks:
-                masks.append(np.asarray(found.result.mask, np.uint8) * 255)  # type: ignore[union-attr]
+                masks.append(_on_curves(found.result, source).astype(np.uint8) * 255)
             if drawn:
                 panels.append((_title(frame, channel), picture, found.result))
-        written = self._write_pictures(file, source, panels, masks)
+        written = self._write_pictures(file, source, panels, masks, features)
 
         if not self.quiet:
             colour = ", luminance" if "S" in source.axes else ""
@@ -122,7 +140,7 @@ class Detection:
             say(f"{name}: the plot shows the first {len(panels)} of {len(parts)} signals")
         for warning in source.warnings(not_finite, "nothing is found near them"):
             say(f"{name}: {warning}")
-        return parts
+        return parts, paths
 
     def _piece(self, file: Path, source: Source, sigmas: np.ndarray) -> tuple[int, ...] | None:
         """The shape of the pieces to search each signal in; None to search it whole."""
@@ -140,19 +158,29 @@ class Detection:
         return count_not_finite(signal), signal
 
     def _write_pictures(
-        self, file: Path, source: Source, panels: list, masks: list[np.ndarray]
+        self, file: Path, source: Source, panels: list, masks: list[np.ndarray], features: list
     ) -> str:
-        paths = [targets[file] for targets in (self.masks, self.plots) if file in targets]
+        paths = [
+            targets[file] for targets in (self.masks, self.plots, self.geojson) if file in targets
+        ]
         for path in paths:
             path.parent.mkdir(parents=True, exist_ok=True)
         if masks:
             shape = source.data.shape[: len(source.axes.removesuffix("S"))]
             write_image(self.masks[file], source.as_stored(np.reshape(masks, shape)))
+        if file in self.geojson:
+            write_geojson(self.geojson[file], features)
         if panels:
             from jscsp._cli.overlay import write_overlay  # matplotlib is slow to import
 
             write_overlay(self.plots[file], panels, source.spacing, source.letters, self.dark)
         return f"; wrote {' and '.join(map(str, paths))}" if paths else ""
+
+
+def _on_curves(result: Any, source: Source) -> np.ndarray:
+    if isinstance(result, Paths):
+        return path_mask(result, source.shape, source.spacing)
+    return np.asarray(result.mask)
 
 
 def _title(frame: int | None, channel: int | None) -> str:

@@ -10,6 +10,7 @@ from jscsp._cli.pieces import detect_blobs, fit_blobs
 from jscsp._cli.source import per_spatial_axis
 from jscsp._cli.usable import Usable
 from jscsp._curves.detect import Curves
+from jscsp._curves.paths import Paths
 from jscsp._fitting.blobs import BlobFit
 
 BLOB_COLUMNS = ("z", "y", "x", "sigma", "response")
@@ -36,7 +37,7 @@ class Findings:
         doubts: How many rows each warning applies to.
     """
 
-    result: Blobs | Curves
+    result: Blobs | Curves | Paths
     columns: dict[str, np.ndarray]
     doubts: dict[str, int]
 
@@ -75,9 +76,9 @@ def find_blobs(
         position = np.where(good[:, None], fitted_position, position)
         sigma = np.where(good, fitted_sigma, sigma)
     if len(sigmas) > 1:
-        doubts |= _at_the_ends(sigma[~good], sigmas)
+        doubts |= at_the_ends(sigma[~good], sigmas)
     drawn = Blobs._make([position, np.outer(sigma, factors), response, valid[valid], blobs.count])
-    return Findings(drawn, {**columns, **_by_axis(letters, "", position), "sigma": sigma}, doubts)
+    return Findings(drawn, {**columns, **by_axis(letters, "", position), "sigma": sigma}, doubts)
 
 
 def _fit_columns(
@@ -85,11 +86,11 @@ def _fit_columns(
 ) -> tuple[Any, Any, dict[str, np.ndarray]]:
     """The positions, the widths, and the further columns of a fit of blobs made round."""
     fit = BlobFit._make(map(np.asarray, fit))
-    columns = _by_axis(letters, "_error", fit.position_error * aspect)
+    columns = by_axis(letters, "_error", fit.position_error * aspect)
     if fit.sigma.ndim == 2:
         widths = np.where(fit.converged[:, None], fit.sigma, np.nan)
-        columns |= _by_axis(letters, "_sigma", widths * aspect)
-        columns |= _by_axis(letters, "_sigma_error", fit.sigma_error * aspect)
+        columns |= by_axis(letters, "_sigma", widths * aspect)
+        columns |= by_axis(letters, "_sigma_error", fit.sigma_error * aspect)
         mean = np.exp(np.log(widths).mean(axis=1))
         fit = fit._replace(sigma=mean, sigma_error=np.nan * mean)
     columns |= {name: getattr(fit, name) for name in FIT_COLUMNS if name in fit._fields}
@@ -102,26 +103,29 @@ def find_curves(
     sigmas: np.ndarray,
     spacing: tuple[float, ...],
     letters: str,
+    usable: Usable,
     **options: Any,
 ) -> Findings:
     """Detect edges or ridges, and list their points in array order."""
-    curves = detect(x, sigmas, spacing=spacing, **options)
+    curves = detect(x, sigmas, spacing=spacing, mask=usable.mask(x, fitting=False), **options)
     mask = np.asarray(curves.mask)
     sigma, response, normal, offset = (
         np.asarray(field)[mask]
         for field in (curves.sigma, curves.response, curves.normal, curves.offset)
     )
     position = (np.argwhere(mask) * spacing + offset[:, None] * normal).astype(sigma.dtype)
-    columns = _by_axis(letters, "", position) | _by_axis(letters, "_normal", normal)
+    columns = by_axis(letters, "", position) | by_axis(letters, "_normal", normal)
     columns |= {"sigma": sigma, "response": response}
-    return Findings(curves, columns, _at_the_ends(sigma, sigmas))
+    return Findings(curves, columns, at_the_ends(sigma, sigmas))
 
 
-def _by_axis(letters: str, ending: str, vectors: Any) -> dict[str, np.ndarray]:
+def by_axis(letters: str, ending: str, vectors: Any) -> dict[str, np.ndarray]:
+    """A column for each component of the vectors."""
     return {letter.lower() + ending: vectors[:, axis] for axis, letter in enumerate(letters)}
 
 
-def _at_the_ends(sigma: np.ndarray, sigmas: np.ndarray) -> dict[str, int]:
+def at_the_ends(sigma: np.ndarray, sigmas: np.ndarray) -> dict[str, int]:
+    """Warnings for the rows at either end of the range of scales."""
     low, high = sigmas[[0, -1]].astype(sigma.dtype)
     return {
         f"at the smallest sigma, {low:g}, and perhaps finer; lower --min-sigma": int(

@@ -105,7 +105,7 @@ common = _together(
 )
 
 
-def detector(default_high: int, *, automatic: bool = False) -> Callable[[Any], Any]:
+def detector(default_high: int) -> Callable[[Any], Any]:
     """The flags of every detector."""
     return _together(
         click.option("-o", "--output", metavar="CSV", help="Write the table here, not to stdout."),
@@ -132,9 +132,8 @@ def detector(default_high: int, *, automatic: bool = False) -> Callable[[Any], A
         ),
         click.option(
             "--threshold",
-            type=(NumberOrAuto if automatic else Numbers)(zero=True),
-            help="The least size of the normalised response"
-            + (", or auto to choose it from each image." if automatic else "."),
+            type=NumberOrAuto(zero=True),
+            help="The least size of the normalised response, or auto to choose it from each image.",
         ),
         click.option(
             "--threshold-rel",
@@ -143,6 +142,15 @@ def detector(default_high: int, *, automatic: bool = False) -> Callable[[Any], A
         ),
     )
 
+
+usable = _together(
+    click.option(
+        "--valid",
+        type=click.Path(path_type=Path),
+        help="A mask: an image or volume that is 0 at the samples to leave out.",
+    ),
+    click.option("--skip-nan", is_flag=True, help="Leave out samples that are NaN or infinite."),
+)
 
 blob_search = _together(
     click.option("--sigma", type=Numbers(), help="Search this one width, in place of a range."),
@@ -159,12 +167,7 @@ blob_search = _together(
         metavar="[Z,][Y,]X",
         help="Drop blobs whose centre is nearer to the border than this.",
     ),
-    click.option(
-        "--valid",
-        type=click.Path(path_type=Path),
-        help="A mask: an image or volume that is 0 at the samples to leave out.",
-    ),
-    click.option("--skip-nan", is_flag=True, help="Leave out samples that are NaN or infinite."),
+    usable,
 )
 
 blob_fit = _together(
@@ -190,4 +193,25 @@ mask = click.option(
     "--mask",
     metavar="PATH",
     help="Write an image that is 255 on the curves: a .tif, .png or .npy file, or a folder.",
+)
+
+paths = _together(
+    click.option(
+        "--paths", is_flag=True, help="Link the points into paths, and give each its path's number."
+    ),
+    click.option(
+        "--min-saliency",
+        type=NumberOrAuto(zero=True),
+        help="The least saliency of a path; implies --paths.  [default: auto]",
+    ),
+    click.option(
+        "--path-table",
+        metavar="CSV",
+        help="Write a row for each path: its length, width and saliency; implies --paths.",
+    ),
+    click.option(
+        "--geojson",
+        metavar="PATH",
+        help="Write the paths for QuPath or a GIS: a .geojson file, or a folder; implies --paths.",
+    ),
 )

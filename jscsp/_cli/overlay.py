@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from jscsp import plot
 from jscsp._curves.detect import Curves
+from jscsp._curves.paths import Paths
 from jscsp.io._atomic import atomic_write
 
 Panel = tuple[str, np.ndarray, Any]  # a title, a signal and what was found in it
@@ -31,6 +32,8 @@ def write_overlay(
         _show(ax, signal.astype(np.float32), spacing, letters, dark)
         if isinstance(result, Curves):
             plot.curves(result, ax=ax, spacing=spacing)
+        elif isinstance(result, Paths):
+            plot.paths(result, ax=ax, spacing=spacing)
         else:
             plot.blobs(result, ax=ax, spacing=spacing)
     with atomic_write(path) as stream:

@@ -23,16 +23,18 @@ class Targets:
             mark for file in (*self.files, *self.also_read) for mark in _identities(file)
         }
 
-    def table(self, given: str | None, pictures: Collection[str]) -> Path | None:
+    def table(
+        self, given: str | None, pictures: Collection[str], flag: str = "--output"
+    ) -> Path | None:
         """The one CSV file for all inputs; None for stdout."""
         if given in (None, "-"):
             return None
-        path = self._claim("--output", Path(str(given)))
+        path = self._claim(flag, Path(str(given)))
         if path.suffix.lower() in pictures:
             raise click.UsageError(
-                f"--output takes a CSV table, not {path}; pictures come from --plot and --mask"
+                f"{flag} takes a CSV table, not {path}; pictures come from --plot and --mask"
             )
-        _check_folder("--output", path)
+        _check_folder(flag, path)
         return path
 
     def pictures(

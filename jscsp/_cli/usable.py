@@ -1,4 +1,4 @@
-"""Which samples of a signal the search for blobs and their fit may use."""
+"""Which samples of a signal a detector or a fit may use."""
 
 import dataclasses
 from pathlib import Path

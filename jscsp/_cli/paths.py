@@ -1,0 +1,76 @@
+"""`--paths`: edges and ridges as paths, in tables and as GeoJSON."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jscsp._cli.findings import Findings, at_the_ends, by_axis
+from jscsp._cli.usable import Usable
+from jscsp._curves.paths import Paths
+from jscsp.io._atomic import atomic_write
+
+PATH_COLUMNS = ("path", "length", "sigma", "saliency", "closed", "first_junction", "last_junction")
+
+
+def find_paths(
+    trace: Any,
+    x: np.ndarray,
+    sigmas: np.ndarray,
+    spacing: tuple[float, ...],
+    letters: str,
+    usable: Usable,
+    **options: Any,
+) -> Findings:
+    """Trace edges or ridges, and list their points."""
+    known = usable.mask(x, fitting=False)
+    paths = trace(x, sigmas, spacing=spacing, mask=None if known.all() else known, **options)
+    columns = {name: np.asarray(getattr(paths, name)) for name in ("sigma", "response", "path")}
+    columns |= by_axis(letters, "", np.asarray(paths.position))
+    return Findings(paths, columns, at_the_ends(columns["sigma"], sigmas))
+
+
+def path_rows(paths: Paths) -> dict[str, np.ndarray]:
+    """One row for each path."""
+    measures = (paths.length, paths.mean_sigma, paths.saliency, paths.closed)
+    columns = (np.arange(len(paths.length)), *map(np.asarray, measures), *np.asarray(paths.ends).T)
+    return dict(zip(PATH_COLUMNS, columns, strict=True))
+
+
+def path_mask(paths: Paths, shape: tuple[int, ...], spacing: tuple[float, ...]) -> np.ndarray:
+    """The samples that the paths pass through."""
+    mask = np.zeros(shape, bool)
+    for line in paths.lines():
+        # Points are up to one and a half samples apart.
+        for points in (line, (line[1:] + line[:-1]) / 2):
+            mask[tuple(np.rint(points / spacing).astype(int).T)] = True
+    return mask
+
+
+def path_features(
+    paths: Paths, spacing: tuple[float, ...], frame: int | None, channel: int | None
+) -> list[dict[str, Any]]:
+    """A line for each path, as (x, y) or (x, y, z) in pixels from the image's top left corner."""
+    rows, features = path_rows(paths), []
+    for number, line in enumerate(paths.lines()):
+        values = {name: column[number].item() for name, column in rows.items()}
+        coordinates = (line / spacing + 0.5)[:, ::-1].round(3).tolist()
+        geometry = {"type": "LineString", "coordinates": coordinates}
+        if frame is not None:
+            geometry["plane"] = {"c": -1, "z": 0, "t": int(frame)}
+        for_qupath = {
+            "objectType": "annotation",
+            "name": f"path {number}",
+            "measurements": {name: values[name] for name in ("length", "sigma", "saliency")},
+        }
+        properties = {"frame": frame, "channel": channel, **values, **for_qupath}
+        features.append({"type": "Feature", "geometry": geometry, "properties": properties})
+    return features
+
+
+def write_geojson(path: Path, features: Sequence[dict[str, Any]]) -> None:
+    """Write the features as one collection."""
+    with atomic_write(path) as stream:
+        stream.write(json.dumps({"type": "FeatureCollection", "features": features}).encode())
