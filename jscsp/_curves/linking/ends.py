@@ -14,8 +14,8 @@ from jscsp._curves.linking.scene import Scene
 _ZONE = 2.5
 _COURSE = 3
 _FARTHEST = 12
-# A tip is looked for at these distances from a point well inside. In the plane, a ridge's strength
-# has fallen to `_FALLEN` at `_OVERSHOOT` past the centre of a round tip.
+# A tip is looked for at these distances from a point well inside. A ridge's strength has fallen to
+# `_FALLEN` at `_OVERSHOOT` past the centre of a round tip.
 _INSIDE = 2.5
 _PROBES = np.linspace(0, 5, 11)
 _FALLEN = 0.7
@@ -52,7 +52,7 @@ def run_to_border(chains: Chains, junction: np.ndarray, scene: Scene) -> Chains:
 
 def end_at_tips(chains: Chains, junction: np.ndarray, scene: Scene) -> Chains:
     """Where a ridge stops abruptly, let it end at the centre of its tip, between the samples."""
-    if scene.structure.is_edge or scene.structure.is_tube:
+    if scene.structure.is_edge:
         return chains
     points, tips = chains.points, chains.points.take(chains.tips)
     free = (junction < 0) & (_depth(tips.position, scene) > scene.pitch)

@@ -20,9 +20,7 @@ def polished(chains: Chains, scene: Scene) -> Chains:
     room = np.where(chains.closed[chains.chain], (chains.counts[chains.chain] - 1) // 2, room)
 
     reach = np.minimum(np.rint(_WIDTHS * points.sigma / step).astype(int), room) + _POINTS
-    seen = np.where(points.clarity > 0, 1, 1e-3)
-    sums = _window_sums(chains, np.stack([seen * points.sigma, seen], axis=1), reach)
-    sigma = sums[:, 0] / sums[:, 1]
+    sigma = _even_widths(chains, reach)
 
     # Smoothing with variance v draws a curve towards its centre by half its curvature times v.
     # The filter has done so, and the mean does. A second mean shows by how much.
@@ -35,6 +33,20 @@ def polished(chains: Chains, scene: Scene) -> Chains:
     position = np.where(radius[:, None] > 0, once + gain[:, None] * (once - twice), points.position)
     points = points._replace(position=np.clip(position, 0, scene.extent), sigma=sigma)
     return Chains(points, chains.counts, chains.closed)
+
+
+def _even_widths(chains: Chains, reach: np.ndarray) -> np.ndarray:
+    """The mean of the widths that were measured near each point."""
+    sigma, rows = chains.points.sigma, np.arange(len(reach))
+    seen = np.where(chains.points.clarity > 0, 1, 1e-3)
+    sums = _window_sums(chains, np.stack([seen, seen * sigma, seen * rows], axis=1), reach)
+    mean, middle = sums[:, 1] / sums[:, 0], sums[:, 2] / sums[:, 0]
+
+    # Near an end the window is lopsided, so its mean is carried to the point along the trend.
+    back = np.maximum(rows - 2 * reach, chains.first[chains.chain])
+    ahead = np.minimum(rows + 2 * reach, chains.last[chains.chain])
+    trend = np.log(mean[ahead] / mean[back]) / np.maximum(middle[ahead] - middle[back], reach)
+    return mean * np.exp(np.where(chains.closed[chains.chain], 0, trend * (rows - middle)))
 
 
 def _window_sums(chains: Chains, values: np.ndarray, radius: np.ndarray) -> np.ndarray:
