@@ -1,7 +1,8 @@
-"""Run one experiment: each is a module with `run(output)`."""
+"""Run one experiment: each is a module with `run(output)` or `run(output, data)`."""
 
 import argparse
 import importlib
+import inspect
 import sys
 import tempfile
 from pathlib import Path
@@ -15,6 +16,8 @@ EXPERIMENTS = {
     "paper_check": ("experiments", "the paper's scale selection beside pyscsp"),
     "blobs": ("experiments", "blob detection beside scikit-image"),
     "curves": ("experiments", "edge and ridge detection beside scikit-image"),
+    "paths": ("experiments", "lengths, widths and junctions of traced paths, and their time"),
+    "vessels": ("experiments", "retinal vessels beside Sato, Frangi and Steger; needs --data"),
     "fitting": ("experiments", "fitted scales against the Cramér-Rao bound and SciPy"),
     "learning": ("experiments", "learning sigma by backpropagation with each method"),
     "benchmark": ("benchmark", "speed and memory beside other libraries"),
@@ -30,6 +33,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parser.add_argument("name", choices=EXPERIMENTS, metavar="NAME")
     parser.add_argument("--output", type=Path, help="a folder for the results (results/NAME)")
+    parser.add_argument("--data", type=Path, help="a folder of images with their ground truth")
     options = parser.parse_args(arguments)
     output = options.output or Path("results", options.name)
     try:
@@ -37,12 +41,17 @@ def main(arguments: list[str] | None = None) -> None:
             experiment = importlib.import_module(f"experiments.{options.name}")
     except ModuleNotFoundError as error:
         sys.exit(str(error))
+    data = {} if options.data is None else {"data": options.data}
+    try:
+        inspect.signature(experiment.run).bind(output, **data)
+    except TypeError:
+        parser.error(f"{options.name} {'takes no' if data else 'needs'} --data")
     try:
         output.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=output).close()
     except OSError as error:
         sys.exit(f"cannot write to {output} ({error.strerror}); choose a folder with --output")
-    experiment.run(output)
+    experiment.run(output, **data)
     print(f"Results are in {output}", file=sys.stderr)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from skimage import data
+from skimage import color, data
 
 import jscsp
 from experiments import pictures
@@ -17,17 +17,17 @@ _COLOURS = {"cmap": "cool", "clim": (SIGMAS[0], SIGMAS[-1])}
 
 def run(output: Path) -> None:
     galaxies = pictures.hubble()[:400, 300:700]
-    camera = data.camera()[40:440, 80:480]
+    cup = color.rgb2gray(data.coffee())[:, 90:490]
     retina = data.retina()[300:1100, 100:900, 1].reshape(400, 2, 400, 2).mean(axis=(1, 3))
 
     figure = new_figure(13, 4.2)
     left, middle, right = figure.subplots(1, 3)
     blobs = jscsp.detect_blobs(galaxies, np.geomspace(1, 16, 16), threshold_rel=0.25)
     jscsp.plot.blobs(blobs, ax=_show(left, galaxies, f"{blobs.count} blobs"))
-    edges = jscsp.detect_edges(camera, SIGMAS, threshold_rel=0.2)
-    jscsp.plot.curves(edges, ax=_show(middle, camera, "Edges"), colorbar=False, **_COLOURS)
-    ridges = jscsp.detect_ridges(retina, SIGMAS, polarity="dark", threshold_rel=0.13)
-    jscsp.plot.curves(ridges, ax=_show(right, retina, "Dark ridges"), **_COLOURS)
+    edges = jscsp.trace_edges(cup, SIGMAS)
+    jscsp.plot.paths(edges, ax=_show(middle, cup, "Edges"), colorbar=False, **_COLOURS)
+    ridges = jscsp.trace_ridges(retina, SIGMAS, polarity="dark")
+    jscsp.plot.paths(ridges, ax=_show(right, retina, "Dark ridges"), **_COLOURS)
     figure.savefig(output / "detectors.png")
 
     figure = new_figure(13, 4)
