@@ -93,7 +93,7 @@ def jet_of_patch(
     """The normalised derivatives at the patch's centre, at one scalar σ."""
     along_any_axis = tuple(sorted({n for order in orders for n in order}))
     weights = functools.cache(
-        lambda step, window: _weights(grid.method, sigma / step, along_any_axis, window)
+        lambda step, window: window_weights(grid.method, sigma / step, along_any_axis, window)
     )
     table = patch.rest
     # From the last axis, with the weights first: mapped over σ, that needs the fewest copies.
@@ -111,7 +111,7 @@ def jet_of_patch(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
-def _weights(
+def window_weights(
     method: Method, sigma: jax.Array, orders: tuple[int, ...], window: Window
 ) -> jax.Array:
     """What each sample of the window counts for, a row for each order."""

@@ -18,6 +18,7 @@ SIGNAL = np.float32(
 IMAGE = np.stack([SIGNAL, 0.8 * SIGNAL[::-1], 0.5 * np.roll(SIGNAL, 2)], axis=1)
 SHORT = {"max_sigma": 1.4, "tolerance": 1e-4}
 LAYER = jax.tree.map(np.asarray, nn.init(jax.random.key(0), 3, 2, order=2, ndim=1))
+CASCADE = jax.tree.map(np.asarray, nn.init_cascade(jax.random.key(0), (3, 2, 2), order=1, ndim=1))
 
 
 class Function(NamedTuple):
@@ -39,6 +40,11 @@ def every_invariant(x, scale):
     turned = invariants.directional_derivative(jet, scale)
     others = set(invariants.__all__) - {"directional_derivative"}
     return turned, [getattr(invariants, name)(jet) for name in sorted(others)]
+
+
+def cascade(x, scale):
+    options = {"activation": jnp.tanh, "at": 11, "method": "hybrid_sampled", **SHORT}
+    return nn.pool_scales(nn.apply_cascade(CASCADE, x, scale * GRID[:2], **options), "logsumexp")
 
 
 def linear(*arguments, **options):
@@ -106,9 +112,10 @@ FUNCTIONS = {
     ),
     "nn.apply": Function(
         ("nn.apply",),
-        lambda x, s: nn.apply(LAYER | {"log_sigma": jnp.log(s)}, x, **SHORT),
+        lambda x, s: nn.apply(LAYER | {"log_sigma": jnp.log(s)}, x, **SHORT | {"max_sigma": 1.1}),
         IMAGE,
     ),
+    "nn.apply_cascade": Function(("nn.apply_cascade", "nn.pool_scales"), cascade, IMAGE),
     "models": Function(
         tuple(f"models.{name}" for name in models.__all__),
         lambda x, s: [getattr(models, name)(5, s) * x[11] for name in models.__all__],
@@ -125,4 +132,4 @@ FUNCTIONS = {
 }
 
 # What takes no array to transform, or gives a result whose size depends on the data.
-OUTSIDE_THE_TABLE = {"blob_threshold", "engine", "nn.init"}
+OUTSIDE_THE_TABLE = {"blob_threshold", "engine", "nn.init", "nn.init_cascade"}

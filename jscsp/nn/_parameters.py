@@ -1,21 +1,12 @@
-"""A Gaussian derivative layer with a learnable scale, as a pair of pure functions.
+"""The parameters of a layer: drawn as a plain dictionary, and checked on their way back in."""
 
-Each output channel is a weighted sum of the scale-normalised derivatives of all input channels:
-
-    y[..., o] = bias[o] + Σ_α Σ_i weights[α][i, o] σ^(γ|α|) ∂^α L_i(σ)
-
-The parameters are a plain dictionary of arrays, so they fit into any framework.
-"""
-
-import functools
 import math
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jscsp._checks import (
     MAX_ORDER,
@@ -27,13 +18,18 @@ from jscsp._checks import (
     per_axis,
     whole_number,
 )
-from jscsp._filtering.filters import jet
-from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import Order, orders_up_to
 
-__all__ = ["apply", "init"]
-
 _MAX_NDIM = 8
+
+
+class Layer(NamedTuple):
+    """Checked parameters."""
+
+    sigma: AnyArray
+    orders: tuple[Order, ...]
+    weights: jax.Array  # (derivative, in_channels, out_channels)
+    bias: AnyArray
 
 
 def init(
@@ -82,61 +78,8 @@ def init(
     }
 
 
-def apply(
-    params: Mapping[str, Any], x: Values, *, gamma: float = 1, **grid: Unpack[GridOptions]
-) -> jax.Array:
-    """Run a layer on `x`, whose last axis holds the channels.
-
-    The methods that take central differences smooth each input channel once.
-
-    Args:
-        params: As from `init`. Derivatives may be left out of `"weights"`.
-        x: Of shape `(..., *spatial, in_channels)`. The result has its dtype.
-        gamma: A derivative of order α is multiplied by σ^(γα).
-        **grid: The shared options; `axes` defaults to the `ndim` axes before the channels.
-            σ is traced in training: `max_sigma` then gives short kernels, and NaN beyond it.
-
-    Examples:
-        >>> params = jscsp.nn.init(jax.random.key(0), 3, 8)
-        >>> jscsp.nn.apply(params, jnp.ones((5, 16, 16, 3))).shape
-        (5, 16, 16, 8)
-    """
-    x = as_floats("x", x)
-    log_sigma, weights, bias = _parse_params(params, x.dtype)
-    ndim = len(next(iter(weights)))
-    in_channels = len(next(iter(weights.values())))
-    if x.ndim <= ndim or x.shape[-1] != in_channels:
-        raise ValueError(
-            f"x must end with {ndim} spatial axes and then {in_channels} channels, got shape "
-            f"{x.shape}; x[..., None] adds an axis for one channel"
-        )
-    if grid.get("axes") is None:
-        grid["axes"] = tuple(range(x.ndim - 1 - ndim, x.ndim - 1))
-    axes = parse_grid(x, grid).axes
-    if len(axes) != ndim or x.ndim - 1 in axes:
-        raise ValueError(
-            f"axes must name {ndim} axes and not the last, which holds the channels; "
-            f"got {grid['axes']}"
-        )
-    sigma = jnp.exp(log_sigma) if is_traced(log_sigma) else np.exp(np.asarray(log_sigma))
-    derivatives = jet(x, sigma, max(map(sum, weights)), gamma=gamma, **grid)
-    return _mix([derivatives[order] for order in weights], list(weights.values()), bias)
-
-
-@jax.jit
-def _mix(derivatives: list[jax.Array], weights: list[jax.Array], bias: jax.Array) -> jax.Array:
-    terms = map(functools.partial(jnp.dot, precision=lax.Precision.HIGHEST), derivatives, weights)
-    return sum(terms, start=jnp.expand_dims(bias, range(derivatives[0].ndim - 1)))
-
-
-def _name(order: Order) -> str:
-    # A string, because checkpoint formats take no tuples as keys.
-    return "_".join(map(str, order))
-
-
-def _parse_params(
-    params: Mapping[str, Any], dtype: np.dtype
-) -> tuple[AnyArray, dict[Order, AnyArray], AnyArray]:
+def parse_params(params: Mapping[str, Any], dtype: np.dtype) -> Layer:
+    """Check the parameters of a layer, and bring its weights to this dtype."""
     if not isinstance(params, Mapping) or set(params) != {"log_sigma", "weights", "bias"}:
         found = list(params) if isinstance(params, Mapping) else type(params).__name__
         raise TypeError(
@@ -160,4 +103,11 @@ def _parse_params(
             "params must hold weights of one shape (in_channels, out_channels) and a bias of "
             f"shape (out_channels,); got {sorted(shapes)} and {bias.shape}"
         )
-    return as_floats("params['log_sigma']", params["log_sigma"]), weights, bias
+    log_sigma = as_floats("params['log_sigma']", params["log_sigma"])
+    sigma = jnp.exp(log_sigma) if is_traced(log_sigma) else np.exp(np.asarray(log_sigma))
+    return Layer(sigma, tuple(weights), jnp.stack(list(weights.values())), bias)
+
+
+def _name(order: Order) -> str:
+    # A string, because checkpoint formats take no tuples as keys.
+    return "_".join(map(str, order))

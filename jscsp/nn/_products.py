@@ -1,0 +1,88 @@
+"""Products of a signal and weights, at full precision, with two changes to JAX's derivatives.
+
+A sample that is not finite spoils the outputs that read it, but not the gradient in the weights of
+a loss that leaves those outputs out.
+
+In the body of a `scan`, XLA's CPU backend has a fast convolution for one order of the axes only.
+JAX's own gradient asks for others, and is ten times slower there. The tangents here have their
+axes arranged so that transposing them gives that one order.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+MAX_NDIM = 3  # of a fast convolution
+_FULL = lax.Precision.HIGHEST
+
+
+def mix_channels(x: jax.Array, weights: jax.Array) -> jax.Array:
+    """`x @ weights`."""
+    return _guarded(functools.partial(jnp.dot, precision=_FULL))(x, weights)
+
+
+def weighted_sums(x: jax.Array, rows: jax.Array, axis: int) -> jax.Array:
+    """`x` with `axis` replaced by one sum along it for each row of weights."""
+    sums = _guarded(lambda x, rows: jnp.tensordot(rows, x, (1, axis), precision=_FULL))(x, rows)
+    return jnp.moveaxis(sums, 0, axis)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def correlate(x: jax.Array, kernel: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    """Correlate along `axes`, without padding, with a kernel of shape `(*taps, in, out)`."""
+    spatial = range(-1 - len(axes), -1)
+    x = jnp.moveaxis(x, axes, spatial)
+    batch, item = x.shape[: spatial[0]], x.shape[spatial[0] :]
+    y = _channels_last(x.reshape(math.prod(batch), *item), kernel)
+    return jnp.moveaxis(y.reshape(batch + y.shape[1:]), spatial, axes)
+
+
+@jax.custom_jvp
+def _channels_last(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    return _in_layout("N*C *IO N*C", x, kernel)
+
+
+def _along_signal(x_dot: jax.Array, _: jax.Array, x: jax.Array, kernel: jax.Array) -> jax.Array:
+    return _in_layout("N*C *OI N*C", x_dot, jnp.swapaxes(kernel, -1, -2))
+
+
+def _along_kernel(k_dot: jax.Array, _: jax.Array, x: jax.Array, kernel: jax.Array) -> jax.Array:
+    y_dot = _in_layout(
+        "C*N I*O *NC", jnp.swapaxes(zero_unless_finite(x), 0, -1), jnp.moveaxis(k_dot, -2, 0)
+    )
+    return jnp.moveaxis(y_dot, -2, 0)
+
+
+_channels_last.defjvps(_along_signal, _along_kernel)
+
+
+def _in_layout(layouts: str, x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """`layouts` names the axes of the signal, the kernel and the result; * is the spatial ones."""
+    ndim = x.ndim - 2
+    of_x, of_kernel, of_result = layouts.replace("*", "XYZ"[:ndim]).split()
+    return lax.conv_general_dilated(
+        x,
+        kernel,
+        (1,) * ndim,
+        "VALID",
+        dimension_numbers=(of_x, of_kernel, of_result),
+        precision=_FULL,
+    )
+
+
+def _guarded(product: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    guarded = jax.custom_jvp(lambda x, weights: product(x, weights))
+    guarded.defjvps(
+        lambda x_dot, _, x, weights: product(x_dot, weights),
+        lambda weights_dot, _, x, weights: product(zero_unless_finite(x), weights_dot),
+    )
+    return guarded
+
+
+def zero_unless_finite(x: jax.Array) -> jax.Array:
+    """`x` as a factor of a tangent, which a cotangent of zero then does cancel."""
+    return jnp.where(jnp.isfinite(x), x, 0)
