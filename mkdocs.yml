@@ -25,6 +25,7 @@ nav:
   - spots.md
   - fitting.md
   - learning.md
+  - networks.md
   - command-line.md
   - files.md
   - large-data.md

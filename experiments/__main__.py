@@ -20,6 +20,7 @@ EXPERIMENTS = {
     "vessels": ("experiments", "retinal vessels beside Sato, Frangi and Steger; needs --data"),
     "fitting": ("experiments", "fitted scales against the Cramér-Rao bound and SciPy"),
     "learning": ("experiments", "learning sigma by backpropagation with each method"),
+    "digits": ("experiments", "scale channels on digits of sizes never trained on"),
     "benchmark": ("benchmark", "speed and memory beside other libraries"),
     "out_of_core": ("benchmark", "blobs in a Zarr volume larger than the memory used"),
 }
@@ -34,7 +35,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("name", choices=EXPERIMENTS, metavar="NAME")
     parser.add_argument("--output", type=Path, help="a folder for the results (results/NAME)")
     parser.add_argument("--data", type=Path, help="a folder of images with their ground truth")
+    parser.add_argument("--full", action="store_true", help="digits: compare all five methods")
     options = parser.parse_args(arguments)
+    if options.full and options.name != "digits":
+        parser.error("--full is for digits only")
     output = options.output or Path("results", options.name)
     try:
         with needs_extra(EXPERIMENTS[options.name][0]):
@@ -51,7 +55,7 @@ def main(arguments: list[str] | None = None) -> None:
         tempfile.TemporaryFile(dir=output).close()
     except OSError as error:
         sys.exit(f"cannot write to {output} ({error.strerror}); choose a folder with --output")
-    experiment.run(output, **data)
+    experiment.run(output, **data, **({"full": True} if options.full else {}))
     print(f"Results are in {output}", file=sys.stderr)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmark import chart, detectors, filters, transformations
+from experiments.benchmark import chart, detectors, filters, networks, transformations
 from experiments.benchmark.race import Results
 from experiments.report import write_table
 
@@ -17,7 +17,7 @@ def run(output: Path) -> None:
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
     print(f"{jax.devices()[0].device_kind}, Python {platform.python_version()}, {versions}\n")
     results = Results()
-    for part in (filters, transformations, detectors):
+    for part in (filters, transformations, networks, detectors):
         part.measure(results)
         # After every part, so that an interrupted run keeps what it has measured.
         write_table(output / "times.csv", results.times, show=part is detectors)
