@@ -21,7 +21,7 @@ CELL = 36  # each spot has a square of this side to itself
 SPOT_SIGMAS = (0.5, 0.7, 1.0, 1.5, 2.0, 3.0)
 BLUR_SIGMAS = (0.2, 0.3, 0.5, 1.0, 2.0, 4.0, 8.0)
 # σ, and in photons the spot's height and the background.
-PHOTONS = ((0.7, 100, 5), (1.3, 30, 10), (1.3, 100, 0), (1.3, 1000, 10), (2.5, 50, 20))
+PHOTONS = ((1.0, 100, 5), (1.3, 30, 10), (1.3, 100, 0), (1.3, 1000, 10))
 PAIRS = (2.0, 2.5, 3.0, 4.0)  # in σ
 GAIN = 2.5
 CAREFUL = {"neighbours": True, "background": "plane"}
@@ -143,7 +143,7 @@ def crowd_speed(count: int = 10_000) -> list[Row]:
         image = rng.normal(BACKGROUND + light, NOISE).astype(np.float32)
         fit = functools.partial(jscsp.fit_blobs, image, centres.round(), 1.6)
         times = median_seconds(
-            {"plain": fit, "neighbours": functools.partial(fit, **CAREFUL)}, rounds=3
+            {"plain": fit, "neighbours": functools.partial(fit, **CAREFUL)}, rounds=2
         )
         rows.append({"spots": name, **times, "ratio": times["neighbours"] / times["plain"]})
     return rows

@@ -114,6 +114,8 @@ def threshold(chosen: BlobThreshold, *, ax: Axes | None = None) -> Axes:
     if chosen.cut > 0:
         ax.axvline(float(chosen.cut), color=_COLOURS[1], label=f"cut at {chosen.cut:.3g}")
     ax.set(xscale="log", xlabel="size of the response", ylabel="maxima")
+    if ax.get_xlim()[1] < 100 * ax.get_xlim()[0]:
+        _plain_numbers(ax.xaxis)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
     return ax

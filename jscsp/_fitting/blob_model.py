@@ -150,8 +150,8 @@ def predict(parameters: jax.Array, problem: Problem, model: Model) -> jax.Array:
     frame, terms = problem.frame, problem.terms
     blob = as_blob(parameters, len(frame.offsets), model)
     coefficients = matmul(parameters[-len(terms.owners) :], terms.owners)
-    own = blob.mass * outer(_profiles(blob, frame, model))
-    return own + combination(terms.columns, coefficients)
+    columns = joined(variations(_profiles(blob, frame, model)), terms.columns)
+    return combination(columns, jnp.concatenate([blob.mass[None], coefficients]))
 
 
 def misfit(parameters: jax.Array, problem: Problem, model: Model) -> jax.Array:

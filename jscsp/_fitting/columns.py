@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jscsp._fitting.minimum import matmul
-from jscsp._fitting.patches import outer
 
 Columns: TypeAlias = tuple[jax.Array, ...]
 
@@ -37,9 +36,12 @@ def variations(base: Sequence[jax.Array], *changes: Sequence[jax.Array]) -> Colu
 
 def combination(columns: Columns, coefficients: jax.Array) -> jax.Array:
     """The sum of the functions, each times its coefficient."""
-    first, *others = columns
-    terms = zip(first * coefficients[:, None], *others, strict=True)
-    return functools.reduce(jnp.add, map(outer, terms))
+    # As a product of matrices: XLA would fuse a sum of outer products with all that makes their
+    # factors, and then compute those anew at every sample.
+    leading = coefficients[:, None]
+    for rows in columns[:-1]:
+        leading = (leading[:, :, None] * rows[:, None]).reshape(len(rows), -1)
+    return matmul(leading.T, columns[-1]).reshape([rows.shape[1] for rows in columns])
 
 
 def project(array: jax.Array, columns: Columns) -> jax.Array:

@@ -19,6 +19,8 @@ from jscsp._fitting.patches import Spot, cut_patches
 _TURNS = 8
 _STEPS_PER_TURN = 3
 _SETTLED = 0.003
+# The widths of the weights that are tried in turn, in σ; first the whole patch.
+_REACHES = np.array([1e9, 2, 1.1], np.float32)
 # A patch holds more than the model if its residuals agree by this many standard errors.
 _MAX_STRUCTURE = 2
 
@@ -47,25 +49,25 @@ def fit_all(job: Job, active: AnyArray, neighbours: bool) -> PatchFit:
     """Fit the `active` rows on their whole patches.
 
     With neighbours or a plane, a blob whose patch the model does not explain is fitted again,
-    closely: far samples then say little about the background under it, and mislead.
+    ever more closely: far samples then say little about the background under it, and mislead.
     """
     crowd = Crowd(job.starts)
     if neighbours:
         nearest, active = nearest_neighbours(job.starts, active, job.image.shape, job.batches)
         crowd = _take_turns(job, Crowd(job.starts, jnp.zeros_like(job.image), nearest), active)
 
-    def attempt(close: AnyArray, fits: PatchFit) -> PatchFit:
+    def attempt(reach: AnyArray, fits: PatchFit) -> PatchFit:
         left = active & (~fits.converged | (fits.structure > _MAX_STRUCTURE))
-        return _pass(job, crowd, left, Effort(close, np.int32(job.max_steps)), fits)
+        return _pass(job, crowd, left, Effort(reach, np.int32(job.max_steps)), fits)
 
-    closeness = np.array([False, True] if neighbours or job.model.plane else [False])
+    reaches = _REACHES if neighbours or job.model.plane else _REACHES[:1]
     nothing = varying_alike(unfitted(crowd.spots), job.image, job.mask)
-    return job.batches.loop(attempt, closeness, nothing)
+    return job.batches.loop(attempt, reaches, nothing)
 
 
 def _take_turns(job: Job, crowd: Crowd, active: AnyArray) -> Crowd:
     """Fit each blob closely, without the light of the others' last fits, until all have settled."""
-    effort = Effort(np.True_, np.int32(_STEPS_PER_TURN))
+    effort = Effort(_REACHES[-1], np.int32(_STEPS_PER_TURN))
 
     def turn(is_first: AnyArray, state: tuple[Crowd, AnyArray]) -> tuple[Crowd, AnyArray]:
         crowd, moving = state

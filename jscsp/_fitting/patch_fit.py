@@ -16,9 +16,6 @@ from jscsp._fitting.least_squares import levenberg_marquardt
 from jscsp._fitting.minimum import as_minimum
 from jscsp._fitting.patches import Frame, Patch, Spot
 
-# The width of the Gaussian weights of a close fit, in starting σ but at least in samples.
-_CLOSE = 1.25
-
 
 class Task(NamedTuple):
     """What a fit begins with, besides its patch."""
@@ -31,7 +28,7 @@ class Task(NamedTuple):
 class Effort(NamedTuple):
     """How a batch is fitted. These are data, so that all passes share one program."""
 
-    close: Any  # whether to weigh the samples by their nearness to the blob
+    reach: Any  # the width of Gaussian weights, in starting σ but at least in samples
     max_steps: Any
 
 
@@ -129,7 +126,7 @@ def _problem(
     problem = Problem(
         frame,
         jnp.where(valid, (values - low) / span, 0),
-        _weights(frame, effort.close),
+        _weights(frame, effort.reach),
         None if patch.mask is None else patch.mask.astype(values.dtype),
         terms,
         None if gain is None else Counts(jnp.where(valid, (others + low) / span, 1), gain / span),
@@ -137,8 +134,8 @@ def _problem(
     return problem, low, span
 
 
-def _weights(frame: Frame, close: AnyArray) -> tuple[jax.Array, ...]:
-    sharpness = jnp.where(close, 1 / (_CLOSE * jnp.maximum(frame.sigma, 1)), 0)
+def _weights(frame: Frame, reach: jax.Array) -> tuple[jax.Array, ...]:
+    sharpness = 1 / (reach.astype(frame.sigma.dtype) * jnp.maximum(frame.sigma, 1))
     return tuple(
         jnp.where(window, jnp.exp(-((sharpness[axis] * offsets) ** 2) / 2), 0)
         for axis, (window, offsets) in enumerate(zip(frame.windows, frame.offsets, strict=True))
