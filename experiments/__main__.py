@@ -15,6 +15,7 @@ EXPERIMENTS = {
     "paper": ("experiments", "every figure of the paper, with its numbers"),
     "paper_check": ("experiments", "the paper's scale selection beside pyscsp"),
     "blobs": ("experiments", "blob detection beside scikit-image"),
+    "spots": ("benchmark", "the automatic threshold beside big-fish, photutils and trackpy"),
     "curves": ("experiments", "edge and ridge detection beside scikit-image"),
     "paths": ("experiments", "lengths, widths and junctions of traced paths, and their time"),
     "vessels": ("experiments", "retinal vessels beside Sato, Frangi and Steger; needs --data"),
