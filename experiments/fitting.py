@@ -82,7 +82,7 @@ def spot_accuracy(sigma: float, side: int = 45) -> Row:
     }
 
 
-def photon_accuracy(sigma: float, height: float, background: float, side: int = 45) -> Row:
+def photon_accuracy(sigma: float, height: float, background: float, side: int = 32) -> Row:
     """Spots with photon noise, fitted with every option, against the bound for a flat level."""
     rng = np.random.default_rng(0)
     centres = lattice(side, CELL, rng)
@@ -105,7 +105,7 @@ def photon_accuracy(sigma: float, height: float, background: float, side: int = 
     }
 
 
-def pair_accuracy(apart: float, sigma: float = 1.5, side: int = 20) -> Row:
+def pair_accuracy(apart: float, sigma: float = 1.5, side: int = 11) -> Row:
     """Pairs of spots with photon noise, where the detector finds both."""
     rng = np.random.default_rng(0)
     centres = pairs(lattice(side, CELL, rng), apart * sigma, rng)
