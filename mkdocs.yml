@@ -17,6 +17,7 @@ plugins:
             show_source: false
 nav:
   - Tutorial: index.md
+  - gallery.md
   - conventions.md
   - transformations.md
   - choosing-a-method.md

@@ -12,6 +12,7 @@ from jscsp._extras import needs_extra
 # Name: (the extra it needs, what it does).
 EXPERIMENTS = {
     "demo": ("experiments", "scale selection and the three detectors on photographs"),
+    "gallery": ("experiments", "the pictures of the manual's gallery"),
     "paper": ("experiments", "every figure of the paper, with its numbers"),
     "paper_check": ("experiments", "the paper's scale selection beside pyscsp"),
     "blobs": ("experiments", "blob detection beside scikit-image"),
