@@ -20,7 +20,7 @@ using Index = std::int64_t;
 using Indices = std::vector<Index>;
 
 // Bounds what a caller may ask for, far enough below 2^63 that sums of such numbers are safe.
-constexpr Index kLargest = Index{1} << 48;
+constexpr Index kLargest = Index{1ULL << 48U};
 constexpr Index kWidestVector = 64;  // in bytes, and a cache line
 
 inline void require(bool condition, const char* message) {

@@ -25,7 +25,7 @@ class Filter final : public Job {
   [[nodiscard]] Index tasks() const override { return recipe_.grid.batch * tiles_.count(); }
 
   void work() override {
-    Separable<T, W> separable(recipe_.grid);
+    Separable<T, W> separable(recipe_.grid);  // NOLINT(misc-const-correctness): if T is W
     Fields<T, W> fields(recipe_);
     for (Index task = 0; take(task);) {
       const Index item = task / tiles_.count();

@@ -101,7 +101,7 @@ void for_each_row(const Box& box, const Visit& visit) {
 class Tiles {
  public:
   Tiles(const Grid& grid, Box region, Index radius, Index halo) : region_(std::move(region)) {
-    constexpr Index kSamples = Index{1} << 15;
+    constexpr Index kSamples = 32768;
     constexpr Index kLine = 2048;
     constexpr Index kSide = 256;
     const Index rank = grid.rank();

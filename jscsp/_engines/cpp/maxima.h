@@ -74,8 +74,9 @@ class Maxima final : public Job {
     }
     std::sort(found.begin(), found.end());
     const std::scoped_lock lock(mutex_);
-    const auto added = found_.insert(found_.end(), found.begin(), found.end());
-    std::inplace_merge(found_.begin(), added, found_.end());
+    std::vector<Site> merged(found_.size() + found.size());
+    std::merge(found_.begin(), found_.end(), found.begin(), found.end(), merged.begin());
+    found_ = std::move(merged);
   }
 
   void finish() override {

@@ -116,7 +116,7 @@ class Separable {
     const Index room =
         lines * (length(axes_.back().sources) - axes_.back().inside()) * grid_.channels;
     const Index lead = parts(room, kLine) * kLine;
-    const Index pitch = ((parts(axis.slab + (2 * lead), kLine) + kBlock) | 1) * kLine;
+    const Index pitch = ((2 * parts(axis.slab + (2 * lead), 2 * kLine)) + kBlock + 1) * kLine;
     const Index group = group_size(axis);
     W* slabs = axis.slabs.hold(times(parts(group, kBlock) * kBlock, pitch)) + lead;
     for (Index first = 0; first < axis.size; first += group) {
