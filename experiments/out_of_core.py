@@ -51,7 +51,7 @@ def _write_volume(store: Path) -> tuple[zarr.Array, np.ndarray]:
     centres = pictures.scattered(np.floor_divide(SHAPE, _PITCH) - 1, _PITCH, rng) + _PITCH / 2
     widths = rng.uniform(1.7, 2.7, len(centres))
     shape = (_CHUNK,) * 3
-    volume = zarr.create_array(store, shape=SHAPE, chunks=shape, dtype="f4", overwrite=True)
+    volume = zarr.open_array(str(store), mode="w", shape=SHAPE, chunks=shape, dtype="f4")
     for block in np.ndindex(volume.cdata_shape):
         local = centres - np.multiply(block, _CHUNK)
         near = np.all((local > -_PITCH / 4) & (local < _CHUNK + _PITCH / 4), axis=1)

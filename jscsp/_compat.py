@@ -8,11 +8,11 @@ from jax import lax
 
 if hasattr(lax, "pcast"):
     _vary = functools.partial(lax.pcast, to="varying")
-    enable_x64, reshard = jax.enable_x64, jax.sharding.reshard
+    enable_x64, auto_axes = jax.enable_x64, jax.sharding.auto_axes
 else:  # before JAX 0.8
     _vary = lax.pvary  # type: ignore[attr-defined]
     from jax.experimental import enable_x64  # type: ignore[attr-defined,no-redef]  # noqa: F401
-    from jax.experimental.shard import reshard  # type: ignore[no-redef]  # noqa: F401
+    from jax.experimental.shard import auto_axes  # type: ignore[no-redef]  # noqa: F401
 
 
 def varying_alike(tree: Any, *others: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jscsp._compat import reshard
+from jscsp._compat import auto_axes
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -19,25 +19,32 @@ def shard_map(function: Callable[..., Any], mesh: Any, in_specs: Any, out_specs:
     return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, **free)
 
 
+def explicit_mesh(values: Any) -> Any:
+    """The mesh with explicit axes that one of these traced values is on, or None."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in _tracers(values))
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
 def on_whole_arrays(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Gather sharded arguments first. A sharded axis that `vmap` maps over stays sharded."""
+    """Let a function that knows no mesh take sharded arguments. Its results are not sharded."""
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Result:
         given = {key: _gathered(value) for key, value in [*enumerate(args), *kwargs.items()]}
         traced = [key for key, value in given.items() if _tracers(value)]
-        types = (jax.typeof(leaf) for key in traced for leaf in _tracers(given[key]))
-        mesh = next((t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes), None)
+        mesh = explicit_mesh([given[key] for key in traced])
 
         def run(values: list[Any]) -> Result:
             every = given | dict(zip(traced, values, strict=True))
             named = {name: every[name] for name in kwargs}
             return function(*(every[k] for k in range(len(args))), **named)
 
-        values, whole = [given[key] for key in traced], PartitionSpec()
+        values = [given[key] for key in traced]
         if mesh is None:
             return run(values)
-        return shard_map(run, mesh, whole, whole)(reshard(values, NamedSharding(mesh, whole)))
+        # Explicit axes refuse an index that is computed from the data, so XLA gets to choose.
+        whole = NamedSharding(mesh, PartitionSpec())
+        return auto_axes(run, axes=mesh.explicit_axes, out_sharding=whole)(values)
 
     return call
 

@@ -35,7 +35,7 @@ def test_smooth_matches_scipy_across_seams(rng, mode):
 
 def test_response_of_a_zarr_array_with_channels(rng, tmp_path):
     x = rng.random((60, 2), np.float32)
-    stored = zarr.create_array(tmp_path / "x.zarr", data=x, chunks=(8, 1))
+    stored = zarr.array(x, store=str(tmp_path / "x.zarr"), chunks=(8, 1))
     result = jscsp.chunked.response(stored, 0.5, "laplacian", axes=0, chunks=(13, 1))
     expected = np.stack([reference.derivative(column, 0.5, 2) / 4 for column in x.T], axis=1)
     assert_near(result.compute(), expected, 1e-5)
@@ -48,7 +48,7 @@ def test_no_blob_is_lost_or_doubled_at_seams(field, options):
 
 
 def test_on_a_cluster(field, tmp_path):
-    stored = zarr.create_array(tmp_path / "x.zarr", data=field, chunks=(40, 40))
+    stored = zarr.array(field, store=str(tmp_path / "x.zarr"), chunks=(40, 40))
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (

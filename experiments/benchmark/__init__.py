@@ -6,20 +6,31 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmark import chart, detectors, filters, networks, transformations
+import jscsp
+from experiments.benchmark import (
+    chart,
+    detectors,
+    filters,
+    networks,
+    release,
+    starts,
+    transformations,
+)
 from experiments.benchmark.race import Results
 from experiments.report import write_table
 
+PARTS = (filters, transformations, networks, starts, detectors, release)
 PACKAGES = ("jax", "opencv-python-headless", "diplib", "scipy", "scikit-image", "pyscsp", "dm-pix")
 
 
 def run(output: Path) -> None:
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
-    print(f"{jax.devices()[0].device_kind}, Python {platform.python_version()}, {versions}\n")
+    print(f"{jax.devices()[0].device_kind}, Python {platform.python_version()}, {versions}")
+    print(f"{jscsp.engine()}\n")
     results = Results()
-    for part in (filters, transformations, networks, detectors):
+    for part in PARTS:
         part.measure(results)
         # After every part, so that an interrupted run keeps what it has measured.
-        write_table(output / "times.csv", results.times, show=part is detectors)
-        write_table(output / "targets.csv", results.targets, show=part is detectors)
+        write_table(output / "times.csv", results.times, show=part is PARTS[-1])
+        write_table(output / "targets.csv", results.targets, show=part is PARTS[-1])
     chart.draw(results.times).savefig(output / "benchmark.png")

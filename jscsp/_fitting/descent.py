@@ -117,7 +117,7 @@ def minimise(
         update = as_vector(update)
         stride = jnp.max(jnp.abs(update))
         return _finite_step(evaluate, state, update)._replace(
-            optimizer_state=optax.tree.cast_like(optimizer_state, state.optimizer_state),
+            optimizer_state=jax.tree.map(_cast_like, optimizer_state, state.optimizer_state),
             steps=state.steps + 1,
             stride=stride,
             idle_steps=jnp.where(stride > rounding, 0, state.idle_steps + 1),
@@ -141,6 +141,10 @@ def minimise(
     fresh = optimizer.init(unravel(start))
     state = Descent(start, value / unit, slope / unit, fresh, zero, jnp.zeros_like(value), zero, no)
     return lax.while_loop(lambda carry: carry[1], descend_and_test, varying_alike((state, ~no)))[0]
+
+
+def _cast_like(new: Any, old: Any) -> jax.Array:
+    return jnp.asarray(new, jnp.result_type(old))
 
 
 def _is_finite(value: jax.Array, slope: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jscsp._checks import as_floats, as_scales, is_traced, nan_unless, real_number, whole_number
 from jscsp._compat import varying_alike
 from jscsp._fitting.minimum import as_minimum
-from jscsp._meshes import on_whole_arrays
+from jscsp._meshes import explicit_mesh
 
 if TYPE_CHECKING:
     import optax
@@ -104,7 +104,6 @@ def fit_scale(
     rounding = float(max(jnp.finfo(start.dtype).eps, jnp.finfo(result.dtype).eps))
     precision = math.sqrt(rounding) if tolerance is None else float(tolerance)
 
-    @on_whole_arrays
     @jax.jit
     def fit(start: jax.Array, data: list[jax.Array]) -> ScaleFit:
         fixed = lax.stop_gradient(data)
@@ -123,7 +122,14 @@ def fit_scale(
 
     # optax mixes dtypes. The loss has already been traced under the caller's own rules.
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return fit(start, list(traced.consts))
+        try:
+            return fit(start, list(traced.consts))
+        except Exception as error:
+            if explicit_mesh((start, traced.consts)) is not None:
+                error.add_note(
+                    "Over an explicit mesh axis, use jax.shard_map, not jax.vmap."
+                )
+            raise
 
 
 def _starting_scales(sigma: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jscsp._checks import default_float
+from jscsp._compat import varying_alike
 from jscsp._features.algebra import dot
 from jscsp._features.feature import Feature, degree, orders_read, sides
 from jscsp._filtering.jet import Jet, Order
@@ -65,7 +66,7 @@ class Search(NamedTuple):
 
         def bound(side: int) -> jax.Array:
             strength, pull_back = jax.vjp(lambda jet: self.strengths(jet, unit)[0][side], jet)
-            (slopes,) = pull_back(jnp.ones_like(strength))
+            (slopes,) = pull_back(varying_alike(jnp.ones_like(strength), strength))
             return dot([jnp.abs(y) for y in jax.tree.leaves(slopes)], jax.tree.leaves(errors))
 
         return list(map(bound, range(self.side_count(jet.ndim))))

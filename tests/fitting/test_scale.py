@@ -169,6 +169,11 @@ def test_each_device_of_a_shard_map_finds_its_own_scale():
     def fitted(best, start):
         return jscsp.fit_scale(lambda sigma: bowl(sigma, best[0]), start).sigma[None]
 
-    batch, mesh = jax.P("batch"), jax.sharding.Mesh(np.array(jax.devices()[:2]), "batch")
-    each = jax.shard_map(fitted, mesh=mesh, in_specs=(batch, jax.P()), out_specs=batch)
+    batch, mesh = (
+        jax.sharding.PartitionSpec("batch"),
+        jax.sharding.Mesh(np.array(jax.devices()[:2]), "batch"),
+    )
+    each = jax.shard_map(
+        fitted, mesh=mesh, in_specs=(batch, jax.sharding.PartitionSpec()), out_specs=batch
+    )
     np.testing.assert_allclose(jax.jit(each)(jnp.array([0.5, 3.0]), 1.0), [0.5, 3], rtol=1e-4)

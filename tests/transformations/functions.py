@@ -74,11 +74,11 @@ FUNCTIONS = {
     "scale_space": linear(("scale_space",), lambda x, s: jscsp.scale_space(x, s * GRID, **SHORT)),
     "select_scale, dense": Function(
         ("select_scale",),
-        lambda x, s: jscsp.select_scale(x, s * GRID, **SHORT),
+        lambda x, s: jscsp.select_scale(x, s * GRID, gamma=0.75, **SHORT),
         has_nan=True,
     ),
     "select_scale, at a point": Function(
-        ("select_scale",), lambda x, s: jscsp.select_scale(x, s * GRID, at=11, **SHORT)
+        ("select_scale",), lambda x, s: jscsp.select_scale(x, s * GRID, gamma=0.75, at=11, **SHORT)
     ),
     "detect_blobs": Function(
         ("detect_blobs",), lambda x, s: jscsp.detect_blobs(x, s * GRID, max_count=2, **SHORT)
@@ -132,4 +132,11 @@ FUNCTIONS = {
 }
 
 # What takes no array to transform, or gives a result whose size depends on the data.
-OUTSIDE_THE_TABLE = {"blob_threshold", "engine", "nn.init", "nn.init_cascade"}
+OUTSIDE_THE_TABLE = {
+    "blob_threshold",
+    "engine",
+    "nn.init",
+    "nn.init_cascade",
+    "trace_edges",
+    "trace_ridges",
+}

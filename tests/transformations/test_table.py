@@ -1,9 +1,11 @@
 """Every public numerical function under every transformation, against its plain call."""
 
+import contextlib
 import functools
 import inspect
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -103,14 +105,18 @@ def vmap_over_both(name, f):
 def grad(name, f):
     direction, expected = along(loss(f), f.x, SCALE)
     terms = [np.sum(a * b) for a, b in zip(gradient(name)(f.x, SCALE), direction, strict=True)]
-    assert sum(terms) == pytest.approx(expected, abs=0.02 * float(np.abs(terms).sum()) + 2e-3)
+    assert float(sum(terms)) == pytest.approx(
+        float(expected), abs=0.02 * float(np.abs(terms).sum()) + 2e-3
+    )
 
 
 def jvp(name, f):
     direction, _ = along(lambda *_: 0, f.x, SCALE)
     change = jax.jit(lambda *at: jax.jvp(loss(f), at, direction)[1])(f.x, SCALE)
     terms = [np.sum(a * b) for a, b in zip(gradient(name)(f.x, SCALE), direction, strict=True)]
-    assert change == pytest.approx(sum(terms), abs=1e-3 * float(np.abs(terms).sum()) + 1e-5)
+    assert float(change) == pytest.approx(
+        float(sum(terms)), abs=1e-3 * float(np.abs(terms).sum()) + 1e-5
+    )
 
 
 def check_curvature(name, f, curvature):
@@ -211,6 +217,8 @@ TRANSFORMATIONS = {
     "signal_on_two_mesh_axes": functools.partial(signal_on_a_mesh, (EXPLICIT,) * 2, ("b", "a")),
 }
 
+REFUSED = {("fit_scale", "batch_on_an_explicit_mesh"): "use jax.shard_map"}
+
 
 def applies(f, transformation):
     return {
@@ -231,7 +239,11 @@ def applies(f, transformation):
     ],
 )
 def test_cell(name, transformation):
-    TRANSFORMATIONS[transformation](name, FUNCTIONS[name])
+    if jax.__version_info__ < (0, 7) and "mesh" in transformation and "auto" not in transformation:
+        pytest.skip("this JAX lacks many rules for explicit axes")
+    remedy = REFUSED.get((name, transformation))
+    with pytest.raises(Exception, match=remedy) if remedy else contextlib.nullcontext():
+        TRANSFORMATIONS[transformation](name, FUNCTIONS[name])
 
 
 def test_the_table_holds_every_public_function():
