@@ -34,12 +34,13 @@ list(GET jaxlib 0 jaxlib_version)
 list(GET jaxlib 1 jaxlib_folder)
 file(TO_CMAKE_PATH "${jaxlib_folder}/include" xla_headers)
 
+# The whole engine, unoptimised: a compiler that fails later would fail the installation.
 include(CheckSourceCompiles)
 set(CMAKE_REQUIRED_INCLUDES "${xla_headers}" "${PROJECT_SOURCE_DIR}/jscsp/_engines/cpp")
 check_source_compiles(CXX "
-  #include \"basics.h\"
-  #include \"xla/ffi/api/ffi.h\"
-  int main() { jscsp::Vectors<float, 32>::Type a{}; return (a < a ? a : -a)[0]; }" compiler_suits)
+  #define JSCSP_JAXLIB_VERSION \"0\"
+  #include \"handlers.cc\"
+  int main() {}" compiler_suits)
 if(NOT compiler_suits)
   do_without("it needs GCC or Clang, with C++17")
 endif()

@@ -22,7 +22,8 @@ _MEASURED_IN = {
     **dict.fromkeys(["cval", "threshold"], "x"),
 }
 # What a number without a unit means anyway.
-_NEUTRAL = {"", "1", "dimensionless", "pix", "pixel", "rad", "radian"}
+_PIXELS = {"pix", "pixel"}
+_NEUTRAL = _PIXELS | {"", "1", "dimensionless", "rad", "radian"}
 _CACHE_LINE = 64  # JAX reads memory that starts on one where it lies
 
 
@@ -35,7 +36,7 @@ def checks_units(function: Callable[Arguments, Result]) -> Callable[Arguments, R
         given = dict(zip(names, args, strict=False)) | kwargs
         for name in given.keys() & _MEASURED_IN.keys():
             if units := _units(given[name]):
-                _check_same(name, units, _MEASURED_IN[name], _units(given.get(_MEASURED_IN[name])))
+                _check_same(name, units, _MEASURED_IN[name], given.get(_MEASURED_IN[name]))
                 if name in kwargs:
                     kwargs[name] = _magnitude(kwargs[name])
                 else:
@@ -55,8 +56,8 @@ def without_extras(name: str, value: Any) -> Any:
                 f"pass {name}.filled(...), or {name}.data with mask=~{name}.mask"
             )
     units = _units(value)
-    # Results are in the signal's own unit, whatever that is.
-    if len(units) > 1 or (name != "x" and units - _NEUTRAL):
+    # Results are in the signal's own unit, whatever that is, and a mask made from it may keep that.
+    if len(units) > 1 or (name not in ("x", "mask") and units - _NEUTRAL):
         raise ValueError(
             f"{name} is in {' and '.join(sorted(units))}, which would be lost; pass plain numbers"
         )
@@ -102,10 +103,15 @@ def _magnitude(value: Any) -> Any:
     return np.asarray(getattr(value, "magnitude", value)) if _units(value) else value
 
 
-def _check_same(name: str, units: set[str], other: str, expected: set[str]) -> None:
-    if len(units) > 1 or (units != expected and (units | expected) - _NEUTRAL):
-        theirs = f"is in {' and '.join(sorted(expected))}" if expected else "has no unit"
+def _check_same(name: str, units: set[str], other: str, reference: Any) -> None:
+    if reference is None:  # lengths are in samples
+        expected, fits = "has no unit", units <= _NEUTRAL - {"rad", "radian"}
+    elif stated := _units(reference):
+        expected, fits = f"is in {' and '.join(sorted(stated))}", units == stated
+    else:  # plain numbers are taken to be in the same unit, which is no longer the pixel
+        expected, fits = "has no unit", other == "x" or not units & _PIXELS
+    if len(units) > 1 or not fits:
         raise ValueError(
-            f"{name} is in {' and '.join(sorted(units))}, but {other} {theirs}; "
+            f"{name} is in {' and '.join(sorted(units))}, but {other} {expected}; "
             "convert them to one unit"
         )

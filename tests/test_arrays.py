@@ -84,6 +84,7 @@ def test_a_signal_may_have_a_unit(x):
         {"sigma": [6 * u.um, 6 * u.um], "spacing": [2, 2] * u.um},
         {"sigma": Quantity(6, "mm"), "spacing": Quantity(2, "mm")},
         {"sigma": 6, "spacing": 2 * u.arcsec},
+        {"sigma": xarray.DataArray(6.0, attrs={"units": "m"}), "spacing": 2},
         {"sigma": 3 * u.pixel},
     ],
 )
@@ -104,6 +105,8 @@ def test_lengths_in_one_unit(arguments):
             "meter",
         ),
         (lambda: jscsp.affine.smooth(ONES, 1, 30 * u.deg), "angle is in deg"),
+        (lambda: jscsp.smooth(ONES, 2 * u.pixel, spacing=0.5 * u.rad), "spacing is in rad"),
+        (lambda: jscsp.smooth(ONES, 2 * u.pixel, spacing=0.5), "spacing has no unit"),
         (lambda: jscsp.kernel(2 * u.um), "sigma is in um"),
     ],
 )
@@ -147,6 +150,11 @@ def test_the_unit_of_length_does_not_matter(step):
 
     for one, other in zip(measure(step), measure(1.0), strict=True):
         assert_near(one, np.asarray(other), 1e-3)
+
+
+def test_a_mask_made_from_an_xarray_may_keep_its_unit():
+    x = xarray.DataArray(np.where(HOLE, np.nan, 1), attrs={"units": "K"})
+    np.testing.assert_allclose(jscsp.smooth(x, 1.0, mask=x.notnull()), 1, 1e-6)
 
 
 def test_a_dask_source_is_computed_once():

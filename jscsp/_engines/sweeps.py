@@ -14,7 +14,7 @@ from jax import lax
 from jscsp._checks import AnyArray
 from jscsp._compat import varying_alike
 from jscsp._engines.bank import Bank, Levels, Raw
-from jscsp._engines.native import calls, program
+from jscsp._engines.native import calls, library, program
 from jscsp._engines.operation import Arrays, Operation, Shapes
 from jscsp._engines.pointwise import isolated, read_level
 from jscsp._engines.portable.fence import fence
@@ -42,7 +42,9 @@ def map_levels(
 ) -> jax.Array:
     """`function` of each level, stacked along a new first axis."""
     code = program.translate_map(function, bank, 0, x.dtype)
-    return _Map(bank, function, code).run(x, *levels, levels.sigma[:0])[0]
+    operation = _Map(bank, function, code)
+    # As an operation on either engine, since only then can it be transposed.
+    return (operation if code else operation.run)(x, *levels, levels.sigma[:0])[0]
 
 
 def fold_levels(
@@ -63,7 +65,7 @@ class Pointwise(Operation):
 
     def run(self, *operands: Any) -> Arrays:
         """Without code the portable form runs, on native filters where there are any."""
-        if self.code is not None:
+        if self.code is not None and library.is_loaded():
             return self(*operands)
         return _run_portable(self, *operands)
 
@@ -78,6 +80,18 @@ class _Map(Pointwise):
             return isolated(self.function, read_level(x, *scales, self.bank))
 
         return [lax.map(level, (sigma.T, parameters.T))]
+
+    def transposed(self, cotangents: Sequence[Any], *others: jax.Array) -> jax.Array:
+        sigma, _, parameters = others
+
+        def add_level(total: jax.Array, level: Any) -> tuple[jax.Array, None]:
+            def forward(x: jax.Array) -> jax.Array:
+                return self.function(read_level(x, level[1], level[2], self.bank))
+
+            return total + jax.linear_transpose(forward, total)(level[0])[0], None
+
+        levels = cotangents[0], sigma.T, parameters.T
+        return lax.scan(add_level, jnp.zeros_like(cotangents[0][0]), levels)[0]
 
     def native(self, *operands: jax.Array) -> Arrays:
         options = {"slots": 1, "maps": 0, "every_level": 1}

@@ -37,9 +37,9 @@ def smooth_valid(x: AnyArray, weights: AnyArray, plan: Plan, levels: Levels) -> 
         changed = plan._replace(grid=plan.grid._replace(cval=outside), bank=bank)
         return take_derivatives(values, changed, levels)[0]
 
-    level, weighted, weights = _weigh(x, weights, plan)
+    weighted, weights = _weigh(x, weights, plan)
     total, weight = smoothed(weighted, plan.grid.cval), smoothed(weights, float(_is_walled(plan)))
-    return _mean(level, total, weight, plan)
+    return _mean(total, weight, plan)
 
 
 def _is_walled(plan: Plan) -> bool:
@@ -52,29 +52,23 @@ def _is_spectral(plan: Plan) -> bool:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _weigh(x: jax.Array, weights: jax.Array, plan: Plan) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """A level for each signal, its weighted distance from that level, and weights up to 1."""
+def _weigh(x: jax.Array, weights: jax.Array, plan: Plan) -> tuple[jax.Array, jax.Array]:
+    """The weighted signal, and the weights scaled to at most 1."""
     weights = jnp.ones_like(x, weights.dtype) * jnp.expand_dims(
         nan_unless(weights >= 0, weights), range(x.ndim - weights.ndim)
     )
     largest = jnp.max(weights, plan.grid.axes, keepdims=True, initial=0)
     weights /= jnp.where(largest > 0, largest, 1)
-    level = jnp.zeros((), x.dtype)
-    if _is_spectral(plan):
-        counted = jnp.where(jnp.isfinite(x), weights, 0)
-        shares = counted / jnp.maximum(jnp.sum(counted, plan.grid.axes, keepdims=True), 1)
-        terms = jnp.where(counted > 0, x, 0) * shares.astype(x.dtype)
-        level = lax.stop_gradient(jnp.sum(terms, plan.grid.axes, keepdims=True))
-    rest = jnp.where((weights == 0) & ~jnp.isfinite(x), 0, x - level)
-    return level, rest * weights.astype(x.dtype), weights
+    kept = jnp.where((weights == 0) & ~jnp.isfinite(x), 0, x)
+    return kept * weights.astype(x.dtype), weights
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _mean(level: jax.Array, total: jax.Array, weight: jax.Array, plan: Plan) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=2)
+def _mean(total: jax.Array, weight: jax.Array, plan: Plan) -> jax.Array:
     empty = weight <= min(_LEAST_WEIGHT * plan.grid.tolerance, 1e-3)
     if _is_spectral(plan):  # keep only the quotients that have half their digits right
         largest = jnp.max(weight, plan.grid.axes, keepdims=True, initial=0)
         empty |= weight <= plan.grid.tolerance**0.5 * largest
     # The weight's gradient would multiply a spoilt total by zero.
     weight = jnp.where(jnp.isfinite(total), weight, lax.stop_gradient(weight))
-    return jnp.where(empty, np.nan, level + total / jnp.where(empty, 1, weight).astype(total.dtype))
+    return jnp.where(empty, np.nan, total / jnp.where(empty, 1, weight).astype(total.dtype))

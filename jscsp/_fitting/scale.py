@@ -126,9 +126,7 @@ def fit_scale(
             return fit(start, list(traced.consts))
         except Exception as error:
             if explicit_mesh((start, traced.consts)) is not None:
-                error.add_note(
-                    "Over an explicit mesh axis, use jax.shard_map, not jax.vmap."
-                )
+                error.add_note("Over an explicit mesh axis, use jax.shard_map, not jax.vmap.")
             raise
 
 

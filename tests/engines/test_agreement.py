@@ -105,6 +105,7 @@ FEATURES = {
     "functions": (lambda a, b: jnp.log(1 + jnp.sqrt(abs(a))) * jnp.exp(-jnp.square(b) / 99), True),
     "unknown": (lambda a, b: jnp.arctan2(a, b), False),
     "integers": (lambda a, b: a.astype(int).astype(b.dtype), False),
+    "reads the shape": (lambda a, b: a / b.size, False),
     "not pointwise": (lambda a, b: a - b.mean(), False),
 }
 

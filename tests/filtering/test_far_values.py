@@ -125,6 +125,8 @@ def test_a_coarse_scale(each_engine, corner):
 def test_a_scale_without_a_bound_is_local_on_the_native_engine():
     with using("native"):
         assert_unchanged("smooth", lambda x: [jax.jit(jscsp.smooth)(x, 1.0)[NEAR]])
+        masked = jax.jit(lambda x, sigma: jscsp.smooth(x, sigma, mask=IMAGE < 9))
+        assert_unchanged("masked", lambda x: [masked(x, 1.0)[NEAR]])
 
 
 def test_a_huge_cval_stays_at_the_border(each_engine):

@@ -10,15 +10,15 @@ from jax.extend.core import Literal
 
 from jscsp._engines.native.graph import Graph, Op
 
-SAMPLES = (7,)  # the shape to trace with: not a scalar, so that a sum over the samples shows
-
 
 class NotPointwiseError(Exception):
     """The function does something that the native engine cannot, or closes over an array."""
 
 
-def add_jaxpr(graph: Graph, closed: Any, inputs: Sequence[int]) -> list[int]:
-    """The nodes of a closed jaxpr's results."""
+def add_jaxpr(
+    graph: Graph, closed: Any, inputs: Sequence[int], shape: tuple[int, ...]
+) -> list[int]:
+    """The nodes of a closed jaxpr's results. Its values must be scalars or have this shape."""
     jaxpr, constants = closed.jaxpr, [_number(graph, value) for value in closed.consts]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
@@ -28,8 +28,10 @@ def add_jaxpr(graph: Graph, closed: Any, inputs: Sequence[int]) -> list[int]:
     for equation in jaxpr.eqns:
         operands, options = list(map(read, equation.invars)), equation.params
         if equation.primitive.name in ("jit", "pjit", "custom_jvp_call"):
-            results = add_jaxpr(graph, options.get("jaxpr") or options["call_jaxpr"], operands)
-        elif len(operands) <= 3 and _fits_floats(equation):
+            results = add_jaxpr(
+                graph, options.get("jaxpr") or options["call_jaxpr"], operands, shape
+            )
+        elif len(operands) <= 3 and _fits_floats(equation, shape):
             results = [_add_primitive(graph, equation, *operands)]
         else:
             raise NotPointwiseError
@@ -43,9 +45,9 @@ def _number(graph: Graph, value: Any) -> int:
     return graph.number(float(value))
 
 
-def _fits_floats(equation: Any) -> bool:
+def _fits_floats(equation: Any, shape: tuple[int, ...]) -> bool:
     """Whether it means the same on floats: an integer may only be passed on."""
-    if not equation.outvars or equation.outvars[0].aval.shape not in ((), SAMPLES):
+    if not equation.outvars or equation.outvars[0].aval.shape not in ((), shape):
         return False
     dtype = equation.outvars[0].aval.dtype
     if dtype.kind == "f":

@@ -9,8 +9,7 @@ import numpy as np
 
 from jscsp._engines.bank import Bank, Raw
 from jscsp._engines.native.graph import Graph, Op
-from jscsp._engines.native.jaxprs import SAMPLES, NotPointwiseError, add_jaxpr
-from jscsp._engines.native.library import is_loaded
+from jscsp._engines.native.jaxprs import NotPointwiseError, add_jaxpr
 
 
 class Code(NamedTuple):
@@ -25,8 +24,10 @@ class Code(NamedTuple):
 class _Translator:
     """Traces functions of a level, and of slots."""
 
-    def __init__(self, bank: Bank, parameters: int, dtype: np.dtype) -> None:
+    def __init__(self, bank: Bank, parameters: int, dtype: np.dtype, length: int = 7) -> None:
         self.bank, self.parameters, self.dtype = bank, parameters, dtype
+        # Not scalars, so that a sum over the samples shows.
+        self.shape = (length,) * len(bank.wanted[0])
         self.constants: list[float] = []
 
     def trace(
@@ -47,18 +48,18 @@ class _Translator:
         loads = [[graph.node(Op.LOAD, k) for k in each] for each in slots]
         inputs = Raw(values, rates, numbers[:ndim], numbers[ndim:]), *loads  # type: ignore[arg-type]
         shapes = jax.tree.map(
-            lambda n: jax.ShapeDtypeStruct(() if n in numbers else SAMPLES, self.dtype), inputs
+            lambda n: jax.ShapeDtypeStruct(() if n in numbers else self.shape, self.dtype), inputs
         )
         traced, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
         kinds = {(y.shape, y.dtype) for y in jax.tree.leaves(results)}
-        if exact and kinds != {(SAMPLES, self.dtype)}:
+        if exact and kinds != {(self.shape, self.dtype)}:
             raise NotPointwiseError
-        outputs = add_jaxpr(graph, traced, jax.tree.leaves(inputs))
+        outputs = add_jaxpr(graph, traced, jax.tree.leaves(inputs), self.shape)
         return graph, jax.tree.unflatten(jax.tree.structure(results), outputs)
 
 
 def _or_none(translate: Callable[..., Code]) -> Callable[..., Code | None]:
-    """The code is None without the native engine, or if the function is not for it."""
+    """The code is None if the function is not for the native engine."""
 
     @functools.lru_cache(maxsize=256)
     def attempt(*arguments: Any) -> Code | None:
@@ -67,21 +68,28 @@ def _or_none(translate: Callable[..., Code]) -> Callable[..., Code | None]:
         except NotPointwiseError:
             return None
 
-    def if_native(function: Any, bank: Bank, *rest: Any) -> Code | None:
+    def for_any_shape(function: Any, bank: Bank, *rest: Any) -> Code | None:
         # Code does not depend on the signal's shape, so every shape shares one translation.
         shapeless = bank._replace(gaussian=bank.gaussian.shapeless)
-        return attempt(function, shapeless, *rest) if is_loaded() else None
+        return attempt(function, shapeless, *rest)
 
-    return if_native
+    return for_any_shape
 
 
 @_or_none
 def translate_map(function: Callable[..., Any], bank: Bank, parameters: int, dtype: Any) -> Code:
     """Code that puts each result of `function(raw)` into a slot."""
-    translator = _Translator(bank, parameters, dtype)
-    graph, results = translator.trace(function, exact=True)
-    stores = dict(enumerate(jax.tree.leaves(results)))
-    return Code((graph.assemble(stores), (0,)), tuple(translator.constants), len(stores))
+
+    def translate(length: int) -> Code:
+        translator = _Translator(bank, parameters, dtype, length)
+        graph, results = translator.trace(function, exact=True)
+        stores = dict(enumerate(jax.tree.leaves(results)))
+        return Code((graph.assemble(stores), (0,)), tuple(translator.constants), len(stores))
+
+    code = translate(7)
+    if translate(8) != code:  # it reads the signal's shape
+        raise NotPointwiseError
+    return code
 
 
 @_or_none
