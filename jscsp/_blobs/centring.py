@@ -70,6 +70,9 @@ def _line(window: Any, weights: list[Any], keep: int) -> Any:
     xp = namespace(window, *weights)
     for axis in reversed(range(len(weights))):
         if axis != keep:
-            others = [k for k in range(window.ndim - 1) if k != axis]
-            window = xp.sum(window * xp.expand_dims(weights[axis], others), axis=axis)
+            if xp is np:  # without the whole product in memory
+                window = np.einsum("...kn,kn->...n", np.moveaxis(window, axis, -2), weights[axis])
+            else:
+                others = [k for k in range(window.ndim - 1) if k != axis]
+                window = xp.sum(window * xp.expand_dims(weights[axis], others), axis=axis)
     return window

@@ -17,7 +17,7 @@ from jscsp._blobs.search import responses_around, windows_around
 from jscsp._checks import AnyArray, is_traced, namespace
 from jscsp._engines import Sites
 
-FEWEST_AT_ONCE = 4096
+FEWEST_AT_ONCE = 4224  # at a power of two, the rows of the windows collide in the cache
 
 
 class Candidates(NamedTuple):

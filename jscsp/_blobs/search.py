@@ -54,7 +54,7 @@ def responses_around(
     """The signed responses on each site's own level, in a unit of its own."""
     function = of_level(Static(_response, search), plan)
     response, *units = (
-        y[1] for y in read_windows(signal, levels, plan.bank, function, sites, reach)
+        y[0] for y in read_windows(signal, levels, plan.bank, function, sites, reach, span=1)
     )
     for unit in lax.stop_gradient(units):
         common = jnp.broadcast_to(unit[(reach,) * signal.ndim], unit.shape)

@@ -86,7 +86,7 @@ class Case {
     run(Maxima<T, W>(made, data, 0, {all(level), all(sample), all(strength), all(count)}));
     if (!level.empty()) level[0] = sample[0] = static_cast<std::int32_t>(random_());
     std::vector<T> windows(3 * product(Indices(grid_.rank(), 3)) * level.size());
-    run(Windows<T, W>(made, data, 1, read_only(level), read_only(sample), {all(windows)}));
+    run(Windows<T, W>(made, data, 1, 3, read_only(level), read_only(sample), {all(windows)}));
   }
 
   void packing() {

@@ -160,7 +160,8 @@ std::shared_ptr<Job> make_job(Call& call, std::string_view name) {
   const auto level = call.operand<std::int32_t>();
   const auto sample = call.operand<std::int32_t>();
   return std::make_shared<Windows<T, W>>(std::move(recipe), std::move(program),
-                                         call.number("reach"), level, sample, call.results<T>());
+                                         call.number("reach"), call.number("levels"), level, sample,
+                                         call.results<T>());
 }
 
 std::shared_ptr<Job> make_job(Call call) {
@@ -216,6 +217,6 @@ JSCSP_EXPORT XLA_FFI_Error* jscsp_handler(XLA_FFI_CallFrame* frame) { return kHa
 JSCSP_EXPORT int jscsp_widest_vector() { return widest_vector(); }
 JSCSP_EXPORT const char* jscsp_jaxlib_version() { return JSCSP_JAXLIB_VERSION; }
 // Changes whenever Python and C++ must change together; library.py holds the same number.
-JSCSP_EXPORT int jscsp_interface() { return 2; }
+JSCSP_EXPORT int jscsp_interface() { return 3; }
 
 }  // namespace jscsp

@@ -200,25 +200,28 @@ class Maxima final : public Job {
   std::vector<Site> found_;
 };
 
-// Each result has the shape (3 levels, a window of 2 × reach + 1 along each axis, sites). An end
+// Each result has the shape (levels, a window of 2 × reach + 1 along each axis, sites). An end
 // of the levels stands in for what lies past it. A site with a negative level gets zeros.
 template <class T, class W>
 class Windows final : public Job {
  public:
-  Windows(Recipe<T, W> recipe, ProgramData<T> data, Index reach, View<const std::int32_t> level,
-          View<const std::int32_t> sample, std::vector<View<T>> results)
+  Windows(Recipe<T, W> recipe, ProgramData<T> data, Index reach, Index levels,
+          View<const std::int32_t> level, View<const std::int32_t> sample,
+          std::vector<View<T>> results)
       : recipe_(std::move(recipe)),
         data_(std::move(data)),
         program_(data_.checked(recipe_, length(results))),
         reach_(recipe_.grid.rank(), reach),
+        levels_(levels),
         level_(level),
         sample_(sample),
         results_(std::move(results)) {
     require(below(reach, kChunk), "a window is too wide");
+    require(levels == 1 || levels == 3, "a window has one level or three");
     require(level.size == sample.size, "each site needs a level and a sample");
     size_ = product(Indices(reach_.size(), (2 * reach) + 1));
     for (const View<T>& result : results_) {
-      require(result.size == times(3 * size_, level.size), "a result has the wrong size");
+      require(result.size == times(levels_ * size_, level.size), "a result has the wrong size");
     }
   }
 
@@ -232,7 +235,7 @@ class Windows final : public Job {
       const Index first = task * kSitesInTask;
       const Index end = std::min(first + kSitesInTask, level_.size);
       for (const View<T>& result : results_) {
-        for (Index row = 0; row < 3 * size_; ++row) {
+        for (Index row = 0; row < levels_ * size_; ++row) {
           std::fill_n(result.data + (row * level_.size) + first, end - first, T{0});
         }
       }
@@ -244,7 +247,8 @@ class Windows final : public Job {
           for_each_position(box, length(reach_),
                             [&](const Indices& at) { places.push_back(fields.place(at)); });
         }
-        for (Index scale = 0; scale < 3; ++scale) measure(fields, machine, places, site, scale);
+        for (Index scale = 0; scale < levels_; ++scale)
+          measure(fields, machine, places, site, scale);
       }
     }
   }
@@ -263,7 +267,8 @@ class Windows final : public Job {
 
   void measure(Fields<T, W>& fields, Machine<T>& machine, const Indices& places, Index site,
                Index scale) {
-    const Index level = std::clamp<Index>(level_.data[site] + scale - 1, 0, recipe_.levels - 1);
+    const Index level =
+        std::clamp<Index>(level_.data[site] + scale - (levels_ / 2), 0, recipe_.levels - 1);
     fields.compute(0, level);
     machine.start_level(data_.parameters, level, std::min(kChunk, size_));
     for (Index at = 0; at < size_; at += kChunk) {
@@ -279,6 +284,7 @@ class Windows final : public Job {
   ProgramData<T> data_;
   Program program_;
   Indices reach_;
+  Index levels_;
   View<const std::int32_t> level_, sample_;
   std::vector<View<T>> results_;
   Index size_;
