@@ -103,7 +103,7 @@ def _watch(tracker: Tracker, level: Level, found: _Found, memory: Any, _: Any) -
 def _record(tracker: Tracker, level: Level, found: _Found, notes: Any, _: Any) -> _Found:
     """Locate the curve at the scale of the peak, and keep it if it is near and the strongest."""
     below, here = _samples(level, *notes)
-    beyond = functools.partial(jnp.where, _peaks_beyond(tracker, level, here))
+    beyond: Any = functools.partial(jnp.where, _peaks_beyond(tracker, level, here))
     peak = Peak(*map(beyond, here[:2], hermite_peak(below, here)))
 
     sign, jet, rate = _as_bright(level, tracker.polarity)

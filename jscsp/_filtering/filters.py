@@ -49,10 +49,11 @@ def smooth(
         [1. 1. 1. 1. 1.]
     """
     x = as_floats("x", x, allow_complex=True)
-    plan, levels = _plan_jet(x, sigma, 0, 0, grid)
-    if mask is not None:
-        return smooth_valid(x, parse_weights(mask, x), plan, levels)
-    return take_derivatives(x, plan, levels)[0]
+    if mask is None:
+        return take_derivatives(x, *_plan_jet(x, sigma, 0, 0, grid))[0]
+    options = parse_grid(x, grid)
+    scales = parse_sigma(sigma, x, options, (0,) * options.ndim)
+    return smooth_valid(x, parse_weights(mask, x), scales, options)
 
 
 @checks_units

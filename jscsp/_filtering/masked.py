@@ -9,13 +9,14 @@ import numpy as np
 from jax import lax
 
 from jscsp._checks import AnyArray, Values, as_floats, is_traced, nan_unless
-from jscsp._engines import Levels
+from jscsp._filtering.grid import Grid
 from jscsp._filtering.linear import take_derivatives
-from jscsp._filtering.plan import Plan
+from jscsp._filtering.plan import Plan, make_plan
 from jscsp._filtering.scales import real_dtype
 
 # A weight this many tolerances small is truncation error, not data.
 _LEAST_WEIGHT = 16
+_TAIL_MARGIN = 16
 
 
 def parse_weights(mask: Values, x: AnyArray) -> AnyArray:
@@ -29,8 +30,12 @@ def parse_weights(mask: Values, x: AnyArray) -> AnyArray:
     return weights.astype(real_dtype(x))
 
 
-def smooth_valid(x: AnyArray, weights: AnyArray, plan: Plan, levels: Levels) -> jax.Array:
+def smooth_valid(x: AnyArray, weights: AnyArray, sigma: AnyArray, grid: Grid) -> jax.Array:
     """The weighted mean around each sample. With `mode="constant"`, the outside counts as valid."""
+    # Deep inside a hole the tail is all there is, so more of it is kept.
+    longer = grid._replace(tolerance=grid.tolerance / _TAIL_MARGIN)
+    plan, levels = make_plan(x, longer, sigma, ((0,) * grid.ndim,))
+    plan = plan._replace(grid=grid)
 
     def smoothed(values: AnyArray, outside: float) -> jax.Array:
         bank = plan.bank._replace(gaussian=plan.bank.gaussian._replace(cval=outside))

@@ -106,7 +106,7 @@ def _sampled_sum(sigma: SameArray) -> SameArray:
 
 def _tail(x: Any, sigma: SameArray) -> SameArray:
     """The integral of g from `x` to infinity."""
-    erfc = jax.lax.erfc if namespace(x, sigma) is jnp else np.vectorize(math.erfc)
+    erfc: Any = jax.lax.erfc if namespace(x, sigma) is jnp else np.vectorize(math.erfc)
     return erfc(x / (math.sqrt(2) * sigma)) / 2
 
 
