@@ -89,11 +89,12 @@ def test_two_mesh_axes_on_one_array_axis_in_either_order():
         assert_near(smoothed, reference.derivative(np.arange(64), 1, 0), 1e-6)
 
 
-def test_a_mesh_with_automatic_axes_gathers_nothing(rng):
-    x = rng.random((64, 9))
-    result, collectives = run(lambda x: jscsp.smooth(x, 1.0), spread(x, "a", kind=AxisType.Auto))
-    assert "all-gather" not in collectives
-    assert_near(result, reference.derivative(x, 1, 0), 1e-5)
+def test_a_batch_on_a_mesh_with_automatic_axes_needs_no_communication(rng):
+    x = rng.random((8, 9))
+    sharded = spread(x, "a", kind=AxisType.Auto)
+    result, collectives = run(lambda x: jscsp.smooth(x, 1.0, axes=1), sharded)
+    assert collectives == set()
+    assert_near(result, np.stack([reference.derivative(row, 1, 0) for row in x]), 1e-5)
 
 
 def test_refuses_a_halo_wider_than_a_shard():
