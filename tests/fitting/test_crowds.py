@@ -109,4 +109,6 @@ def test_gradients_under_shard_map_are_right_and_ignore_far_values(rng, x64):
     assert values[0] == pytest.approx(12.1, abs=0.02)
     assert values[1] == values[0]
     np.testing.assert_array_equal(gradients[1], gradients[0])
-    assert gradients[0] @ direction == pytest.approx((values[3] - values[2]) / 2e-4, rel=0.02)
+    # Along a random direction, the slope is about as large as the gradient is long.
+    slope, length = (values[3] - values[2]) / 2e-4, np.linalg.norm(gradients[0])
+    assert gradients[0] @ direction == pytest.approx(slope, abs=0.01 * length)
