@@ -14,6 +14,13 @@
 
 #define JSCSP_INLINE __attribute__((always_inline))
 
+// Before a loop in which no pass reads what another writes.
+#ifdef __clang__
+#define JSCSP_INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define JSCSP_INDEPENDENT _Pragma("GCC ivdep") _Pragma("GCC unroll 4")
+#endif
+
 namespace jscsp {
 
 using Index = std::int64_t;

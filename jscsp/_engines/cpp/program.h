@@ -125,37 +125,27 @@ class Machine {
 
   // Runs up to the next transfer, and returns its position.
   Index calculate(Index at, Index end, Index count) {
-    vectorised(bytes_, [&](auto bytes) JSCSP_INLINE {
-      for (; at < end && program_.code[at].op >= kAdd; ++at) {
-        step<Vectors<T, decltype(bytes)::value>>(program_.code[at], count);
-      }
+    vectorised(bytes_, [&](auto) JSCSP_INLINE {
+      for (; at < end && program_.code[at].op >= kAdd; ++at) step(program_.code[at], count);
     });
     return at;
   }
 
-  template <class Vs>
+  // Plain loops: GCC takes comparisons of vector types apart before it knows the instruction set.
   JSCSP_INLINE void step(const Instruction& i, Index count) {
-    using V = typename Vs::Type;
+    constexpr Index kLine = kWidestVector / sizeof(T);
+    const Index padded = parts(count, kLine) * kLine;
     T* out = data_ + (i.target * kChunk);
     const T* as = data_ + (i.a * kChunk);
     const T* bs = data_ + (i.b * kChunk);
     const T* cs = data_ + (i.c * kChunk);
-    const V zero{};
-    const V one = zero + 1;
     const auto each = [&](const auto& f) JSCSP_INLINE {
-      for (Index block = 0; block < count; block += kBlock * Vs::kLanes) {
-        for (Index n = 0; n < kBlock; ++n) {
-          const Index k = block + (n * Vs::kLanes);
-          store(out + k, f(load<V>(as + k), load<V>(bs + k), load<V>(cs + k)));
-        }
-      }
+      JSCSP_INDEPENDENT
+      for (Index k = 0; k < padded; ++k) out[k] = f(as[k], bs[k], cs[k]);
     };
-    const auto each_sample = [&](const auto& f) JSCSP_INLINE {
-      for (Index k = 0; k < count; ++k) out[k] = f(as[k]);
-    };
-#define JSCSP_EACH(value)                                                    \
-  each([&]([[maybe_unused]] V a, [[maybe_unused]] V b, [[maybe_unused]] V c) \
-           JSCSP_INLINE { return value; })
+#define JSCSP_EACH(value)                                                   \
+  each([]([[maybe_unused]] T a, [[maybe_unused]] T b, [[maybe_unused]] T c) \
+           JSCSP_INLINE -> T { return value; })
     switch (i.op) {
       case kAdd: return JSCSP_EACH(a + b);
       case kSubtract: return JSCSP_EACH(a - b);
@@ -164,16 +154,16 @@ class Machine {
       case kMultiplyAdd: return JSCSP_EACH((a * b) + c);
       case kMultiplySubtract: return JSCSP_EACH((a * b) - c);
       case kMultiplyMultiply: return JSCSP_EACH(a * b * c);
-      case kMax: return JSCSP_EACH(a == a ? (a > b ? a : b) : a);  // NOLINT: a NaN wins
-      case kLess: return JSCSP_EACH(a < b ? one : zero);
-      case kLessOrEqual: return JSCSP_EACH(a <= b ? one : zero);
-      case kEqual: return JSCSP_EACH(a == b ? one : zero);
-      case kSelect: return JSCSP_EACH(a == zero ? b : c);
+      case kMax: return JSCSP_EACH(std::isnan(b) ? b : std::max(a, b));  // a NaN wins
+      case kLess: return JSCSP_EACH(a < b ? T{1} : T{0});
+      case kLessOrEqual: return JSCSP_EACH(a <= b ? T{1} : T{0});
+      case kEqual: return JSCSP_EACH(a == b ? T{1} : T{0});
+      case kSelect: return JSCSP_EACH(a == 0 ? b : c);
       case kNegate: return JSCSP_EACH(-a);
-      case kAbs: return each_sample([](T a) JSCSP_INLINE { return std::abs(a); });
-      case kSqrt: return each_sample([](T a) JSCSP_INLINE { return std::sqrt(a); });
-      case kExp: return each_sample([](T a) JSCSP_INLINE { return std::exp(a); });
-      default: return each_sample([](T a) JSCSP_INLINE { return std::log(a); });
+      case kAbs: return JSCSP_EACH(std::abs(a));
+      case kSqrt: return JSCSP_EACH(std::sqrt(a));
+      case kExp: return JSCSP_EACH(std::exp(a));
+      default: return JSCSP_EACH(std::log(a));
     }
 #undef JSCSP_EACH
   }
