@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jscsp._engines import fence
 from jscsp._features.algebra import Vector, dot, safe_divide
 from jscsp._filtering.grid import Grid
 
@@ -79,7 +80,7 @@ def mark_centres(near: jax.Array, axis: jax.Array, miss: jax.Array, grid: Grid) 
 def _without_corners(marked: jax.Array, distance: jax.Array) -> jax.Array:
     """Drop the inner corners of a staircase, the farthest first: diagonal steps connect it."""
 
-    def thin(_: int, marked: jax.Array) -> jax.Array:
+    def corners_of(marked: jax.Array) -> jax.Array:
         def at(rows: int, columns: int) -> jax.Array:
             return _neighbour(marked, {-2: rows, -1: columns})
 
@@ -87,7 +88,10 @@ def _without_corners(marked: jax.Array, distance: jax.Array) -> jax.Array:
             at(r, 0) & at(0, c) & ~at(-r, 0) & ~at(0, -c) & ~at(-r, -c)
             for r, c in itertools.product((-1, 1), repeat=2)
         )
-        spare = jnp.where(marked & functools.reduce(jnp.logical_or, corners), distance, -1)
+        return jnp.where(marked & functools.reduce(jnp.logical_or, corners), distance, -1)
+
+    def thin(_: int, marked: jax.Array) -> jax.Array:
+        spare = fence(corners_of, marked)
         dropped = spare >= 0
         for axis in (-2, -1):
             dropped &= spare > _neighbour(spare, {axis: -1}, fill=-1)

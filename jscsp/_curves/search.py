@@ -16,7 +16,7 @@ from jscsp._features.geometry import laplacian
 from jscsp._filtering.jet import Jet
 from jscsp._filtering.plan import Plan
 from jscsp._filtering.sweep import Level, fold_levels
-from jscsp._selection.peaks import Peak, Sample, hermite_peak, slope_falls
+from jscsp._selection.peaks import Peak, Sample, hermite_bound, hermite_peak, slope_falls
 
 # Samples on both sides of a curve must know of it, so that the nearer can be chosen.
 _STEPS_AWAY = 1.5
@@ -95,7 +95,8 @@ def _watch(tracker: Tracker, level: Level, found: _Found, memory: Any, _: Any) -
     _, jet, rate = _as_bright(level, tracker.polarity)
     strength, slope = jax.jvp(tracker.structure.strength, (jet,), (rate,))
     below, here = _samples(level, *memory, strength, slope)
-    wanted = slope_falls(below, here) | _peaks_beyond(tracker, level, here)
+    wanted = slope_falls(below, here) & (hermite_bound(below, here) > 0)
+    wanted |= _peaks_beyond(tracker, level, here) & (strength > 0)
     ceiling = jnp.maximum(found.ceiling, lax.stop_gradient(strength))
     return found._replace(ceiling=ceiling), (strength, slope), wanted, [*memory, strength, slope]
 

@@ -20,8 +20,6 @@ from jscsp._checks import namespace
 Vector: TypeAlias = Sequence[jax.Array]
 Matrix: TypeAlias = Sequence[Vector]
 
-_NEWTON_STEPS = 4
-
 
 def total(terms: Iterable[jax.Array]) -> jax.Array:
     """The sum of the terms."""
@@ -63,7 +61,7 @@ def safe_sqrt(x: Any) -> Any:
 
 def norm(vector: Vector) -> jax.Array:
     """The Euclidean length, without overflow or underflow in the squares."""
-    largest = lax.stop_gradient(functools.reduce(jnp.maximum, map(jnp.abs, vector)))
+    largest = _largest(vector)
     inverse = 1 / jnp.where(largest == 0, 1, largest)
     return largest * safe_sqrt(total((x * inverse) ** 2 for x in vector))
 
@@ -135,36 +133,44 @@ def _eigenvalues_3d(matrix: Matrix) -> list[jax.Array]:
 
     The usual arccos formula loses half its digits, and its gradient, where two are equal.
     """
-    mean = total(matrix[i][i] for i in range(3)) / 3
+    mean = total(matrix[i][i] for i in range(3)) * (1 / 3)
     traceless = _shifted(matrix, -mean)
-    size = _frobenius(traceless) / math.sqrt(6)
-    shape = [[safe_divide(entry, size) for entry in row] for row in traceless]
+    largest = _largest([entry for i, row in enumerate(traceless) for entry in row[i:]])
+    scaled = _times(traceless, 1 / jnp.where(largest == 0, 1, largest))
+    size = safe_sqrt(_squares(scaled) * (1 / 6))
+    shape = _times(scaled, safe_divide(jnp.ones_like(size), size))
     # Its eigenvalues solve μ³ - 3μ = det, and the lone one has a size from √3 to 2.
     det = determinant(shape)
-    lone = jnp.where(det < 0, -1, 1).astype(det.dtype) * math.sqrt(3) + det * (1 - math.sqrt(0.75))
-    for _ in range(_NEWTON_STEPS):
-        lone = (2 * lone**3 + det) / (3 * lone**2 - 3)
+    rough = lax.stop_gradient(det)
+    lone = jnp.where(det < 0, -1, 1).astype(det.dtype) * math.sqrt(3) + rough * (1 - 0.75**0.5)
+    # From the root itself, two of Newton's steps give the first three derivatives.
+    for target in (rough, rough, det, det):
+        lone = (2 * lone**3 + target) / (3 * lone**2 - 3)
     weight = lone / (2 * lone**2 - 2)
-    square = [[dot(row, column) for column in shape] for row in shape]
+    own, shift = 1 - weight * lone, lone / 2 - weight * (lone**2 - 3)
     rest = [
-        [shape[i][j] - weight * (square[i][j] + lone * shape[i][j]) for j in range(3)]
-        for i in range(3)
+        [own * x - weight * dot(row, other) for x, other in zip(row, shape, strict=True)]
+        for row in shape
     ]
-    split = _frobenius(_shifted(rest, lone / 2 - weight * (lone**2 - 3))) / math.sqrt(2)
+    split = safe_sqrt(_squares(_shifted(rest, shift)) / 2)
     low, high = -lone / 2 - split, -lone / 2 + split
     ordered = zip((lone, low, high), (low, high, lone), strict=True)
-    return [mean + size * jnp.where(det < 0, a, b) for a, b in ordered]
+    return [mean + largest * (size * jnp.where(det < 0, a, b)) for a, b in ordered]
 
 
 def _shifted(matrix: Matrix, shift: jax.Array) -> list[list[jax.Array]]:
     return [[x + shift if i == j else x for j, x in enumerate(row)] for i, row in enumerate(matrix)]
 
 
-def _frobenius(matrix: Matrix) -> jax.Array:
-    return norm(
-        [
-            x * math.sqrt(2) if j < i else x
-            for i, row in enumerate(matrix)
-            for j, x in enumerate(row[: i + 1])
-        ]
-    )
+def _times(matrix: Matrix, factor: jax.Array) -> list[list[jax.Array]]:
+    return [[x * factor for x in row] for row in matrix]
+
+
+def _squares(matrix: Matrix) -> jax.Array:
+    """The sum of the squares of a symmetric matrix' entries."""
+    beside = total(x**2 for i, row in enumerate(matrix) for x in row[:i])
+    return total(row[i] ** 2 for i, row in enumerate(matrix)) + 2 * beside
+
+
+def _largest(vector: Vector) -> jax.Array:
+    return functools.reduce(jnp.maximum, map(jnp.abs, lax.stop_gradient(list(vector))))

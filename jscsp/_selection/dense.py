@@ -66,7 +66,8 @@ def _watch(search: Search, level: Level, best: _Best, memory: Any, _: Any) -> An
     wanted, notes = jnp.zeros_like(strengths[0], bool), []
     for strength, slope, (last, other) in zip(strengths, slopes, memory, strict=True):
         notes += [last, other, slope]
-        wanted |= refiner.brackets(*_samples(level, refiner.span, strength, last, other, slope))
+        samples = _samples(level, refiner.span, strength, last, other, slope)
+        wanted |= refiner.brackets(*samples) & (refiner.bound(*samples) > jnp.abs(best.response))
         best = best._replace(response=jnp.where(jnp.isfinite(strength), best.response, np.nan))
     others = slopes if refiner.span == 2 else [last for last, _ in memory]
     wanted &= level.parameters[0] >= refiner.span - 1

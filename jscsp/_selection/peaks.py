@@ -1,7 +1,8 @@
 """Locating a maximum between the levels of a grid of scales. All curves are in log σ."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +53,12 @@ def hermite_peak(below: Sample, above: Sample) -> Peak:
     return Peak(below.sigma * xp.exp(t * width), xp.where(found, strength, 0))
 
 
+def hermite_bound(below: Sample, above: Sample) -> jax.Array:
+    """A strength that `hermite_peak` does not pass: a slope weighs at most 4/27 in the cubic."""
+    lift = 0.15 * jnp.log(above.sigma / below.sigma) * (below.slope - above.slope)
+    return jnp.maximum(below.strength, above.strength) + lift
+
+
 def grid_peak(below: Sample, here: Sample, above: Sample) -> Peak:
     """The middle level itself, if it is the highest."""
     found = is_highest(below, here, above)
@@ -74,11 +81,12 @@ class Refiner(NamedTuple):
 
     span: int
     brackets: Callable[..., jax.Array]
+    bound: Callable[..., Any]  # on the peak's strength, and cheaper
     peak: Callable[..., Peak]
 
 
 REFINERS: dict[str | None, Refiner] = {
-    "gradient": Refiner(2, slope_falls, hermite_peak),
-    "parabolic": Refiner(3, is_highest, parabolic_peak),
-    None: Refiner(3, is_highest, grid_peak),
+    "gradient": Refiner(2, slope_falls, hermite_bound, hermite_peak),
+    "parabolic": Refiner(3, is_highest, lambda *_: math.inf, parabolic_peak),
+    None: Refiner(3, is_highest, lambda _, here, __: here.strength, grid_peak),
 }

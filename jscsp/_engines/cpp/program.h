@@ -2,8 +2,7 @@
 // instruction works on a chunk of samples, and truth values are 0 and 1.
 #pragma once
 
-#include <cmath>
-
+#include "elementary.h"
 #include "fields.h"
 
 namespace jscsp {
@@ -93,7 +92,7 @@ class Machine {
         data_(storage_.hold(program.registers * kChunk)) {}
 
   void start_level(const Parameters<T>& parameters, Index level, Index count = kChunk) {
-    execute(0, program_.setup, count, [&](const Instruction& i, T* target) {
+    execute(0, program_.setup, count, [&](const Instruction& i, T* target) JSCSP_INLINE {
       const T value = i.op == kNumber ? static_cast<T>(program_.constants[i.a])
                                       : parameters[(i.a * levels_) + level];
       std::fill_n(target, count, value);
@@ -103,7 +102,7 @@ class Machine {
   // `slot(op, number, values)` loads or stores a slot at these places.
   template <class W, class Places, class Slot>
   void run(const Fields<T, W>& fields, Places places, Index count, const Slot& slot) {
-    execute(program_.setup, length(program_.code), count, [&](const Instruction& i, T* values) {
+    execute(program_.setup, length(program_.code), count, [&](const Instruction& i, T* values) JSCSP_INLINE {
       if (i.op == kRead) fields.read(i.a, places, count, values);
       if (i.op == kLoad || i.op == kStore) slot(i.op, i.a, values);
     });
@@ -112,23 +111,16 @@ class Machine {
  private:
   template <class Transfer>
   void execute(Index begin, Index end, Index count, const Transfer& transfer) {
-    const Instruction* code = program_.code.data();
-    while (begin < end) {
-      if (code[begin].op < kAdd) {
-        transfer(code[begin], data_ + (code[begin].target * kChunk));
-        ++begin;
-      } else {
-        begin = calculate(begin, end, count);
-      }
-    }
-  }
-
-  // Runs up to the next transfer, and returns its position.
-  Index calculate(Index at, Index end, Index count) {
     vectorised(bytes_, [&](auto) JSCSP_INLINE {
-      for (; at < end && program_.code[at].op >= kAdd; ++at) step(program_.code[at], count);
+      for (Index at = begin; at < end; ++at) {
+        const Instruction& i = program_.code[at];
+        if (i.op < kAdd) {
+          transfer(i, data_ + (i.target * kChunk));
+        } else {
+          step(i, count);
+        }
+      }
     });
-    return at;
   }
 
   // Plain loops: GCC takes comparisons of vector types apart before it knows the instruction set.
@@ -162,8 +154,8 @@ class Machine {
       case kNegate: return JSCSP_EACH(-a);
       case kAbs: return JSCSP_EACH(std::abs(a));
       case kSqrt: return JSCSP_EACH(std::sqrt(a));
-      case kExp: return JSCSP_EACH(std::exp(a));
-      default: return JSCSP_EACH(std::log(a));
+      case kExp: return JSCSP_EACH(exp_of(a));
+      default: return JSCSP_EACH(log_of(a));
     }
 #undef JSCSP_EACH
   }

@@ -19,6 +19,13 @@ struct SweepData {
   bool every_level = false;  // the results are stacked over the levels, not taken after the last
 };
 
+constexpr Index kMarksInWord = 32;
+constexpr auto kBits = [] {
+  std::array<std::uint32_t, kMarksInWord> bits{};
+  for (std::uint32_t k = 0; k < kMarksInWord; ++k) bits[k] = 1U << k;
+  return bits;
+}();
+
 template <class T, class W>
 class Sweep final : public Job {
  public:
@@ -73,13 +80,14 @@ class Sweep final : public Job {
 
     void sweep(Index item, const Box& tile) {
       fields_.frame(tile);
-      const Index size = times(fields_.size(), data_.slots);
-      slots_ = storage_.hold(size);
+      pitch_ = (parts(fields_.end() - fields_.begin(), kChunk) * kChunk) + kLine;
+      const Index size = times(pitch_, data_.slots);
+      slots_ = storage_.hold(size + kChunk);
       if (!data_.every_level) std::fill_n(slots_, size, T{0});
       const Index results = length(data_.results);
       for (Index k = 0; k < length(data_.maps); ++k) {
         rows(item, tile, [&](Index sample, Index place, Index count) {
-          std::copy_n(data_.maps[k].data + sample, count, slot(results + k) + place);
+          std::copy_n(data_.maps[k].data + sample, count, slot(results + k, place));
         });
       }
       for (Index level = 0; level < levels_; ++level) {
@@ -88,17 +96,23 @@ class Sweep final : public Job {
         const Index stacked = item + (data_.every_level ? level * grid_.batch : 0);
         rows(stacked, tile, [&](Index sample, Index place, Index count) {
           for (Index k = 0; k < results; ++k) {
-            std::copy_n(slot(k) + place, count, data_.results[k].data + sample);
+            std::copy_n(slot(k, place), count, data_.results[k].data + sample);
           }
         });
       }
     }
 
    private:
+    using Run = typename Fields<T, W>::Run;
+    static constexpr Index kLine = kWidestVector / sizeof(T);
     static constexpr Index kQueue = 2 * kChunk;
+    // From so many wanted samples on, a whole chunk is quicker than picking them out.
+    static constexpr Index kCrowded = kChunk / 3;
     static constexpr std::array<T, kChunk> kNoNotes{};
 
-    T* slot(Index number) { return slots_ + (number * fields_.size()); }
+    T* slot(Index number, Index place) {
+      return slots_ + (number * pitch_) + (place - fields_.begin());
+    }
 
     template <class Visit>
     void rows(Index item, const Box& tile, const Visit& visit) const {
@@ -116,51 +130,97 @@ class Sweep final : public Job {
       record_.start_level(data_.parameters, level);
       for (Index at = fields_.begin(); at < fields_.end(); at += kChunk) {
         const Index count = std::min(kChunk, fields_.end() - at);
-        const typename Fields<T, W>::Run run{at};
-        watch_.run(fields_, run, count, [&](Index op, Index number, T* values) {
+        watch_.run(fields_, Run{at}, count, [&](Index op, Index number, T* values) JSCSP_INLINE {
           if (number >= data_.slots) {
             notes_[number - data_.slots] = values;  // stores come last, so the register lasts
           } else if (op == kLoad) {
-            std::copy_n(slot(number) + at, count, values);
+            fetch(slot(number, at), values);
           } else {
-            std::copy_n(values, count, slot(number) + at);
+            copy_chunk(values, slot(number, at));
           }
         });
-        if (data_.notes > 0) enqueue(at, count);
-        if (waiting_ >= kChunk) record(kChunk);
+        if (data_.notes == 0) continue;
+        if (mark_wanted(count) >= kCrowded) {
+          record_chunk(at, count);
+        } else {
+          enqueue(at);
+        }
+        if (waiting_ >= kChunk) record_waiting(kChunk);
       }
-      if (waiting_ > 0) record(waiting_);
+      if (waiting_ > 0) record_waiting(waiting_);
     }
 
-    void enqueue(Index at, Index count) {
+    JSCSP_INLINE static void copy_chunk(const T* from, T* to) {
+      JSCSP_INDEPENDENT
+      for (Index k = 0; k < kChunk; ++k) to[k] = from[k];
+    }
+
+    // The slots of a tile do not fit the nearest caches, so the next chunk is sent for.
+    JSCSP_INLINE static void fetch(const T* from, T* to) {
+      for (Index k = 0; k < kChunk; k += kLine) __builtin_prefetch(from + kChunk + k);
+      copy_chunk(from, to);
+    }
+
+    // Sets a bit for each sample of the chunk that is wanted, and counts them.
+    Index mark_wanted(Index count) {
+      Index total = 0;
+      vectorised(grid_.vector_bytes, [&, wanted = notes_[0]](auto) JSCSP_INLINE {
+        for (Index word = 0; word < length(marks_); ++word) {
+          const Index first = word * kMarksInWord;
+          std::uint32_t marks = 0;
+          for (Index k = 0; k < kMarksInWord; ++k) marks |= wanted[first + k] != 0 ? kBits[k] : 0;
+          if (count < first + kMarksInWord) marks &= kBits[std::max<Index>(count - first, 0)] - 1;
+          marks_[word] = marks;
+          total += __builtin_popcount(marks);
+        }
+      });
+      return total;
+    }
+
+    void record_chunk(Index at, Index count) {
       const T* wanted = notes_[0];
+      record_.run(fields_, Run{at}, count, [&](Index op, Index number, T* values) JSCSP_INLINE {
+        if (number >= data_.slots) return copy_chunk(notes_[number - data_.slots], values);
+        T* kept = slot(number, at);
+        if (op == kLoad) return fetch(kept, values);
+        JSCSP_INDEPENDENT
+        for (Index k = 0; k < kChunk; ++k) {
+          const T fresh = values[k];
+          const T old = kept[k];
+          kept[k] = wanted[k] != 0 ? fresh : old;
+        }
+      });
+    }
+
+    void enqueue(Index at) {
       Index end = waiting_;
-      for (Index k = 0; k < count; ++k) {
-        places_[end] = at + k;
-        end += wanted[k] != 0 ? 1 : 0;
+      for (Index word = 0; word < length(marks_); ++word) {
+        for (std::uint32_t marks = marks_[word]; marks != 0; marks &= marks - 1) {
+          places_[end++] = at + (word * kMarksInWord) + __builtin_ctz(marks);
+        }
       }
       for (Index note = 1; note < data_.notes; ++note) {
-        for (Index k = waiting_; k < end; ++k) {
-          waiting_notes_[(note * kQueue) + k] = notes_[note][places_[k] - at];
-        }
+        const T* from = notes_[note];
+        T* to = &waiting_notes_[note * kQueue];
+        for (Index k = waiting_; k < end; ++k) to[k] = from[places_[k] - at];
       }
       waiting_ = end;
     }
 
     // Takes the last of the samples that wait.
-    void record(Index count) {
+    void record_waiting(Index count) {
       waiting_ -= count;
       const Index* places = &places_[waiting_];
-      record_.run(fields_, places, count, [&](Index op, Index number, T* values) {
+      const Index begin = fields_.begin();
+      record_.run(fields_, places, count, [&](Index op, Index number, T* values) JSCSP_INLINE {
         if (number >= data_.slots) {
-          std::copy_n(&waiting_notes_[((number - data_.slots) * kQueue) + waiting_], count, values);
-          return;
+          return copy_chunk(&waiting_notes_[((number - data_.slots) * kQueue) + waiting_], values);
         }
-        T* kept = slot(number);
+        T* kept = slot(number, begin);
         if (op == kLoad) {
-          for (Index k = 0; k < count; ++k) values[k] = kept[places[k]];
+          for (Index k = 0; k < count; ++k) values[k] = kept[places[k] - begin];
         } else {
-          for (Index k = 0; k < count; ++k) kept[places[k]] = values[k];
+          for (Index k = 0; k < count; ++k) kept[places[k] - begin] = values[k];
         }
       });
     }
@@ -172,7 +232,9 @@ class Sweep final : public Job {
     Machine<T> watch_, record_;
     Scratch<T> storage_;
     T* slots_ = nullptr;
+    Index pitch_ = 0;
     std::vector<const T*> notes_;
+    std::array<std::uint32_t, kChunk / kMarksInWord> marks_{};
     std::vector<T> waiting_notes_;
     std::array<Index, kQueue> places_{};
     Index waiting_ = 0;
