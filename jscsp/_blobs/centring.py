@@ -4,6 +4,8 @@ A parabola through three samples draws such a blob towards the middle of its pix
 through seven does not, once what the samples cannot resolve has been smoothed away.
 """
 
+import itertools
+import operator
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,16 @@ _NEWTON_STEPS = 3
 
 # Row k holds the weights of seven samples in the coefficient of t^k.
 _COEFFICIENTS = np.linalg.inv(np.vander(np.arange(1.0 - REACH, REACH), increasing=True))
-_SECOND_DIFFERENCE = np.diff(np.eye(2 * REACH + 1), 2, axis=0)
+_DERIVATIVE = np.diag(np.arange(1.0, 2 * REACH - 1), 1)
+# Nine samples as seven: as they are, and their second differences, which smooth.
+_PARTS = np.eye(2 * REACH + 1)[1:-1], np.diff(np.eye(2 * REACH + 1), 2, axis=0)
+# A row for each derivative and sample, and a column for each part and power of t.
+_TABLE = np.block(
+    [
+        [(np.linalg.matrix_power(_DERIVATIVE, order) @ _COEFFICIENTS @ part).T for part in _PARTS]
+        for order in range(3)
+    ]
+)
 
 
 def centre(window: Any, offset: Any, widths: Any) -> Any:
@@ -50,19 +61,13 @@ def centre(window: Any, offset: Any, widths: Any) -> Any:
     return xp.where(good[:, None], xp.stack(moved, axis=1), offset)
 
 
-def _weights(t: Any, smoothing: Any) -> list[Any]:
-    """Of nine samples, `(9, N)`, for the value and the first two derivatives at `t`."""
+def _weights(t: Any, smoothing: Any) -> Any:
+    """Of nine samples, for the value and the first two derivatives at `t`: `(3, 9, N)`."""
     xp = namespace(t, smoothing)
-    plain = np.pad(_COEFFICIENTS, [(0, 0), (1, 1)])
-    table = np.stack([plain, _COEFFICIENTS @ _SECOND_DIFFERENCE], axis=1)
-    weights = []
-    for order in range(3):
-        terms = np.polynomial.polynomial.polyder(table, order).astype(t.dtype)[..., None]
-        total = xp.asarray(terms[-1])
-        for term in terms[-2::-1]:
-            total = total * t[None, None] + term
-        weights.append(total[0] + smoothing[None] * total[1])
-    return weights
+    powers = xp.stack(list(itertools.accumulate([t] * (2 * REACH - 2), operator.mul, initial=xp.ones_like(t))))
+    terms = xp.concatenate([powers, powers * smoothing[None]])
+    exactly = {} if xp is np else {"precision": "highest"}
+    return xp.matmul(_TABLE.astype(t.dtype), terms, **exactly).reshape(3, 2 * REACH + 1, -1)
 
 
 def _line(window: Any, weights: list[Any], keep: int) -> Any:

@@ -7,17 +7,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jscsp._blobs import centring
 from jscsp._blobs.detector import Detector
 from jscsp._blobs.refinement import refine
 from jscsp._blobs.rows import first_rows
-from jscsp._blobs.search import responses_around, windows_around
+from jscsp._blobs.search import Windows, responses_around, windows_around
 from jscsp._checks import AnyArray, is_traced, namespace
 from jscsp._engines import Sites
 
 FEWEST_AT_ONCE = 4224  # at a power of two, the rows of the windows collide in the cache
+_NEARBY = np.array([[-1], [0], [1]], np.int32)
+
+_Read = Callable[[Any], Any]
 
 
 class Candidates(NamedTuple):
@@ -34,12 +38,15 @@ class Candidates(NamedTuple):
 def measure(source: AnyArray, sites: Sites, detector: Detector, origin: Any = 0) -> Candidates:
     """Refine the maxima at these sites, and take the strength off those that the rules drop."""
     read = functools.partial(windows_around, source, *detector.sloped, search=detector.search)
-    windows = read(sites) if is_traced((source, sites)) else _read_now(read, sites, at_once(source))
-    xp = namespace(*windows)
+    if is_traced((source, sites)):
+        own, read_beside = _read_three_levels(read, sites)
+    else:
+        own, read_beside = _read_level_by_level(read, sites, at_once(source))
+    xp = namespace(*own)
     widths = xp.asarray(detector.widths)
-    around = xp.clip(sites.level[None] + np.array([[-1], [0], [1]], np.int32), 0, len(widths) - 1)
+    sigmas = widths[xp.clip(sites.level[None] + _NEARBY, 0, len(widths) - 1)]
     with np.errstate(all="ignore"):
-        offset, sigma, strength, sign = refine(windows, widths[around], detector.degree)
+        offset, sigma, strength, sign = refine(own, read_beside, sigmas, detector.degree)
     position = _inside(_samples(source, sites, detector, origin) + offset, detector)
 
     kept = strength > 0
@@ -100,7 +107,30 @@ def radius_of(sigma: Any, ndim: int) -> Any:
     return sigma * math.sqrt(ndim)
 
 
-def _read_now(read: Callable[[Sites], Any], sites: Sites, rows: int) -> Any:
+def _read_three_levels(read: _Read, sites: Sites) -> tuple[Windows, _Read]:
+    """In one go, since the portable engine filters the whole signal for each."""
+    levels = jnp.where(sites.level[None] < 0, -1, sites.level[None] + _NEARBY)
+    windows = read(Sites(levels.ravel(), *(jnp.tile(column, 3) for column in sites[1:])))
+    below, own, above = map(Windows, *(jnp.split(y, 3, axis=-1) for y in windows))
+
+    def beside(rising: jax.Array) -> Windows:
+        everywhere = jnp.broadcast_to(rising, own.size.shape)
+        return jax.tree.map(functools.partial(jnp.where, everywhere), above, below)
+
+    return own, beside
+
+
+def _read_level_by_level(read: _Read, sites: Sites, rows: int) -> tuple[Windows, _Read]:
+    """Most maxima are noise on the finest level, and need no second one."""
+
+    def beside(rising: np.ndarray) -> Windows:
+        step = np.where(rising, 1, -1).astype(np.int32)
+        return _read_now(read, sites._replace(level=sites.level + step), rows)
+
+    return _read_now(read, sites, rows), beside
+
+
+def _read_now(read: _Read, sites: Sites, rows: int) -> Any:
     """Windows in NumPy, from a program for a fixed number of rows."""
     padded = first_rows(sites._replace(level=sites.level + 1), rows)
     windows = read(padded._replace(level=padded.level - 1))

@@ -51,8 +51,8 @@ def first_rows(columns: Any, rows: int) -> Any:
     """Exactly this many rows of each array, with zeros if it has too few."""
 
     def resized(column: Any) -> Any:
-        padding = [(0, max(rows - len(column), 0))] + [(0, 0)] * (column.ndim - 1)
-        return namespace(column).pad(column[:rows], padding)
+        xp, spare = namespace(column), (max(rows - len(column), 0), *column.shape[1:])
+        return xp.concatenate([column[:rows], xp.zeros(spare, column.dtype)])
 
     return jax.tree.map(resized, columns)
 

@@ -18,7 +18,7 @@ from jscsp._selection.estimate import Search
 
 
 class Windows(NamedTuple):
-    """Each of shape (3 levels, 3, …, 3, sites). The size of a response is `size * unit**degree`."""
+    """Each of shape (3, …, 3, sites). The size of a response is `size * unit**degree`."""
 
     size: Any
     slope: Any  # of `size`, in log σ
@@ -42,7 +42,7 @@ def sampled_maxima(
 def windows_around(
     signal: jax.Array, plan: Plan, levels: Levels, sites: Sites, search: Search
 ) -> Windows:
-    """The samples next to each site; zeros for a negative level."""
+    """The samples next to each site; zeros for one on no level."""
     function = of_level(Static(_with_slope, search), plan)
     return Windows(*read_windows(signal, levels, plan.bank, function, sites, 1))
 
@@ -53,9 +53,7 @@ def responses_around(
 ) -> jax.Array:
     """The signed responses on each site's own level, in a unit of its own."""
     function = of_level(Static(_response, search), plan)
-    response, *units = (
-        y[0] for y in read_windows(signal, levels, plan.bank, function, sites, reach, span=1)
-    )
+    response, *units = read_windows(signal, levels, plan.bank, function, sites, reach)
     for unit in lax.stop_gradient(units):
         common = jnp.broadcast_to(unit[(reach,) * signal.ndim], unit.shape)
         response *= safe_divide(unit, common) ** degree(search.feature, signal.ndim)

@@ -10,7 +10,7 @@ from jax import lax
 
 from jscsp._blobs.detector import Detector
 from jscsp._blobs.measure import Candidates, radius_of
-from jscsp._blobs.rows import Blobs, first_rows
+from jscsp._blobs.rows import Blobs, first_rows, rows_where
 from jscsp._checks import namespace
 from jscsp._engines import pack_balls
 
@@ -19,6 +19,8 @@ _FEWEST_ROWS = 8192
 
 def strongest(found: Candidates, detector: Detector, rows: int | None) -> tuple[Candidates, Any]:
     """The strongest survivors among concrete candidates, and how many there are."""
+    least = detector.threshold.floor(found.strength.max(initial=0))
+    found = rows_where(found, (found.strength > 0) & (found.strength >= least))
     room = _FEWEST_ROWS  # from so few choices that programs are shared
     while room < len(found.sigma):
         room *= 4

@@ -58,15 +58,13 @@ def read_windows(
     function: Callable[[Raw], Arrays],
     sites: Sites,
     reach: int,
-    span: int = 3,
 ) -> Arrays:
-    """Each of the function's results around each site: `(span, 2 reach + 1, ..., sites)`.
+    """Each of the function's results around each site: `(2 reach + 1, ..., sites)`.
 
-    `span` is 1 or 3 levels. An end of the levels stands in for what lies past it, and a
-    negative level gives zeros.
+    A site on none of the levels gets zeros.
     """
     code = program.translate_map(function, bank, 0, x.dtype)
-    return _Windows(bank, function, code, reach, span).run(x, *levels, levels.sigma[:0], *sites[:2])
+    return _Windows(bank, function, code, reach).run(x, *levels, levels.sigma[:0], *sites[:2])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,15 +127,14 @@ def _is_maximum(
 @dataclasses.dataclass(frozen=True)
 class _Windows(Pointwise):
     reach: int
-    span: int
 
     def shapes(self, x: Any, *others: Any) -> Shapes:
         assert self.code is not None
         window = (2 * self.reach + 1,) * x.ndim
-        return [((self.span, *window, *others[-1].shape), x.dtype)] * self.code.outputs
+        return [((*window, *others[-1].shape), x.dtype)] * self.code.outputs
 
     def native(self, *operands: jax.Array) -> Arrays:
-        shapes, options = self.shapes(*operands), {"reach": self.reach, "levels": self.span}
+        shapes, options = self.shapes(*operands), {"reach": self.reach}
         return calls.sweep("windows", shapes, operands, self.bank, self.code, options)
 
     def portable(self, x: jax.Array, sigma: jax.Array, _: Any, none: Any, *sites: Any) -> Arrays:
@@ -147,22 +144,18 @@ class _Windows(Pointwise):
         index = tuple(
             s + jnp.expand_dims(c, range(x.ndim)) for s, c in zip(steps, corner, strict=True)
         )
-        nearby = np.arange(self.span, dtype=_INDEX)[:, None] - self.span // 2
-        around = jnp.clip(level[None] + nearby, 0, sigma.shape[1] - 1)
-        around = jnp.expand_dims(jnp.where(level[None] < 0, -1, around), range(1, x.ndim + 1))
+        level = jnp.expand_dims(level, range(x.ndim))
 
         def read(scale: jax.Array) -> Arrays:
             raw = read_level(x, scale, none[:, 0], self.bank, self.reach)
-            values, rates = jax.tree.map(lambda y: y[index][None], raw[:2])
+            values, rates = jax.tree.map(lambda y: y[index], raw[:2])
             return list(isolated(self.function, raw._replace(values=values, rates=rates)))
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def collect(windows: Arrays, number: jax.Array) -> tuple[Arrays, None]:
-            choose = functools.partial(jnp.where, around == number)
+            choose = functools.partial(jnp.where, level == number)
             return jax.tree.map(choose, read(sigma[:, number]), windows), None
 
-        start = [
-            jnp.zeros((self.span, *y.shape[1:]), y.dtype) for y in jax.eval_shape(read, sigma[:, 0])
-        ]
+        start = [jnp.zeros(y.shape, y.dtype) for y in jax.eval_shape(read, sigma[:, 0])]
         numbers = np.arange(sigma.shape[1], dtype=_INDEX)
         return lax.scan(collect, varying_alike(start, x), numbers)[0]

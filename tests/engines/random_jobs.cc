@@ -9,6 +9,7 @@
 #include "maxima.h"
 #include "packing.h"
 #include "sweep.h"
+#include "windows.h"
 
 namespace jscsp {
 namespace {
@@ -85,8 +86,8 @@ class Case {
     std::vector<T> strength(level.size());
     run(Maxima<T, W>(made, data, 0, {all(level), all(sample), all(strength), all(count)}));
     if (!level.empty()) level[0] = sample[0] = static_cast<std::int32_t>(random_());
-    std::vector<T> windows(3 * product(Indices(grid_.rank(), 3)) * level.size());
-    run(Windows<T, W>(made, data, 1, 3, read_only(level), read_only(sample), {all(windows)}));
+    std::vector<T> windows(product(Indices(grid_.rank(), 3)) * level.size());
+    run(Windows<T, W>(made, data, 1, read_only(level), read_only(sample), {all(windows)}));
   }
 
   void packing() {

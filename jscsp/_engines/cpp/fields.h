@@ -17,9 +17,9 @@ class Fields {
   explicit Fields(const Recipe<T, W>& recipe) : recipe_(recipe), separable_(recipe.grid) {}
 
   void frame(const Box& box) {
-    const bool same_shape = box.size == shape_;
-    frame_ = box.grown(recipe_.halo);
-    if (same_shape) return;
+    frame_ = box;  // into memory that it already has
+    frame_.grow(recipe_.halo);
+    if (box.size == shape_) return;
     shape_ = box.size;
     strides_ = strides_of(frame_.size, recipe_.grid.channels);
     size_ = times(strides_[0], frame_.size[0]);

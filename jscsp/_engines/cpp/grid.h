@@ -49,12 +49,16 @@ struct Grid {
 struct Box {
   Indices start, size;
 
+  void grow(const Indices& margins) {
+    for (Index axis = 0; axis < length(size); ++axis) {
+      start[axis] -= margins[axis];
+      size[axis] += 2 * margins[axis];
+    }
+  }
+
   [[nodiscard]] Box grown(const Indices& margins) const {
     Box box = *this;
-    for (Index axis = 0; axis < length(size); ++axis) {
-      box.start[axis] -= margins[axis];
-      box.size[axis] += 2 * margins[axis];
-    }
+    box.grow(margins);
     return box;
   }
 };

@@ -6,6 +6,7 @@
 #include "maxima.h"
 #include "packing.h"
 #include "sweep.h"
+#include "windows.h"
 #include "xla/ffi/api/ffi.h"
 
 #ifdef __linux__
@@ -160,7 +161,7 @@ std::shared_ptr<Job> make_job(Call& call, std::string_view name) {
   const auto level = call.operand<std::int32_t>();
   const auto sample = call.operand<std::int32_t>();
   return std::make_shared<Windows<T, W>>(std::move(recipe), std::move(program),
-                                         call.number("reach"), call.number("levels"), level, sample,
+                                         call.number("reach"), level, sample,
                                          call.results<T>());
 }
 
@@ -217,6 +218,6 @@ JSCSP_EXPORT XLA_FFI_Error* jscsp_handler(XLA_FFI_CallFrame* frame) { return kHa
 JSCSP_EXPORT int jscsp_widest_vector() { return widest_vector(); }
 JSCSP_EXPORT const char* jscsp_jaxlib_version() { return JSCSP_JAXLIB_VERSION; }
 // Changes whenever Python and C++ must change together; library.py holds the same number.
-JSCSP_EXPORT int jscsp_interface() { return 3; }
+JSCSP_EXPORT int jscsp_interface() { return 4; }
 
 }  // namespace jscsp

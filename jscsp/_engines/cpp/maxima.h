@@ -1,4 +1,4 @@
-// The maxima of a pointwise program over space and levels, and its values around given sites.
+// The maxima of a pointwise program over space and levels.
 #pragma once
 
 #include <limits>
@@ -8,20 +8,6 @@
 #include "program.h"
 
 namespace jscsp {
-
-template <class T>
-struct ProgramData {
-  Indices code;
-  std::vector<double> constants;
-  Parameters<T> parameters;
-
-  template <class W>
-  [[nodiscard]] Program checked(const Recipe<T, W>& recipe, Index outputs) const {
-    require(recipe.grid.batch == 1 && recipe.grid.channels == 1, "sites belong to one signal");
-    require(recipe.grid.rank() <= 12, "a neighbourhood has too many axes");
-    return {code, constants, parameters.count(recipe.levels), recipe.readings(), outputs};
-  }
-};
 
 // Strongest first. Rows past `count` hold zeros, and `count` may exceed the rows.
 template <class T>
@@ -198,96 +184,6 @@ class Maxima final : public Job {
   std::vector<Indices> steps_;
   std::mutex mutex_;
   std::vector<Site> found_;
-};
-
-// Each result has the shape (levels, a window of 2 × reach + 1 along each axis, sites). An end
-// of the levels stands in for what lies past it. A site with a negative level gets zeros.
-template <class T, class W>
-class Windows final : public Job {
- public:
-  Windows(Recipe<T, W> recipe, ProgramData<T> data, Index reach, Index levels,
-          View<const std::int32_t> level, View<const std::int32_t> sample,
-          std::vector<View<T>> results)
-      : recipe_(std::move(recipe)),
-        data_(std::move(data)),
-        program_(data_.checked(recipe_, length(results))),
-        reach_(recipe_.grid.rank(), reach),
-        levels_(levels),
-        level_(level),
-        sample_(sample),
-        results_(std::move(results)) {
-    require(below(reach, kChunk), "a window is too wide");
-    require(levels == 1 || levels == 3, "a window has one level or three");
-    require(level.size == sample.size, "each site needs a level and a sample");
-    size_ = product(Indices(reach_.size(), (2 * reach) + 1));
-    for (const View<T>& result : results_) {
-      require(result.size == times(levels_ * size_, level.size), "a result has the wrong size");
-    }
-  }
-
-  [[nodiscard]] Index tasks() const override { return parts(level_.size, kSitesInTask); }
-
-  void work() override {
-    Fields<T, W> fields(recipe_);
-    Machine<T> machine(program_, recipe_);
-    Indices places;
-    for (Index task = 0; take(task);) {
-      const Index first = task * kSitesInTask;
-      const Index end = std::min(first + kSitesInTask, level_.size);
-      for (const View<T>& result : results_) {
-        for (Index row = 0; row < levels_ * size_; ++row) {
-          std::fill_n(result.data + (row * level_.size) + first, end - first, T{0});
-        }
-      }
-      for (Index site = first; site < end; ++site) {
-        if (level_.data[site] < 0) continue;
-        const Box box = window(sample_.data[site]);
-        fields.frame(box);
-        if (places.empty()) {
-          for_each_position(box, length(reach_),
-                            [&](const Indices& at) { places.push_back(fields.place(at)); });
-        }
-        for (Index scale = 0; scale < levels_; ++scale)
-          measure(fields, machine, places, site, scale);
-      }
-    }
-  }
-
- private:
-  static constexpr Index kSitesInTask = 32;
-
-  [[nodiscard]] Box window(Index sample) const {
-    Box box{reach_, Indices(reach_.size(), 1)};
-    for (Index axis = length(reach_) - 1; axis >= 0; --axis) {
-      box.start[axis] = sample % recipe_.grid.lengths[axis];
-      sample /= recipe_.grid.lengths[axis];
-    }
-    return box.grown(reach_);
-  }
-
-  void measure(Fields<T, W>& fields, Machine<T>& machine, const Indices& places, Index site,
-               Index scale) {
-    const Index level =
-        std::clamp<Index>(level_.data[site] + scale - (levels_ / 2), 0, recipe_.levels - 1);
-    fields.compute(0, level);
-    machine.start_level(data_.parameters, level, std::min(kChunk, size_));
-    for (Index at = 0; at < size_; at += kChunk) {
-      const Index count = std::min(kChunk, size_ - at);
-      machine.run(fields, &places[at], count, [&](Index, Index number, const T* values) {
-        T* column = results_[number].data + (((scale * size_) + at) * level_.size) + site;
-        for (Index k = 0; k < count; ++k) column[k * level_.size] = values[k];
-      });
-    }
-  }
-
-  Recipe<T, W> recipe_;
-  ProgramData<T> data_;
-  Program program_;
-  Indices reach_;
-  Index levels_;
-  View<const std::int32_t> level_, sample_;
-  std::vector<View<T>> results_;
-  Index size_;
 };
 
 }  // namespace jscsp

@@ -81,6 +81,21 @@ struct Parameters {
   }
 };
 
+// A program for sites, whose slots are its outputs.
+template <class T>
+struct ProgramData {
+  Indices code;
+  std::vector<double> constants;
+  Parameters<T> parameters;
+
+  template <class W>
+  [[nodiscard]] Program checked(const Recipe<T, W>& recipe, Index outputs) const {
+    require(recipe.grid.batch == 1 && recipe.grid.channels == 1, "sites belong to one signal");
+    require(recipe.grid.rank() <= 12, "a neighbourhood has too many axes");
+    return {code, constants, parameters.count(recipe.levels), recipe.readings(), outputs};
+  }
+};
+
 template <class T>
 class Machine {
  public:

@@ -19,6 +19,7 @@ class Separable {
   // `kernels` has one for each axis. `out` is the box's first sample in an array of `out_strides`.
   void run(const T* x, const Kernel<W>* kernels, const Box& box, W* out,
            const Indices& out_strides) {
+    end_ = x + grid_.samples();
     Index slab = grid_.channels;
     for (Index a = grid_.rank() - 1; a >= 0; --a) {
       Axis& axis = axes_[a];
@@ -158,24 +159,46 @@ class Separable {
     W* staged = stage_.hold((count + kBlock) * kPitch);
     for (; at < axis.slab; at += kColumns) {
       const Index columns = std::min(kColumns, axis.slab - at);
-      const Index* runs = &runs_[at / run];
-      const Index skipped = at % run;
-      vectorised(grid_.vector_bytes, [&](auto) JSCSP_INLINE {
-        for (Index row = 0; row < count; ++row) {
-          W* to = staged + (row * kPitch);
-          if (sources[row] == kOutside) {
-            std::fill_n(to, columns, axis.outside);
-            continue;
-          }
-          for (Index k = 0, from = skipped, done = 0; done < columns; ++k, from = 0) {
-            const Index size = std::min(run - from, columns - done);
-            copy(in + (sources[row] * stride) + runs[k] + from, size, to + done);
-            done += size;
-          }
-        }
-      });
+      for (Index done = 0; done < columns;) {
+        const Index skipped = (at + done) % run;
+        const Index size = std::min(run - skipped, columns - done);
+        const S* from = in + runs_[(at + done) / run] + skipped;
+        stage(from, {sources, count}, stride, size, a == 0 ? left_after(from) : kLargest,
+              axis.outside, staged + done);
+        done += size;
+      }
       sum_down(grid_.vector_bytes, *axis.kernel, staged, kPitch, out + at, pitch, rows, columns);
     }
+  }
+
+  template <class S>
+  [[nodiscard]] Index left_after(const S* sample) const {
+    if constexpr (std::is_same_v<S, T>) return end_ - sample;
+    return 0;
+  }
+
+  // Short rows are copied fastest in whole cache lines. Only the signal has no room for that,
+  // near its end, which is `room` past `in`.
+  template <class S>
+  void stage(const S* in, View<const Index> rows, Index stride, Index size, Index room, W outside,
+             W* to) const {
+    vectorised(grid_.vector_bytes, [=](auto) JSCSP_INLINE {
+      for (Index k = 0; k < rows.size; ++k) {
+        const Index row = rows.data[k];
+        W* line = to + (k * kPitch);
+        if (row == kOutside) {
+          std::fill_n(line, size, outside);
+        } else if ((row * stride) + size + kLine > room) {
+          copy(in + (row * stride), size, line);
+        } else {
+          for (Index at = 0; at < size; at += kLine) {
+            using From = typename Vectors<S, kLine * sizeof(S)>::Type;
+            using To = typename Vectors<W, kWidestVector>::Type;
+            store(line + at, __builtin_convertvector(load<From>(in + (row * stride) + at), To));
+          }
+        }
+      }
+    });
   }
 
   // With few channels, the last axis is filtered as one line.
@@ -214,6 +237,7 @@ class Separable {
   }
 
   const Grid& grid_;
+  const T* end_ = nullptr;
   Indices strides_, runs_;
   std::vector<Axis> axes_;
   Scratch<W> stage_;
