@@ -191,7 +191,10 @@ class Separable {
         } else if ((row * stride) + size + kLine > room) {
           copy(in + (row * stride), size, line);
         } else {
+          // Rows lie too far apart for the processor to see the next ones coming.
+          const Index ahead = std::max<Index>(rows.data[std::min(k + 3, rows.size - 1)], 0);
           for (Index at = 0; at < size; at += kLine) {
+            __builtin_prefetch(in + (ahead * stride) + at);
             using From = typename Vectors<S, kLine * sizeof(S)>::Type;
             using To = typename Vectors<W, kWidestVector>::Type;
             store(line + at, __builtin_convertvector(load<From>(in + (row * stride) + at), To));
