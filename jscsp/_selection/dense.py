@@ -12,6 +12,7 @@ from jscsp._checks import AnyArray, namespace
 from jscsp._engines import Levels, Static
 from jscsp._features.algebra import safe_divide
 from jscsp._features.feature import degree
+from jscsp._features.geometry import laplacian
 from jscsp._filtering.plan import Plan
 from jscsp._filtering.sweep import Level, fold_levels
 from jscsp._selection.estimate import (
@@ -44,7 +45,8 @@ def select_everywhere(
     ndim = plan.grid.ndim
     power = degree(search.feature, ndim)
     # The memory holds two numbers from earlier levels for each side.
-    like = _Best(0, 0, 0 if power > 1 else None), [(0, 0)] * search.side_count(ndim)
+    count = _followed(search).side_count(ndim)
+    like = _Best(0, 0, 0 if power > 1 else None), [(0, 0)] * count
     steps = Static(_watch, search), Static(_record, (search, plan.grid.spacing))
     best = fold_levels(*steps, like, x, levels, plan, table, (_local_size(x, ndim),))
     response = from_unit(best.response, best.unit, power)
@@ -58,7 +60,7 @@ def _watch(search: Search, level: Level, best: _Best, memory: Any, _: Any) -> An
         shrink = lax.stop_gradient(safe_divide(best.unit, unit)) ** level.jet.ndim
         response, memory = jax.tree.map(lambda y: y * shrink, (best.response, memory))
         best = _Best(best.sigma, response, unit)
-    measure = functools.partial(search.strengths, unit=unit)
+    measure = functools.partial(_followed(search).strengths, unit=unit)
     strengths, slopes = [measure(level.jet)[0]] * 2
     if level.rate is not None:
         slopes = jax.jvp(measure, (level.jet,), (level.rate,), has_aux=True)[1]
@@ -66,7 +68,7 @@ def _watch(search: Search, level: Level, best: _Best, memory: Any, _: Any) -> An
     wanted, notes = jnp.zeros_like(strengths[0], bool), []
     for strength, slope, (last, other) in zip(strengths, slopes, memory, strict=True):
         notes += [last, other, slope]
-        samples = _samples(level, refiner.span, strength, last, other, slope)
+        samples, _ = _samples(level, search, strength, last, other, slope)
         wanted |= refiner.brackets(*samples) & (refiner.bound(*samples) > jnp.abs(best.response))
         best = best._replace(response=jnp.where(jnp.isfinite(strength), best.response, np.nan))
     others = slopes if refiner.span == 2 else [last for last, _ in memory]
@@ -78,22 +80,37 @@ def _record(static: Any, level: Level, best: _Best, notes: Any, maps: Any) -> _B
     search, spacing = static
     refiner, unit = REFINERS[search.refine], 1.0 if best.unit is None else best.unit
     errors = rounding_errors(maps[0], level.sigma, level.jet, search.feature.gamma, spacing)
-    floors = search.rounding(level.jet, unit, errors)
-    for k, (strength, sign) in enumerate(zip(*search.strengths(level.jet, unit), strict=True)):
-        peak = refiner.peak(*_samples(level, refiner.span, strength, *notes[3 * k : 3 * k + 3]))
+    followed = _followed(search)
+    floors = followed.rounding(level.jet, unit, errors)
+    for k, (strength, sign) in enumerate(zip(*followed.strengths(level.jet, unit), strict=True)):
+        samples, flip = _samples(level, search, strength, *notes[3 * k : 3 * k + 3])
+        peak, sign = refiner.peak(*samples), flip * sign
         better = (peak.strength > jnp.abs(best.response)) & (peak.strength > floors[k])
         sigma = jnp.where(better, peak.sigma, best.sigma)
         best = _Best(sigma, jnp.where(better, sign * peak.strength, best.response), best.unit)
     return best
 
 
-def _samples(level: Level, span: int, strength: Any, last: Any, other: Any, slope: Any) -> Any:
-    """The last levels of one side. `other` is the last slope, or the strength before the last."""
+def _followed(search: Search) -> Search:
+    """The Laplacian's dark side is minus its bright one, so following that one is enough."""
+    mirrored = search.feature.function is laplacian and search.polarity == "both"
+    return search._replace(polarity="bright") if mirrored else search
+
+
+def _samples(level: Level, search: Search, strength: Any, last: Any, other: Any, slope: Any) -> Any:
+    """The last levels of one side, and -1 if they are those of its mirror image, which rose.
+
+    `other` is the last slope, or the strength before the last.
+    """
     _, two_back, one_back, sigma = level.parameters
-    here = Sample(sigma, strength, slope)
-    if span == 2:
-        return Sample(one_back, last, other), here
-    return Sample(two_back, other, slope), Sample(one_back, last, slope), here
+    uses_slopes, flip = REFINERS[search.refine].span == 2, 1
+    if _followed(search) != search:
+        flip = jnp.where(other > 0 if uses_slopes else last > other, jnp.ones_like(last), -1)
+    here = Sample(sigma, flip * strength, flip * slope)
+    if uses_slopes:
+        return (Sample(one_back, flip * last, flip * other), here), flip
+    earlier = Sample(two_back, flip * other, slope), Sample(one_back, flip * last, slope)
+    return (*earlier, here), flip
 
 
 def _local_size(x: jax.Array, ndim: int) -> jax.Array:

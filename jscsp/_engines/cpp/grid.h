@@ -104,17 +104,21 @@ void for_each_row(const Box& box, const Visit& visit) {
 // Tiles are thin along the first axis, where a cut repeats no filtering, and wide along the rest.
 class Tiles {
  public:
-  Tiles(const Grid& grid, Box region, Index radius, Index halo) : region_(std::move(region)) {
+  // `small` is for work that keeps many numbers for each sample.
+  Tiles(const Grid& grid, Box region, Index radius, Index halo, bool small)
+      : region_(std::move(region)) {
     constexpr Index kSamples = 32768;
     constexpr Index kLine = 2048;
     constexpr Index kSide = 256;
     const Index rank = grid.rank();
+    const Index thinnest = (rank > 2 ? 16 : 32) - (small ? 4 : 0);
     size_.resize(rank);
     counts_.resize(rank);
     Index slab = grid.channels;
     for (Index axis = rank - 1; axis >= 0; --axis) {
       Index most = std::max(axis == rank - 1 ? kLine : kSide, 16 * (radius + halo));
-      if (axis == 0) most = std::max({kSamples / slab, Index{rank > 2 ? 16 : 32}, 6 * halo});
+      if (small && axis < rank - 1) most = std::max(kSide / 4, 2 * (radius + halo));
+      if (axis == 0) most = std::max({kSamples / slab, thinnest, 6 * halo});
       const Index extent = region_.size[axis];
       size_[axis] = axis == 0 ? most : parts(extent, parts(extent, most));
       counts_[axis] = parts(extent, size_[axis]);

@@ -58,8 +58,8 @@ struct Recipe {
   [[nodiscard]] const Kernel<W>* filter(Index level, Index number) const {
     return &kernels[((level * filters) + number) * grid.rank()];
   }
-  [[nodiscard]] Tiles tiles(const Box& region, Index more_halo = 0) const {
-    return {grid, region, radius, *std::max_element(halo.begin(), halo.end()) + more_halo};
+  [[nodiscard]] Tiles tiles(const Box& region, Index more_halo = 0, bool small = false) const {
+    return {grid, region, radius, *std::max_element(halo.begin(), halo.end()) + more_halo, small};
   }
 
  private:

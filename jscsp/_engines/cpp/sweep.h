@@ -34,7 +34,7 @@ class Sweep final : public Job {
         data_(checked(std::move(data), recipe_)),
         watch_(program(data_.watch)),
         record_(program(data_.record)),
-        tiles_(recipe_.tiles(whole(recipe_.grid))) {}
+        tiles_(recipe_.tiles(whole(recipe_.grid), 0, /*small=*/data_.slots > 8)) {}
 
   [[nodiscard]] Index tasks() const override { return recipe_.grid.batch * tiles_.count(); }
 
