@@ -51,8 +51,9 @@ set_target_properties(engine PROPERTIES PREFIX "" SUFFIX ".so" CXX_VISIBILITY_PR
 target_include_directories(engine SYSTEM PRIVATE "${xla_headers}")
 target_compile_definitions(engine PRIVATE JSCSP_JAXLIB_VERSION="${jaxlib_version}")
 if(NOT MSVC)
-  # errno would keep square roots from vectorising. No vector crosses a call, whatever psabi fears.
-  target_compile_options(engine PRIVATE -fno-math-errno -Wall -Wextra -Wno-psabi
+  # errno and traps would keep roots and choices from vectorising; no value depends on either.
+  # No vector crosses a call, whatever psabi fears.
+  target_compile_options(engine PRIVATE -fno-math-errno -fno-trapping-math -Wall -Wextra -Wno-psabi
                                         $<$<BOOL:${JSCSP_STRICT}>:-Werror>)
 endif()
 install(TARGETS engine LIBRARY DESTINATION jscsp/_engines/native)

@@ -64,7 +64,9 @@ def centre(window: Any, offset: Any, widths: Any) -> Any:
 def _weights(t: Any, smoothing: Any) -> Any:
     """Of nine samples, for the value and the first two derivatives at `t`: `(3, 9, N)`."""
     xp = namespace(t, smoothing)
-    powers = xp.stack(list(itertools.accumulate([t] * (2 * REACH - 2), operator.mul, initial=xp.ones_like(t))))
+    powers = xp.stack(
+        list(itertools.accumulate([t] * (2 * REACH - 2), operator.mul, initial=xp.ones_like(t)))
+    )
     terms = xp.concatenate([powers, powers * smoothing[None]])
     exactly = {} if xp is np else {"precision": "highest"}
     return xp.matmul(_TABLE.astype(t.dtype), terms, **exactly).reshape(3, 2 * REACH + 1, -1)

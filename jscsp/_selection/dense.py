@@ -103,7 +103,8 @@ def _samples(level: Level, search: Search, strength: Any, last: Any, other: Any,
     `other` is the last slope, or the strength before the last.
     """
     _, two_back, one_back, sigma = level.parameters
-    uses_slopes, flip = REFINERS[search.refine].span == 2, 1
+    uses_slopes = REFINERS[search.refine].span == 2
+    flip: Any = 1
     if _followed(search) != search:
         flip = jnp.where(other > 0 if uses_slopes else last > other, jnp.ones_like(last), -1)
     here = Sample(sigma, flip * strength, flip * slope)

@@ -96,7 +96,7 @@ def _select(
         return jnp.stack(search.rounding(jet, unit, errors))
 
     samples, signs = jax.vmap(lambda sigma: sample_at(sigma, patch, unit))(sigmas)
-    span, _, find_peak = REFINERS[search.refine]
+    span, *_, find_peak = REFINERS[search.refine]
     runs = len(sigmas) - span + 1
     peaks = find_peak(*(Sample(*(y[k : k + runs] for y in samples)) for k in range(span)))
     floors = jax.vmap(rounding_at)(sigmas)[span - 1 :]

@@ -120,6 +120,18 @@ def test_a_feature_of_ones_own_is_interpreted_or_left_to_xla(name):
         assert_near(respond(PHOTOGRAPH), np.asarray(function(jet[1, 0], jet[0, 1])), 1e-5)
 
 
+@pytest.mark.parametrize("bits", [128, 256, 512])
+@pytest.mark.parametrize("name", ["exp", "log"])
+def test_the_interpreters_own_functions_have_all_their_digits(name, bits):
+    sizes = np.geomspace(2e-38, 3e38, 2001)
+    x = np.float32([*np.linspace(-87, 88.7, 2001), *sizes, *-sizes[::99], 0, 1, np.nan])
+    x = np.pad(x[:, None], [(0, 0), (1, 1)], "edge")
+    with using("native", bits), np.errstate(all="ignore"):
+        actual = jscsp.response(x, 0, lambda jet: getattr(jnp, name)(jet[0]), axes=1)
+        expected = getattr(np, name)(x.astype(float)).astype(np.float32)
+    np.testing.assert_allclose(actual, expected, rtol=2.4e-7, atol=1e-38)
+
+
 def test_a_feature_may_close_over_a_traced_weight():
     def total(weight):
         return jscsp.response(PHOTOGRAPH, 1.0, lambda jet: weight * jet[0, 0]).mean()

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -49,3 +51,14 @@ def test_is_differentiable_in_the_image(x64, rng):
     x = np.eye(9)[4] + 0.01 * rng.random(9)
     assert 0.2 < select(x) < 0.6
     check_grads(select, (x,), order=1, modes=["fwd", "rev"])
+
+
+@pytest.mark.parametrize("refine", ["gradient", "parabolic", None])
+def test_both_polarities_give_the_stronger_of_the_two(refine, rng):
+    select = functools.partial(
+        jscsp.select_scale, rng.normal(size=(40, 40)), np.geomspace(0.7, 6, 7), refine=refine
+    )
+    bright, dark, both = (select(polarity=name) for name in ("bright", "dark", "both"))
+    is_bright = np.nan_to_num(-bright.response) > np.nan_to_num(dark.response)
+    assert 0.3 < is_bright.mean() < 0.7
+    np.testing.assert_allclose(both.sigma, np.where(is_bright, bright.sigma, dark.sigma), 1e-5)

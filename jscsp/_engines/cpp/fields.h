@@ -82,29 +82,37 @@ class Fields {
     bool subtracts;
   };
 
+  // Two terms at a time, which is all that most stencils have.
   template <class Places, class Out>
   void sum(const std::vector<PlacedTerm>& terms, Places places, Index count, Out* out) const {
-    vectorised(recipe_.grid.vector_bytes, [&](auto) JSCSP_INLINE {
+    vectorised(recipe_.grid.vector_bytes, [&, data = data_](auto) JSCSP_INLINE {
       alignas(kWidestVector) std::array<W, kChunk> sums;
-      const auto add = [&](const PlacedTerm& term, auto is_first, auto* to) JSCSP_INLINE {
-        const W* plus = data_ + term.plus;
-        const W* minus = data_ + term.minus;
-        const W weight = term.weight;
-        const auto each = [&, n = count, at = places](const auto& value) JSCSP_INLINE {
-          for (Index k = 0; k < n; ++k) {
-            to[k] = is_first ? weight * value(at[k]) : sums[k] + (weight * value(at[k]));
-          }
-        };
-        if (term.subtracts) {
-          each([=](Index at) JSCSP_INLINE { return plus[at] - minus[at]; });
-        } else {
-          each([=](Index at) JSCSP_INLINE { return plus[at]; });
-        }
+      const auto value = [=](const PlacedTerm& term, Index k) JSCSP_INLINE {
+        return term.weight * (data[term.plus + places[k]] - data[term.minus + places[k]]);
       };
-      if (terms.size() == 1) return add(terms[0], std::true_type{}, out);
-      add(terms[0], std::true_type{}, sums.data());
-      for (Index k = 1; k < length(terms) - 1; ++k) add(terms[k], std::false_type{}, sums.data());
-      add(terms.back(), std::false_type{}, out);
+      for (auto term = terms.begin(); term != terms.end();) {
+        const bool is_first = term == terms.begin();
+        const auto add = [&](const auto& more) JSCSP_INLINE {
+          const auto each = [&, n = count](auto* to) JSCSP_INLINE {
+            if (is_first) {
+              for (Index k = 0; k < n; ++k) to[k] = more(k);
+            } else {
+              for (Index k = 0; k < n; ++k) to[k] = sums[k] + more(k);
+            }
+          };
+          if (term == terms.end()) return each(out);
+          each(sums.data());
+        };
+        const PlacedTerm one = *term++;
+        if (!one.subtracts) {
+          add([=](Index k) JSCSP_INLINE { return one.weight * data[one.plus + places[k]]; });
+        } else if (term == terms.end() || !term->subtracts) {
+          add([=](Index k) JSCSP_INLINE { return value(one, k); });
+        } else {
+          const PlacedTerm two = *term++;
+          add([=](Index k) JSCSP_INLINE { return value(one, k) + value(two, k); });
+        }
+      }
     });
   }
 

@@ -161,8 +161,7 @@ std::shared_ptr<Job> make_job(Call& call, std::string_view name) {
   const auto level = call.operand<std::int32_t>();
   const auto sample = call.operand<std::int32_t>();
   return std::make_shared<Windows<T, W>>(std::move(recipe), std::move(program),
-                                         call.number("reach"), level, sample,
-                                         call.results<T>());
+                                         call.number("reach"), level, sample, call.results<T>());
 }
 
 std::shared_ptr<Job> make_job(Call call) {

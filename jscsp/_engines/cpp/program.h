@@ -117,10 +117,11 @@ class Machine {
   // `slot(op, number, values)` loads or stores a slot at these places.
   template <class W, class Places, class Slot>
   void run(const Fields<T, W>& fields, Places places, Index count, const Slot& slot) {
-    execute(program_.setup, length(program_.code), count, [&](const Instruction& i, T* values) JSCSP_INLINE {
-      if (i.op == kRead) fields.read(i.a, places, count, values);
-      if (i.op == kLoad || i.op == kStore) slot(i.op, i.a, values);
-    });
+    execute(program_.setup, length(program_.code), count,
+            [&](const Instruction& i, T* values) JSCSP_INLINE {
+              if (i.op == kRead) fields.read(i.a, places, count, values);
+              if (i.op == kLoad || i.op == kStore) slot(i.op, i.a, values);
+            });
   }
 
  private:

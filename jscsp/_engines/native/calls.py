@@ -107,10 +107,13 @@ def _stencil(orders: tuple[int, ...]) -> list[tuple[float, tuple[int, ...]]]:
         return [(1.0, (0, *zero, *zero))]
     lines = (difference(np.eye(2 * half_width(n) + 1), n)[0] for n in orders)
     weights = functools.reduce(np.multiply.outer, lines)
+    odd = [axis for axis, n in enumerate(orders) if n % 2]
     terms = []
     for index in np.argwhere(weights):
         offset = tuple((index - np.array(weights.shape) // 2).tolist())
-        is_odd = sum(orders) % 2
-        if offset > zero or (offset < zero and not is_odd):
-            terms.append((weights[tuple(index)], (1, *offset, *(-n * is_odd for n in offset))))
+        if not odd and offset != zero:
+            terms.append((weights[tuple(index)], (1, *offset, *zero)))
+        elif odd and offset[odd[0]] > 0:  # its mirror image has the opposite weight
+            mirrored = (-n if axis == odd[0] else n for axis, n in enumerate(offset))
+            terms.append((weights[tuple(index)], (1, *offset, *mirrored)))
     return terms
