@@ -33,11 +33,13 @@ def weighted_sums(x: jax.Array, rows: jax.Array, axis: int) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnums=2)
 def correlate(x: jax.Array, kernel: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    """Correlate along `axes`, without padding, with a kernel of shape `(*taps, in, out)`."""
+    """Correlate along `axes`, without padding, with a kernel of shape `(3, ..., 3, in, out)`."""
     spatial = range(-1 - len(axes), -1)
     x = jnp.moveaxis(x, axes, spatial)
     batch, item = x.shape[: spatial[0]], x.shape[spatial[0] :]
+    # Padded and then cropped: without padding, JAX 0.10 is up to six times slower on the CPU.
     y = _channels_last(x.reshape(math.prod(batch), *item), kernel)
+    y = y[:, *(slice(1, -1) for _ in axes)]
     return jnp.moveaxis(y.reshape(batch + y.shape[1:]), spatial, axes)
 
 
@@ -68,7 +70,7 @@ def _in_layout(layouts: str, x: jax.Array, kernel: jax.Array) -> jax.Array:
         x,
         kernel,
         (1,) * ndim,
-        "VALID",
+        "SAME",
         dimension_numbers=(of_x, of_kernel, of_result),
         precision=_FULL,
     )
