@@ -24,6 +24,9 @@ def fill(folder, names):
         "z-2 z-1 z0 z1",
         "img-1 img-2 img-10",
         "scan1.1 scan1.2 scan1.10",
+        "scan1.8 scan1.9 scan1.10 scan1.11",
+        "1.2.840.99 1.2.840.100 1.2.840.101",
+        "z0.05 z0.10 z0.125 z0.90",
         "z1_t950 z2_t1010 z3_t1070",
     ],
 )

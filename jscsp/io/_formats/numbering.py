@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from pathlib import Path
 
@@ -49,10 +49,19 @@ def _keys(stems: Mapping[Path, str]) -> dict[Path, _Key]:
             for file, name in parts.items()
         }
 
-    for keys in map(split, (_DECIMAL, _WHOLE, _SIGNED)):
+    kinds = (_WHOLE,) if _counts_after_a_point(stems.values()) else (_DECIMAL, _WHOLE, _SIGNED)
+    for keys in map(split, kinds):
         if len({key[::2] for key in keys.values()}) == 1 and len(set(keys.values())) == len(keys):
             return keys
     return split(_WHOLE)
+
+
+def _counts_after_a_point(stems: Iterable[str]) -> bool:
+    """Whether the names run as 1.9, 1.10 do. No program writes fractions both ways."""
+    after = {found for stem in stems for found in enumerate(re.findall(r"(?<=\d)\.(\d+)", stem))}
+    return any(
+        set(digits) == {"9"} and (place, str(int(digits) + 1)) in after for place, digits in after
+    )
 
 
 def _shape(keys: list[_Key]) -> tuple[int, ...]:
