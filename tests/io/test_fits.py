@@ -117,3 +117,10 @@ def test_a_cut_file_is_refused(path, field, kind, length):
     path.write_bytes(gzip.compress(content)[:-9] if length == "gz" else content[:length])
     with pytest.raises(ValueError, match="damaged or truncated"):
         read_image(path, series=0)
+
+
+@pytest.mark.parametrize("keys", [("PC001002", "PC002002"), ("PC01_02", "PC02_02")])
+def test_old_spellings_of_the_matrix(path, field, keys):
+    cards = {"CDELT1": 1e-3, "CDELT2": 1e-3, **dict(zip(keys, (0.3, 0.4), strict=True))}
+    fits.writeto(path, field, fits.Header(SKY | cards))
+    assert read_image(path).spacing == (1.8, 3.6)

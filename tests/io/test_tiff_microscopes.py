@@ -27,6 +27,7 @@ def write_described(path, data, lines, per_cm=50_000, **options):
         ("axes=X,Y,Z lengths=48,32,5 scales=2,3,0.5 units=nm,nm,um unit=nm", (500, 3, 2), "nm"),
         ("axes=X,Y,Z scales=0.2,0.2,1 units=um,um,null unit=um", (np.nan, 0.2, 0.2), "um"),
         ("axes=X,Y,Z scales=0,2,0,2,0,5 unit=micron", (np.nan,) * 3, None),
+        ("axes=X,Y,Z scales=0.2,0.2,0.5 units=null,null,null unit=um", (0.5, 0.2, 0.2), "um"),
         ("scales=0.2,0.2,0.5 unit=pixel", None, None),
         ("axes=X,Y,Z scales=1.0,1.0,1.0 units=null,null,null unit=null", None, None),
     ],

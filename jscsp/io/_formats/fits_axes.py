@@ -41,17 +41,19 @@ def axes_and_sizes(header: Any, ndim: int) -> tuple[str, dict[str, float], str |
 
 def _step(header: Any, axis: int, world: list[int], on_sky: bool) -> tuple[Any, str]:
     """How far one pixel along an axis moves in the world coordinates, which may be rotated."""
-    matrix = any(f"CD{i}_{j}" in header for i in world for j in world)
-    has_pc = any(f"PC{i}_{j}" in header for i in world for j in world)
+    matrix, has_pc = (
+        any(_element(header, name, i, j) in header for i in world for j in world)
+        for name in ("CD", "PC")
+    )
     if not matrix and not has_pc and f"CDELT{axis}" not in header:
         return None, ""
     try:
         if matrix and not has_pc:
-            moves = [float(_card(header, f"CD{i}_{axis}", 0)) for i in world]
+            moves = [float(_card(header, _element(header, "CD", i, axis), 0)) for i in world]
         else:
             moves = [
                 float(_card(header, f"CDELT{i}", 1))
-                * float(_card(header, f"PC{i}_{axis}", i == axis))
+                * float(_card(header, _element(header, "PC", i, axis), i == axis))
                 for i in world
             ]
     except (TypeError, ValueError):
@@ -62,6 +64,12 @@ def _step(header: Any, axis: int, world: list[int], on_sky: bool) -> tuple[Any, 
         if unit.lower().startswith(name):
             return float(f"{step * factor:.12g}"), "arcsec"
     return step, unit
+
+
+def _element(header: Any, matrix: str, row: int, column: int) -> str:
+    """The keyword of a matrix element. Radio software still writes PC01_02 or PC001002."""
+    spellings = (f"{row}_{column}", f"{row:02}_{column:02}", f"{row:03}{column:03}")
+    return matrix + next((key for key in spellings if matrix + key in header), spellings[0])
 
 
 def _kind(name: Any) -> str:

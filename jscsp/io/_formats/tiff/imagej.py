@@ -54,7 +54,9 @@ def _scifio_sizes(metadata: Mapping[str, Any]) -> Calibration:
         return {}, None
     scales = _listed(metadata, "scales")
     letters = _scifio_letters(metadata) or list("XYZ"[: len(scales)])
-    units = _listed(metadata, "units") or [metadata.get("unit", "")] * len(letters)
+    units = _listed(metadata, "units")
+    if not any(map(unit_name, units)):
+        units = [metadata.get("unit", "")] * len(letters)
     if not len(letters) == len(scales) == len(units):
         return dict.fromkeys("XYZ", math.nan), None
     lengths = dict(zip(letters, zip(scales, units, strict=True), strict=True))
