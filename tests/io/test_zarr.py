@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -85,6 +86,21 @@ def test_series_chooses_an_image_or_a_field(tmp_path, data, plate):
     with pytest.raises(ValueError, match="holds 2 images"):
         read_image(tmp_path)
     np.testing.assert_array_equal(read_image(tmp_path, series=1).data, data[0] + 10)
+
+
+@pytest.mark.parametrize("version", FORMATS)
+@pytest.mark.parametrize("top", [".", "a.zarr"])
+def test_a_zipped_store_with_or_without_its_folder(tmp_path, read, data, version, top):
+    write_pyramid(tmp_path / "in" / top, data, version)
+    image = read(shutil.make_archive(tmp_path / "a", "zip", tmp_path / "in"))
+    assert (image.axes, image.spacing, image.unit) == ("CZYX", (0.5, 0.25, 0.2), "um")
+    np.testing.assert_array_equal(image.data, data[0], strict=True)
+
+
+def test_a_zip_of_anything_else_is_refused(tmp_path, data):
+    np.savez(tmp_path / "a.npz", data)
+    with pytest.raises(ValueError, match="zip archive, which only Zarr may be"):
+        read_image(tmp_path / "a.npz")
 
 
 def test_a_bare_array_has_the_axes_that_it_names(tmp_path, data):

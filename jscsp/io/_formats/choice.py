@@ -2,6 +2,7 @@
 
 import importlib
 import stat
+import zipfile
 from pathlib import Path
 from typing import IO
 
@@ -18,7 +19,8 @@ _SIGNATURES = {
     "nd2": (b"\xda\xce\xbe\x0a",),
     "fits": (b"SIMPLE  ", b"SIMPLE="),
 }
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
+_ZIP = b"PK\x03\x04"
 _JPEG_2000 = b"\0\0\0\x0cjP  "
 
 
@@ -26,13 +28,18 @@ def format_of(path: Path) -> str:
     """The name of the reader that suits the content."""
     mode = path.stat().st_mode
     if stat.S_ISDIR(mode):
-        return "zarr" if any((path / mark).exists() for mark in _ZARR_MARKS) else "folder"
+        return "zarr" if any((path / mark).exists() for mark in ZARR_MARKS) else "folder"
     if not stat.S_ISREG(mode):
         raise ValueError("not a regular file")
     with path.open("rb") as stream:
         start = stream.read(16)
     if not start:
         raise ValueError("the file is empty")
+    if start.startswith(_ZIP):
+        with zipfile.ZipFile(path) as archive:
+            if any(name.rpartition("/")[2] in ZARR_MARKS for name in archive.namelist()):
+                return "zarr"
+        raise ValueError("it is a zip archive, which only Zarr may be; unpack it first")
     if packed := open_packed(path):
         with packed:
             if packed.read(16).startswith(_SIGNATURES["fits"]):

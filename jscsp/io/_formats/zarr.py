@@ -1,14 +1,17 @@
-"""Reading OME-Zarr, and bare Zarr arrays."""
+"""Reading OME-Zarr, and bare Zarr arrays, from a folder or a zip archive."""
 
 import json
 import math
 import os
+import tempfile
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jscsp._extras import needs_extra
+from jscsp.io._formats.choice import ZARR_MARKS
 from jscsp.io._image import SPATIAL, bare_axes
 from jscsp.io._lazy import LazyArray
 from jscsp.io._stored import Request, Stored, our_letters
@@ -20,12 +23,14 @@ with needs_extra("dask"):
 _LETTERS = {"time": "T", "channel": "C"}
 
 
-def open_zarr(folder: Path, request: Request) -> Stored:
+def open_zarr(source: Path, request: Request) -> Stored:
     """The finest level of an image, or the level that the path names."""
-    folder = Path(os.path.abspath(folder))  # noqa: PTH100
+    source = Path(os.path.abspath(source))  # noqa: PTH100
+    folder = _outline(source, request) if source.is_file() else source
     arrays = _arrays(folder)
     path = arrays[request.choose([array.relative_to(folder) for array in arrays])]
-    array = _open_array(path)
+    _check_array(path)
+    array = _open_array(source, path.relative_to(folder), request)
     data = LazyArray(array.shape, array.dtype, array.__getitem__)
     # The metadata of a level lie with the group above it.
     for group in path.parents[:2]:
@@ -35,6 +40,17 @@ def open_zarr(folder: Path, request: Request) -> Stored:
                     return _described(data, pyramid, level)
     names = _metadata(path).get("dimension_names") or array.attrs.get("_ARRAY_DIMENSIONS")
     return Stored(data, our_letters(list(map(_letter, names))) if names else bare_axes(data.ndim))
+
+
+def _outline(file: Path, request: Request) -> Path:
+    """A folder with the metadata of a zipped store. Its chunks stay in the archive."""
+    # Two levels down, since the metadata of an array are looked for that far above it.
+    folder = Path(request.resources.enter_context(tempfile.TemporaryDirectory()), "zip", file.name)
+    with zipfile.ZipFile(file) as archive:
+        for name in archive.namelist():
+            if name.rpartition("/")[2] in ZARR_MARKS:
+                archive.extract(name, folder)
+    return folder
 
 
 def _arrays(folder: Path) -> list[Path]:
@@ -60,7 +76,7 @@ def _inside(folder: Path, name: str) -> Path:
     return path
 
 
-def _open_array(path: Path) -> Any:
+def _check_array(path: Path) -> None:
     if (path / "zarr.json").exists() and zarr.__version__.startswith("2."):
         raise ValueError("it is in Zarr's format 3, which needs version 3 of the zarr package")
     if not (path / "zarr.json").exists() and not (path / ".zarray").exists():
@@ -69,7 +85,15 @@ def _open_array(path: Path) -> Any:
     codecs = [header.get("compressor"), *(header.get("filters") or [])]
     if any(codec and codec["id"] == "pickle" for codec in codecs):
         raise ValueError("its chunks are pickles, which could run any code")
-    return zarr.open_array(str(path), mode="r")
+
+
+def _open_array(source: Path, inside: Path, request: Request) -> Any:
+    if source.is_dir():
+        return zarr.open_array(str(source / inside), mode="r")
+    store = zarr.storage.ZipStore(str(source), mode="r")
+    array = zarr.open_array(store, path="/".join(inside.parts), mode="r")
+    request.resources.callback(store.close)
+    return array
 
 
 def _described(data: LazyArray, pyramid: dict, level: dict) -> Stored:
