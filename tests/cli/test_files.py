@@ -171,3 +171,9 @@ def test_the_sample_has_the_spots_that_it_promises(run):
     assert [row["unit"] for row in result.rows] == ["um"] * 25
     assert "exists; pass --overwrite" in run("sample cells.tif").lines[0]
     assert "must end in .tif" in run("sample cells.png").lines[0]
+
+
+def test_a_fourth_channel_is_not_dropped_in_silence(run, spots):
+    tifffile.imwrite("four.tif", np.stack([0 * spots] * 3 + [spots], axis=-1))
+    assert run("blobs four.tif").lines[-1].endswith("if it is not, pass --axes YXC")
+    assert [row["channel"] for row in run("blobs four.tif --axes YXC").rows] == ["3", "3"]

@@ -129,7 +129,15 @@ def _calibration(tiff: Any, series: Series, count: int, declared: list[Element])
 
 
 def _colour_doubts(series: Series, axes: str) -> tuple[str, ...]:
-    if not axes.endswith("SYX") or series.model.photometric != PHOTOMETRIC.RGB:
+    page = series.model
+    if page.photometric != PHOTOMETRIC.RGB:
+        return ()
+    # tifffile and microscopes call any fourth channel alpha, and at 8 bits it is dropped.
+    fourth = page.dtype == "u1" and any(page.extrasamples)
+    if fourth and axes.endswith("YXS") and series.kind in ("shaped", "ome"):
+        channels = our_letters(axes[:-1] + "C")
+        return (f"its last channel was taken for alpha; if it is not, pass --axes {channels}",)
+    if not axes.endswith("SYX"):
         return ()
     slices = our_letters(axes[:-3]) + ("C" if "Z" in axes else "Z") + "YX"
     return (f"its planes are tagged as colours; if they are not, pass --axes {slices}",)
