@@ -92,10 +92,14 @@ def in_memory(array: np.ndarray) -> LazyArray:
 
 def raw(file: str | os.PathLike[str], offset: int, shape: Sequence[int], dtype: Any) -> LazyArray:
     """Uncompressed samples in row-major order."""
-    # Mapped anew each time, so that the pages of earlier parts do not stay with the process.
-    return LazyArray(
-        shape, dtype, lambda box: np.array(np.memmap(file, dtype, "r", offset, tuple(shape))[box])
-    )
+
+    def read(box: Box) -> np.ndarray:
+        if extent(box) == tuple(shape):
+            return np.fromfile(file, dtype, math.prod(shape), offset=offset).reshape(shape)
+        # Mapped anew each time, so that the pages of earlier parts do not stay with the process.
+        return np.array(np.memmap(file, dtype, "r", offset, tuple(shape))[box])
+
+    return LazyArray(shape, dtype, read)
 
 
 def stacked(

@@ -1,6 +1,7 @@
 """The samples of TIFF pages, read from only the strips or tiles that are needed."""
 
 import itertools
+import operator
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,11 @@ def page_stack(pages: Sequence[Any], shape: Sequence[int]) -> LazyArray:
 
 def is_plain(page: Any) -> bool:
     """Whether the samples of a page lie in the file as they would in memory."""
-    model = page.keyframe
+    model, offsets = page.keyframe, page.dataoffsets
+    if not (model.is_final and any(offsets[:1]) and len(offsets) == len(model.dataoffsets)):
+        return False
     # tifffile takes it on trust that the strips of a later page adjoin as those of the first do.
-    adjoin = np.array_equal(np.diff(page.dataoffsets), np.diff(model.dataoffsets))
-    return model.is_final and adjoin and any(page.dataoffsets[:1])
+    return len(set(map(operator.sub, offsets, model.dataoffsets))) == 1
 
 
 def _read_page(page: Any, box: Box) -> np.ndarray:
