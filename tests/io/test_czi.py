@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pytest
 from pylibCZIrw import czi
@@ -41,6 +43,18 @@ def test_the_tiles_of_a_mosaic_are_put_in_place(path, read, stack):
         for x in (0, 20):
             document.write(stack[0, :, x : x + 28, None].copy(), location=(x, 0))
     np.testing.assert_array_equal(read(path).data, stack[0])
+
+
+def test_a_pyramid_gives_its_finest_level(path, read, stack):
+    with czi.create_czi(str(path)) as document:
+        document.write(stack[0, :31, :47, None].copy())
+        document.write(np.zeros((8, 12, 1), np.uint8))
+    # The library writes no pyramid, so declare the small tile to cover four times its size.
+    content = path.read_bytes()
+    for name, size in ((b"Y", 8), (b"X", 12)):
+        content = content.replace(*(struct.pack("<4sii", name, 0, n) for n in (size, 4 * size)))
+    path.write_bytes(content)
+    np.testing.assert_array_equal(read(path).data, stack[0, :31, :47])
 
 
 @pytest.mark.parametrize("dtype", ["u2", "f4"])
