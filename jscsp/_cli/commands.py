@@ -87,10 +87,9 @@ def blobs(valid: Path | None, skip_nan: bool, fit: bool, **flags: Any) -> int:
     usable = Usable(read_valid(valid), skip_nan, asked.get("saturation"))
     fitting = {name: asked[name] for name in asked.keys() - {"saturation"}}
     find = partial(findings.find_blobs, usable=usable, fitting=fitting if fit or asked else None)
-    inputs = [valid] if valid else []
-    return _detect(
-        "blobs", "blobs", find, columns, _BLOB_SIGMA, also_read=inputs, skips_nan=skip_nan, **flags
-    )
+    flags |= {"also_read": [valid] if valid else [], "skips_nan": skip_nan}
+    plain = not (valid or skip_nan or fit or asked)
+    return _detect("blobs", "blobs", find, columns, _BLOB_SIGMA, plain=plain, **flags)
 
 
 @jscsp.command()
@@ -201,6 +200,7 @@ def _detect(
     sigma: float | None = None,
     also_read: Sequence[Path] = (),
     skips_nan: bool = False,
+    plain: bool = False,
     **flags: Any,
 ) -> int:
     """Run a detector; the flags that are left over are its own keyword arguments."""
@@ -230,6 +230,7 @@ def _detect(
         dark=flags.get("polarity") == "dark",
         quiet=quiet,
         skips_nan=skips_nan,
+        plain=plain,
     )
     return detection.run(files, table, summary)
 

@@ -60,6 +60,7 @@ class Detection:
     dark: bool
     quiet: bool
     skips_nan: bool = False
+    plain: bool = False
 
     def run(self, files: Sequence[Path], table: Table, path_table: Table | None) -> int:
         """Process every image that can be, and return the exit status."""
@@ -138,7 +139,8 @@ class Detection:
             say(f"{name}: {rows} {doubt}")
         if len(parts) > len(panels) > 0:
             say(f"{name}: the plot shows the first {len(panels)} of {len(parts)} signals")
-        for warning in source.warnings(not_finite, "nothing is found near them"):
+        near_nan = "nothing is found near them without --skip-nan"
+        for warning in source.warnings(not_finite, near_nan):
             say(f"{name}: {warning}")
         return parts, paths
 
@@ -149,7 +151,7 @@ class Detection:
             return None
         if file in self.plots:
             source.check_memory(WORKING_COPIES * math.prod(source.shape[-2:]), "leave out --plot")
-        return piece_shape(file, source, sigmas[-1])
+        return piece_shape(file, source, sigmas[-1], self.plain)
 
     def _survey(self, signal: np.ndarray | Pieces, drawn: bool) -> tuple[int, np.ndarray]:
         """How many samples are not finite, and what a plot shows of the signal."""

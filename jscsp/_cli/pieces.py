@@ -16,6 +16,7 @@ from jscsp.io._formats.choice import format_of
 from jscsp.io._lazy import Box, LazyArray
 
 WORKING_COPIES = 16  # of one signal, that a detector holds at once
+_LEAN_COPIES = 8  # twice what the native engine was seen to hold, with no mask and no fit
 _AT_ONCE = 2  # pieces: one is read while another is searched
 _MOST_FLOATS = 2**31  # to work with when there is a choice, however large the memory is
 _AMPLE = 2**24  # samples: a larger piece is no faster
@@ -55,11 +56,16 @@ class Pieces:
         return not_finite, picture[np.newaxis] if self.data.ndim == 3 else picture
 
 
-def piece_shape(file: Path, source: Source, sigma: float) -> tuple[int, ...] | None:
-    """The pieces for a search up to this σ; None if it is better done at once."""
+def piece_shape(file: Path, source: Source, sigma: float, plain: bool) -> tuple[int, ...] | None:
+    """The pieces for a search up to this σ; None if it is better done at once.
+
+    A `plain` search has no mask and no fit.
+    """
     shape, reach = np.array(source.shape), _reach(sigma, source.spacing)
     allowed = min(source.room() / 2, _MOST_FLOATS) / WORKING_COPIES
-    if math.prod(source.shape) <= (min(allowed, _AMPLE) if format_of(file) == "zarr" else allowed):
+    lean = plain and jscsp.engine().name == "native"
+    at_once = allowed * WORKING_COPIES / _LEAN_COPIES if lean else allowed
+    if math.prod(source.shape) <= (min(at_once, _AMPLE) if format_of(file) == "zarr" else at_once):
         return None
 
     def window(piece: np.ndarray) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 
+from jscsp import engine
 from jscsp._cli import pieces, source
 from jscsp.io import read_image
 from jscsp.io._lazy import LazyArray
@@ -27,6 +28,7 @@ def strip(run, rng):
 
 def shrink_memory(monkeypatch):
     floats = 24 * 300 * pieces.WORKING_COPIES
+    monkeypatch.setattr(pieces, "_LEAN_COPIES", pieces.WORKING_COPIES)
     monkeypatch.setattr(source, "_installed_memory", lambda: 2 * 4 * floats)
     monkeypatch.setattr(source, "_SMALL", 0)
 
@@ -47,6 +49,11 @@ def test_the_table_and_the_plot_are_those_of_a_search_at_once(run, strip, monkey
     np.testing.assert_allclose(result.numbers(*names), whole.numbers(*names), rtol=1e-3)
     pictures = [read_image(name).data.astype(int) for name in ("whole.png", "pieces.png")]
     assert np.abs(np.subtract(*pictures)).mean() < 0.01
+
+
+def test_a_plain_search_on_the_native_engine_needs_fewer_pieces(run, strip, monkeypatch):
+    monkeypatch.setattr(source, "_installed_memory", lambda: 2 * 4 * 10 * strip.size)
+    assert ("in pieces" in run(f"blobs a.tif {FLAGS}").lines[0]) == (engine().name != "native")
 
 
 def test_a_terminal_shows_the_progress(run, strip, monkeypatch):
