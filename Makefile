@@ -31,7 +31,7 @@ docs: $(VENV)/has-dev
 	$(RUN) mkdocs build --strict --quiet
 
 $(VENV)/has-%: pyproject.toml CMakeLists.txt $(ENGINE)
-	@echo "Installing the '$*' extra into $(VENV), and building the native engine"
+	@echo "Installing the '$*' extra into $(VENV) and building the native engine: a minute or two"
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
-	$(RUN) pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
+	$(RUN) pip install --disable-pip-version-check --no-compile --editable ".[$*]"
 	touch $@

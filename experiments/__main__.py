@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from jscsp import engine
 from jscsp._extras import needs_extra
 
 # Name: (the extra it needs, what it does).
@@ -30,7 +31,7 @@ EXPERIMENTS = {
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
-        prog="python -m experiments",
+        prog=".venv/bin/python -m experiments",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         epilog="\n".join(f"{name:12} {about}" for name, (_, about) in EXPERIMENTS.items()),
     )
@@ -57,6 +58,7 @@ def main(arguments: list[str] | None = None) -> None:
         tempfile.TemporaryFile(dir=output).close()
     except OSError as error:
         sys.exit(f"cannot write to {output} ({error.strerror}); choose a folder with --output")
+    print(f"{options.name}: {EXPERIMENTS[options.name][1]}, on the {engine()}", file=sys.stderr)
     experiment.run(output, **data, **({"full": True} if options.full else {}))
     print(f"Results are in {output}", file=sys.stderr)
 
