@@ -12,7 +12,7 @@ import numpy as np
 from jscsp._engines.bank import Bank, Filter, Levels, in_scale
 from jscsp._engines.boundary import fold
 from jscsp._engines.native import calls
-from jscsp._engines.operation import Arrays, Operation, Shapes
+from jscsp._engines.operation import Arrays, Operation, Shapes, Spec
 from jscsp._engines.portable.passes import run_recipe
 from jscsp._engines.taps import kernels_of
 from jscsp._kernels.differences import differences, half_width
@@ -46,6 +46,9 @@ class _Filters(Operation):
 
     def native(self, x: jax.Array, sigma: jax.Array, taps: jax.Array) -> Arrays:
         return calls.filters(x, Levels(sigma, taps), self.bank, self.axes, self.margins)
+
+    def sharded_axes(self, *specs: Spec) -> Spec:
+        return specs[0]
 
     def mapped(self, axes: tuple[int | None, ...]) -> Operation:
         return self if axes == (0, None, None) else super().mapped(axes)

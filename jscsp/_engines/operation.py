@@ -16,6 +16,7 @@ from jscsp._engines.native.library import is_loaded
 
 Arrays = Sequence[jax.Array]
 Shapes = Sequence[tuple[tuple[int, ...], Any]]
+Spec = tuple[Any, ...]
 
 _primitive = Primitive("jscsp")
 _primitive.multiple_results = True
@@ -55,6 +56,10 @@ class Operation:
         """The adjoint, of an operation that is linear in its first operand."""
         raise NotImplementedError("only the linear filters can be transposed; use jax.vjp")
 
+    def sharded_axes(self, *specs: Spec) -> Spec:
+        """How the results' first axes lie on a mesh. Only those of a batch can be sharded here."""
+        return ()
+
     def mapped(self, axes: tuple[int | None, ...]) -> "Operation":
         """The operation over a first axis of those operands that have a 0 here."""
         return _Mapped(self, axes)
@@ -72,6 +77,10 @@ class _Mapped(Operation):
         ]
         count = operands[self.axes.index(0)].shape[0]
         return [((count, *shape), dtype) for shape, dtype in self.inner.shapes(*items)]
+
+    def sharded_axes(self, *specs: Spec) -> Spec:
+        items = (spec[axis is not None :] for spec, axis in zip(specs, self.axes, strict=True))
+        return *(specs[self.axes.index(0)][:1] or [None]), *self.inner.sharded_axes(*items)
 
     def portable(self, *operands: Any) -> Arrays:
         return jax.vmap(self.inner.portable, self.axes)(*operands)
@@ -94,8 +103,9 @@ class _Mapped(Operation):
 def _abstract(*operands: Any, operation: Operation) -> list[Any]:
     # The first operand's type carries the mesh, and the axes of a shard_map that it varies over.
     like = operands[0]
-    whole = like.sharding.update(spec=jax.sharding.PartitionSpec())
-    return [like.update(*result, False, sharding=whole) for result in operation.shapes(*operands)]
+    spec = operation.sharded_axes(*(tuple(x.sharding.spec) for x in operands))
+    placed = like.sharding.update(spec=jax.sharding.PartitionSpec(*spec))
+    return [like.update(*result, False, sharding=placed) for result in operation.shapes(*operands)]
 
 
 def _run(*operands: jax.Array, operation: Operation) -> Arrays:

@@ -46,7 +46,8 @@ def placement_of(x: AnyArray) -> Placement | None:
     if not isinstance(sharding, NamedSharding):
         return None
     mesh = sharding.mesh
-    if not mesh.explicit_axes and not any(sharding.spec):
+    # A `vmap` may have taken every axis of the mesh, and left none for a `shard_map`.
+    if not any(sharding.spec) and (traced or not mesh.explicit_axes):
         return None
     spec = (*sharding.spec, *[None] * (x.ndim - len(sharding.spec)))
     return Placement(mesh, spec)

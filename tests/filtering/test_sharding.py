@@ -121,7 +121,7 @@ jax.distributed.initialize(
 )
 import jscsp
 x = np.random.default_rng(0).random((40, 9), np.float32)
-sharding = jax.NamedSharding(jax.make_mesh((2,), ("rows",)), jax.P("rows"))
+sharding = jax.NamedSharding(jax.make_mesh((2,), ("rows",)), jax.sharding.PartitionSpec("rows"))
 sharded = jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])
 (shard,) = jscsp.smooth(sharded, 1.0, method="hybrid_sampled").addressable_shards
 expected = ndimage.gaussian_filter(x, 1.0, truncate=7)[shard.index]
@@ -140,3 +140,15 @@ def test_two_processes():
     finally:
         for worker in workers:
             worker.kill()
+
+
+@pytest.mark.skipif(not hasattr(jax, "set_mesh"), reason="explicit meshes came with JAX 0.7")
+def test_a_batch_mapped_over_an_explicit_mesh_is_not_gathered(rng):
+    mesh = jax.make_mesh((4,), ("a",), axis_types=(AxisType.Explicit,))
+    x = jax.device_put(np.float32(rng.random((4, 24))), NamedSharding(mesh, PartitionSpec("a")))
+    select = jax.jit(jax.vmap(lambda x: jscsp.select_scale(x, [0.6, 0.9, 1.3]).sigma))
+    with jax.set_mesh(mesh):
+        compiled = select.lower(x).compile()
+        actual = compiled(x)
+    assert "all-gather" not in compiled.as_text()
+    np.testing.assert_allclose(actual, select(np.asarray(x)), rtol=1e-3)

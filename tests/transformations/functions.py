@@ -83,8 +83,9 @@ FUNCTIONS = {
     "detect_blobs": Function(
         ("detect_blobs",), lambda x, s: jscsp.detect_blobs(x, s * GRID, max_count=2, **SHORT)
     ),
+    # On GRID itself, one edge's σ meets the end of the grid, and has a kink there.
     "detect_edges": Function(
-        ("detect_edges",), lambda x, s: jscsp.detect_edges(x, s * GRID, **SHORT), has_nan=True
+        ("detect_edges",), lambda x, s: jscsp.detect_edges(x, 0.9 * s * GRID, **SHORT), has_nan=True
     ),
     "detect_ridges": Function(
         ("detect_ridges",), lambda x, s: jscsp.detect_ridges(x, s * GRID, **SHORT), has_nan=True

@@ -166,7 +166,7 @@ def shard_map(name, f):
 
 
 def batch_on_a_mesh(kinds, name, f):
-    x = placed(batch_of(f), (2, 2), kinds, "a")
+    x = placed(batch_of(f), (2,) * len(kinds), kinds, "a")
     with set_mesh(x.sharding.mesh):
         results = jax.jit(jax.vmap(f, (0, None)))(x, SCALE)
     assert_same(results, stacked(f, batch_of(f), [SCALE] * 4))
@@ -215,9 +215,13 @@ TRANSFORMATIONS = {
     "batch_on_an_automatic_mesh": functools.partial(batch_on_a_mesh, (AUTO, AUTO)),
     "signal_on_a_mixed_mesh": functools.partial(signal_on_a_mesh, (EXPLICIT, AUTO), "a"),
     "signal_on_two_mesh_axes": functools.partial(signal_on_a_mesh, (EXPLICIT,) * 2, ("b", "a")),
+    "batch_on_a_mesh_of_one_axis": functools.partial(batch_on_a_mesh, (EXPLICIT,)),
 }
 
-REFUSED = {("fit_scale", "batch_on_an_explicit_mesh"): "use jax.shard_map"}
+REFUSED = {
+    ("fit_scale", "batch_on_an_explicit_mesh"): "use jax.shard_map",
+    ("fit_scale", "batch_on_a_mesh_of_one_axis"): "use jax.shard_map",
+}
 
 
 def applies(f, transformation):
