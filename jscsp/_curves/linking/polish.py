@@ -27,8 +27,8 @@ def polished(chains: Chains, scene: Scene) -> Chains:
     scale = scene.structure.filter_scale * sigma / step
     wanted = np.ceil(1.5 * scale).astype(int)
     radius = np.minimum(wanted, room)
-    once = _window_sums(chains, points.position, radius) / (2 * radius[:, None] + 1)
-    twice = _window_sums(chains, once, radius) / (2 * radius[:, None] + 1)
+    once = _window_sums(chains, points.position, rows, radius) / (2 * radius[:, None] + 1)
+    twice = _window_sums(chains, once, rows, radius) / (2 * radius[:, None] + 1)
     gain = 1 + scale**2 / (wanted * (wanted + 1) / 3)
     position = np.where(radius[:, None] > 0, once + gain[:, None] * (once - twice), points.position)
     points = points._replace(position=np.clip(position, 0, scene.extent), sigma=sigma)
@@ -39,25 +39,33 @@ def _even_widths(chains: Chains, reach: np.ndarray) -> np.ndarray:
     """The mean of the widths that were measured near each point."""
     sigma, rows = chains.points.sigma, np.arange(len(reach))
     seen = np.where(chains.points.clarity > 0, 1, 1e-3)
-    sums = _window_sums(chains, np.stack([seen, seen * sigma, seen * rows], axis=1), reach)
+    first, last, closed = (a[chains.chain] for a in (chains.first, chains.last, chains.closed))
+    # Near an end the window moves inwards. Cut short, it would let more noise through.
+    inward = np.maximum(first + reach - rows, 0) - np.maximum(rows + reach - last, 0)
+    centre = np.where(closed, rows, np.clip(rows + inward, first, last))
+    sums = _window_sums(chains, np.stack([seen, seen * sigma, seen * rows], axis=1), centre, reach)
     mean, middle = sums[:, 1] / sums[:, 0], sums[:, 2] / sums[:, 0]
 
-    # Near an end the window is lopsided, so its mean is carried to the point along the trend.
-    back = np.maximum(rows - 2 * reach, chains.first[chains.chain])
-    ahead = np.minimum(rows + 2 * reach, chains.last[chains.chain])
+    # Its mean is carried back to the point along the trend.
+    back, ahead = np.maximum(centre - 2 * reach, first), np.minimum(centre + 2 * reach, last)
     trend = np.log(mean[ahead] / mean[back]) / np.maximum(middle[ahead] - middle[back], reach)
-    return mean * np.exp(np.where(chains.closed[chains.chain], 0, trend * (rows - middle)))
+    return mean * np.exp(np.where(closed, 0, trend * (rows - middle)))
 
 
-def _window_sums(chains: Chains, values: np.ndarray, radius: np.ndarray) -> np.ndarray:
-    """Over this many points to either side: round a ring, and up to the ends of other chains."""
+def _window_sums(
+    chains: Chains, values: np.ndarray, middle: np.ndarray, radius: np.ndarray
+) -> np.ndarray:
+    """Over this many points to either side of a row: round a ring, or up to a chain's ends."""
     first, count, closed = (a[chains.chain] for a in (chains.first, chains.counts, chains.closed))
-    running = np.concatenate([np.zeros((1, values.shape[1])), np.cumsum(values, axis=0)])
-    whole = running.take(first + count, axis=0) - running.take(first, axis=0)
+    running = np.zeros((len(values) + 1, values.shape[1]))
+    np.cumsum(values, axis=0, out=running[1:])
+    ring, stop = np.flatnonzero(closed), first + count
+    whole = running[stop[ring]] - running[first[ring]]
 
-    def up_to(place: np.ndarray) -> np.ndarray:
-        turns, place = np.divmod(np.where(closed, place, np.clip(place, 0, count)), count)
-        return running.take(first + place, axis=0) + turns[:, None] * whole
+    def up_to(rows: np.ndarray) -> np.ndarray:
+        total = running.take(np.minimum(np.maximum(rows, first), stop), axis=0)
+        turns, place = np.divmod(rows[ring] - first[ring], count[ring])
+        total[ring] = running[first[ring] + place] + turns[:, None] * whole
+        return total
 
-    place = np.arange(len(first)) - first
-    return up_to(place + radius + 1) - up_to(place - radius)
+    return up_to(middle + radius + 1) - up_to(middle - radius)

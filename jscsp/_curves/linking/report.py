@@ -41,10 +41,11 @@ def as_paths(chains: Chains, junction: np.ndarray, request: Request) -> Paths:
 def _true_width(chains: Chains, request: Request) -> np.ndarray:
     """Without the blur that the discrete derivative adds. The ends of `sigmas` stay as they are."""
     grid, points = request.plan.grid, chains.points
-    blur = _DIFFERENCE[request.tracker.structure.order] * grid.method.differences
-    blur += _BOX * (grid.method.boxes or 0)
-    # The mean square of the spacing across the curve.
-    pitch = (1 - points.tangent**2) @ np.square(grid.spacing) / (grid.ndim - 1)
-    width = np.sqrt(np.maximum(points.sigma**2 - blur * pitch, 0))
+    structure, across = request.tracker.structure, (1 - points.tangent**2) / (grid.ndim - 1)
+    # A difference blurs only its own component of the gradient, so a diagonal edge gets half.
+    differenced = across**2 if structure.is_edge else across
+    blur = _DIFFERENCE[structure.order] * grid.method.differences * differenced
+    blur += _BOX * (grid.method.boxes or 0) * across
+    width = np.sqrt(np.maximum(points.sigma**2 - blur @ np.square(grid.spacing), 0))
     low, high = request.widths[[0, -1]]
     return np.where(points.sigma > 0.9999 * high, high, np.maximum(width, low))
