@@ -5,12 +5,14 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jscsp._checks import AnyArray, held_fixed, numpy_for
 from jscsp._curves.geometry import Structure
 from jscsp._curves.search import Nearby, Tracker
-from jscsp._curves.texture import texture_contrast
+from jscsp._curves.texture import texture_contrasts
 from jscsp._filtering.filters import smooth
 from jscsp._filtering.grid import Grid
 from jscsp._selection.noise import noise_gain, pixel_noise
@@ -57,12 +59,13 @@ def measure_noise(
     coarser scales, and more in some places than in others.
     """
     xp, lengths, finest = numpy_for((x, valid)), x.shape[-grid.ndim :], min(grid.spacing)
+    broad, widest = 2 * widest, min(widest, min(np.multiply(lengths, grid.spacing)) / 4)
+    slope = _slope(x, broad, grid) if structure.is_edge else []
     white = pixel_noise(x, range(x.ndim - grid.ndim, x.ndim), valid)
     loudness = [white]
-    broad, widest = 2 * widest, min(widest, min(np.multiply(lengths, grid.spacing)) / 4)
     if grid.ndim in (2, 3) and widest >= finest and min(lengths) >= 3:
         octaves = finest * 2.0 ** np.arange(1 + math.ceil(math.log2(widest / finest) - 1e-6))
-        contrasts = [texture_contrast(x, valid, sigma, grid) for sigma in octaves.tolist()]
+        contrasts = texture_contrasts(x, valid, octaves.tolist(), grid)
         xp = numpy_for(contrasts)  # under jit, even those of a constant are traced
         loudness = [
             xp.maximum(xp.minimum(contrast, _LOUDEST_TEXTURE * white) / gain, white)
@@ -76,7 +79,7 @@ def measure_noise(
         _logarithm(xp.stack(loudness)),
         _logarithm(sigmas),
         _logarithm(gains.astype(sigmas.dtype)),
-        _slope(x, broad, grid) if structure.is_edge else [],
+        slope,
         np.array(broad, x.dtype),
     )
 
@@ -116,6 +119,14 @@ def clarity(
     )
 
 
+def least_deviation(noise: NoiseModel, finest: float) -> np.ndarray:
+    """At each level, the deviation of the noise where it is quietest."""
+    loudness, scales, gains = map(np.asarray, noise[:3])
+    quietest = loudness.reshape(len(loudness), -1).min(axis=1)
+    octaves = math.log(finest) + math.log(2) * np.arange(len(quietest))
+    return np.exp(np.interp(scales, octaves, quietest) + gains)
+
+
 def _for_gradients(loudness: list[Any], ndim: int) -> list[Any]:
     """Texture is measured in curvature. A gradient also gathers that of all coarser octaves."""
     coarser = 2.0 ** -(ndim + 2)  # their share of its variance, in white noise
@@ -130,15 +141,17 @@ def _for_gradients(loudness: list[Any], ndim: int) -> list[Any]:
 
 def _slope(x: AnyArray, sigma: float, grid: Grid) -> list[Any]:
     """Differences come first, so that a plane keeps its slope up to the border."""
-    xp, axes = numpy_for(x), range(-grid.ndim, 0)
-    x = xp.asarray(held_fixed(x))
-    with np.errstate(all="ignore"):
-        slopes = [
-            xp.gradient(x, h, axis=axis) if x.shape[axis] > 1 else 0 * x
-            for axis, h in zip(axes, grid.spacing, strict=True)
-        ]
-    known = (xp.where(xp.isfinite(slope), slope, 0) for slope in slopes)
-    return [smooth(s, sigma, axes=axes, spacing=grid.spacing, tolerance=1e-3) for s in known]
+    axes, slopes = range(-grid.ndim, 0), _differences(held_fixed(x), grid.spacing)
+    return [smooth(s, sigma, axes=axes, spacing=grid.spacing, tolerance=1e-3) for s in slopes]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _differences(x: jax.Array, spacing: tuple[float, ...]) -> list[jax.Array]:
+    slopes: list[Any] = [
+        jnp.gradient(x, h, axis=axis) if x.shape[axis] > 1 else 0 * x
+        for axis, h in enumerate(spacing, x.ndim - len(spacing))
+    ]
+    return [jnp.where(jnp.isfinite(slope), slope, 0) for slope in slopes]
 
 
 def _gain(sigmas: AnyArray, order: int, gamma: float, grid: Grid) -> AnyArray:

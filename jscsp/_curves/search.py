@@ -52,11 +52,17 @@ class _Found(NamedTuple):
     ceiling: Any
 
 
-def level_table(widths: AnyArray, dtype: np.dtype) -> AnyArray:
-    """For each level: its width, that of the level before, and whether it is the first or last."""
+def level_table(widths: AnyArray, dtype: np.dtype, floors: np.ndarray | None = None) -> AnyArray:
+    """A column for each level.
+
+    It holds the width, that of the level before, the strength under which no curve between the two
+    is looked for, and whether the level is the first or the last.
+    """
     number = np.arange(len(widths))
     ends = [(number == end).astype(dtype) for end in (0, number[-1])]
-    rows = [widths, widths[np.maximum(number - 1, 0)], *ends]
+    before = np.maximum(number - 1, 0)
+    floors = np.zeros(len(widths), dtype) if floors is None else np.minimum(floors, floors[before])
+    rows = [widths, widths[before], floors, *ends]
     return namespace(widths).stack(rows).astype(dtype)
 
 
@@ -95,8 +101,9 @@ def _watch(tracker: Tracker, level: Level, found: _Found, memory: Any, _: Any) -
     _, jet, rate = _as_bright(level, tracker.polarity)
     strength, slope = jax.jvp(tracker.structure.strength, (jet,), (rate,))
     below, here = _samples(level, *memory, strength, slope)
-    wanted = slope_falls(below, here) & (hermite_bound(below, here) > 0)
-    wanted |= _peaks_beyond(tracker, level, here) & (strength > 0)
+    _, _, floor, *_ = level.parameters
+    wanted = slope_falls(below, here) & (hermite_bound(below, here) > floor)
+    wanted |= _peaks_beyond(tracker, level, here) & (strength > floor)
     ceiling = jnp.maximum(found.ceiling, lax.stop_gradient(strength))
     return found._replace(ceiling=ceiling), (strength, slope), wanted, [*memory, strength, slope]
 

@@ -9,6 +9,7 @@ import itertools
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jscsp._checks import AnyArray, held_fixed, numpy_for
@@ -24,18 +25,27 @@ _TILE_SIGMAS = 16
 _PROBES = 200
 
 
-def texture_contrast(x: AnyArray, valid: AnyArray | None, sigma: float, grid: Grid) -> AnyArray:
+def texture_contrasts(
+    x: AnyArray, valid: AnyArray | None, sigmas: list[float], grid: Grid
+) -> list[AnyArray]:
     """The deviation of σ² L_xx in each of the smallest tiles; at least that of the whole signal.
 
     The two or three filtered axes of `x` and `valid` come last.
     """
+    x, axes = jnp.asarray(held_fixed(x)), range(-grid.ndim, 0)
+    # All are started before any is read, so that the filters run while NumPy works.
+    levels = [
+        smooth(x, sigma, axes=axes, spacing=grid.spacing, method=grid.method.name)
+        for sigma in sigmas
+    ]
+    return [_contrast(y, valid, sigma, grid) for y, sigma in zip(levels, sigmas, strict=True)]
+
+
+def _contrast(smoothed: AnyArray, valid: AnyArray | None, sigma: float, grid: Grid) -> AnyArray:
     ndim = grid.ndim
-    batch, lengths, axes = x.shape[:-ndim], x.shape[-ndim:], range(-ndim, 0)
+    batch, lengths, axes = smoothed.shape[:-ndim], smoothed.shape[-ndim:], range(-ndim, 0)
     tiles = _tiles(lengths, _TILE_SIGMAS * sigma / np.array(grid.spacing))
     probes = _probes(lengths, tiles)
-    smoothed = smooth(
-        held_fixed(x), sigma, axes=axes, spacing=grid.spacing, method=grid.method.name
-    )
     xp = numpy_for((smoothed, valid))
     with np.errstate(all="ignore"):
         hessian = _hessian(xp.asarray(smoothed), probes.ravel(), np.divide(sigma, grid.spacing), xp)

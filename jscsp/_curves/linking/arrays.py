@@ -1,5 +1,7 @@
 """Vectorised steps on rows of vectors and on graphs."""
 
+import math
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -44,7 +46,11 @@ def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The inner products of the rows."""
-    return np.einsum("ij,ij->i", a, b)
+    # By columns: a reduction along rows this short spends its time starting them.
+    total = a[:, 0] * b[:, 0]
+    for axis in range(1, a.shape[1]):
+        total += a[:, axis] * b[:, axis]
+    return total
 
 
 def length(vectors: np.ndarray) -> np.ndarray:
@@ -60,9 +66,9 @@ def direction(vectors: np.ndarray) -> np.ndarray:
 
 def sums(group: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """The sum of the rows of each group."""
-    totals = np.zeros((count, *values.shape[1:]))
-    np.add.at(totals, group, values)
-    return totals
+    columns = values.reshape(len(values), math.prod(values.shape[1:])).T
+    totals = np.stack([np.bincount(group, column, count) for column in columns], axis=1)
+    return totals.reshape(count, *values.shape[1:])
 
 
 def _graph(size: int, links: np.ndarray) -> sparse.csr_array:

@@ -77,12 +77,14 @@ class Chains:
     @functools.cached_property
     def share(self) -> np.ndarray:
         """The length that each point stands for: half of the step on either side."""
-        return (self.step + np.bincount(self.following, self.step, len(self.step))) / 2
+        before = np.roll(self.step, 1)
+        before[self.first] = self.step[self.last]
+        return (self.step + before) / 2
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
         """The length of each chain."""
-        return np.bincount(self.chain, self.step, len(self.counts))
+        return np.add.reduceat(self.step, self.first)
 
     @functools.cached_property
     def tree(self) -> KDTree:
@@ -97,7 +99,7 @@ class Chains:
 
     def integral(self, values: np.ndarray) -> np.ndarray:
         """Of a value at each point, along each chain."""
-        return np.bincount(self.chain, values * self.share, len(self.counts))
+        return np.add.reduceat(values * self.share, self.first)
 
     def inward(self, ends: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """The row of the first point at least this far from each end, or of the other end."""

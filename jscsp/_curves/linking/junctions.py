@@ -86,15 +86,15 @@ def _touches(chains: Chains, scene: Scene) -> np.ndarray:
     reach, flank = _REACH * tips.sigma + scene.pitch, 2 * _CORE * points.sigma
     # A thin curve stops at the flank of a wide one, which may be past its own reach.
     wide = np.flatnonzero(flank > reach.min(initial=np.inf))
-    row, end = close_pairs(points.position[wide], flank[wide], tree_of(tips.position))
+    row, end = close_pairs(points.position.take(wide, 0), flank[wide], tree_of(tips.position))
     end, row = np.hstack([close_pairs(tips.position, reach, chains.tree), [end, wide[row]]])
     gap = points.position.take(row, axis=0) - tips.position.take(end, axis=0)
     distance, astray = length(gap), off_course(gap, heading.take(end, axis=0))
     ahead = np.flatnonzero(astray <= _SPREAD * (distance + tips.sigma[end]) + scene.pitch / 2)
     end, row, distance, astray = (a[ahead] for a in (end, row, distance, astray))
     own = chains.tips[ends[end]]
-    allowed = ~_consecutive(chains, own, row, distance)
-    allowed &= tips.response[end] * points.response[row] > 0
+    alike = tips.response[end] * points.response[row] > 0
+    allowed = np.flatnonzero(alike & ~_consecutive(chains, own, row, distance))
     end, own, row, cost = (a[allowed] for a in (end, own, row, distance + astray))
     best = cheapest(end[None], cost)
     tip, met = points.take(own[best]), points.take(row[best])
@@ -136,18 +136,21 @@ def _star(chains: Chains, contacts: np.ndarray, core: np.ndarray) -> _Star:
     arms, rows = chains.keep(~core)
     inside = np.ones_like(core)
     inside[rows] = False
-    numbers, links = np.cumsum(inside) - 1, chains.links
-    links = links[:, inside[links[0]] | inside[links[1]]]
+    members, links = np.flatnonzero(inside), chains.links
+    numbers = np.zeros(len(core), int)
+    numbers[members] = np.arange(len(members))
+    links = links.take(np.flatnonzero(inside[links[0]] | inside[links[1]]), axis=1)
     within = inside[links]
-    count, label = components(inside.sum(), numbers[np.hstack([links[:, within.all(0)], contacts])])
+    count, label = components(len(members), numbers[np.hstack([links[:, within.all(0)], contacts])])
 
     beside = np.full(len(core), -1)
     for this, other in ((0, 1), (1, 0)):
         leaving = links[:, within[this] & ~within[other]]
         beside[leaving[other]] = label[numbers[leaving[this]]]
     junction = beside[rows[arms.tips]]
-    middles = sums(label, chains.points.position[inside], count) / np.bincount(label)[:, None]
-    labels = np.where(inside, np.append(label, -1)[numbers], -1)
+    middles = sums(label, chains.points.position[members], count) / np.bincount(label)[:, None]
+    labels = np.full(len(core), -1)
+    labels[members] = label
     return _Star(arms, rows, junction, _where_courses_cross(arms, junction, middles), labels)
 
 

@@ -13,11 +13,11 @@ def close_pairs(
     # A search has one radius, so that it can return arrays. Like reaches share one.
     for number in np.unique(octave):
         rows = np.flatnonzero(octave == number)
-        near = tree_of(centres[rows]).sparse_distance_matrix(
+        near = tree_of(centres.take(rows, axis=0)).sparse_distance_matrix(
             others, reach[rows].max(), output_type="ndarray"
         )
         centre = rows[near["i"]]
-        within = near["v"] <= reach[centre]
+        within = np.flatnonzero(near["v"] <= reach[centre])
         found.append(np.stack([centre[within], near["j"][within]]))
     centre, other = np.hstack(found)
     return centre, other

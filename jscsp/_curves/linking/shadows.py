@@ -22,9 +22,9 @@ def without_shadows(chains: Chains, scene: Scene) -> Chains:
     reach = _REACH * points.sigma
     # Two curves cannot run side by side on adjacent samples.
     rows = np.flatnonzero(reach >= 2 * scene.spacing.min())
-    wide, thin = close_pairs(points.position[rows], reach[rows], chains.tree)
+    wide, thin = close_pairs(points.position.take(rows, axis=0), reach[rows], chains.tree)
     wide = rows[wide]
-    apart = chains.chain[wide] != chains.chain[thin]
+    apart = np.flatnonzero(chains.chain[wide] != chains.chain[thin])
     wide, thin = wide[apart], thin[apart]
     one, other = points.take(wide), points.take(thin)
     abreast = np.abs(inner(other.position - one.position, one.tangent)) <= scene.pitch

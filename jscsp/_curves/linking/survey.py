@@ -6,10 +6,13 @@ import numpy as np
 from jscsp._curves.linking.chains import Points
 from jscsp._curves.linking.evidence import FAINTEST
 from jscsp._curves.linking.scene import Scene
-from jscsp._curves.noise import clarity
+from jscsp._curves.noise import clarity, least_deviation
 from jscsp._curves.request import Request
 from jscsp._curves.search import Nearby, greatest_strength, level_table, marked_crossings
 from jscsp._filtering.layout import filtered_last, map_signal
+
+# A sample beside a curve helps to place it, and has at least this share of its strength.
+_BESIDE = 0.75
 
 
 def survey(request: Request) -> tuple[Points, np.ndarray, Scene]:
@@ -17,7 +20,10 @@ def survey(request: Request) -> tuple[Points, np.ndarray, Scene]:
     x, valid, widths, noise, tracker, plan, levels, *_ = request
     grid, structure = plan.grid, tracker.structure
     lengths, spacing = grid.lengths(x), np.array(grid.spacing)
-    maps = map_signal(marked_crossings, x, plan, levels, level_table(widths, x.dtype), tracker)
+    # Most peaks over scale are noise, and locating them would be a third of the sweep's work.
+    floors = None if noise is None else _BESIDE * FAINTEST * least_deviation(noise, spacing.min())
+    table = level_table(widths, x.dtype, floors)
+    maps = map_signal(marked_crossings, x, plan, levels, table, tracker)
     marked, best, ceiling = jax.tree.map(
         lambda values: filtered_last(np.asarray(values), grid.axes).reshape(lengths), maps
     )
