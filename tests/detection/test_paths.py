@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 import jscsp
 from jscsp._curves.linking.arrays import walk
+from jscsp._curves.linking.pairs import close_pairs
 
 SIGMAS = np.geomspace(1, 8, 10)
 SIDE = 180
@@ -239,3 +240,18 @@ def test_walking_finds_the_chains_that_were_linked(order, cuts, rings):
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@given(seed=st.integers(0, 999), ndim=st.sampled_from([2, 3]), count=st.integers(0, 60))
+def test_close_pairs_are_all_found(seed, ndim, count):
+    rng = np.random.default_rng(seed)
+    centres, reach = rng.uniform(-5, 25, (30, ndim)), rng.uniform(0.5, 9, 30)
+    others = rng.uniform(0, 20, (count, ndim)) * rng.choice([0, 1, 1], ndim)
+    expected = np.argwhere(np.linalg.norm(centres[:, None] - others, axis=-1) <= reach[:, None])
+    assert sorted(np.stack(close_pairs(centres, reach, others), 1).tolist()) == expected.tolist()
+
+
+@pytest.mark.parametrize("degrees", [0, 20, 45])
+def test_a_sharp_edge_has_the_same_blur_at_any_angle(degrees):
+    paths = edges(special.ndtr(across(degrees) / 1.2))
+    assert paths.mean_sigma.tolist() == pytest.approx([1.2], rel=0.02)

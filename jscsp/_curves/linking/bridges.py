@@ -6,7 +6,7 @@ import numpy as np
 
 from jscsp._curves.linking.arrays import direction, inner, length, ranges
 from jscsp._curves.linking.chains import Chains, Points
-from jscsp._curves.linking.pairs import close_pairs, matching, tree_of
+from jscsp._curves.linking.pairs import close_pairs, matching
 from jscsp._curves.linking.scene import Scene
 
 _REACH = 6  # in widths
@@ -21,9 +21,7 @@ _RESPONSE_RATIO = 3
 def bridge_gaps(chains: Chains, scene: Scene) -> Chains:
     """Join ends that face each other, if the evidence goes on between them."""
     ends, tips, heading = free_ends(chains)
-    pairs = np.stack(
-        close_pairs(tips.position, _REACH * tips.sigma + scene.pitch, tree_of(tips.position))
-    )
+    pairs = np.stack(close_pairs(tips.position, _REACH * tips.sigma + scene.pitch, tips.position))
     facing = -inner(*heading.take(pairs, axis=0))
     one, other = tips.sigma[pairs]
     once = (one > other) | ((one == other) & (pairs[0] > pairs[1]))

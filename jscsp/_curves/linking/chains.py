@@ -5,10 +5,8 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from jscsp._curves.linking.arrays import length, ranges, walk
-from jscsp._curves.linking.pairs import tree_of
 
 
 class Points(NamedTuple):
@@ -85,11 +83,6 @@ class Chains:
     def lengths(self) -> np.ndarray:
         """The length of each chain."""
         return np.add.reduceat(self.step, self.first)
-
-    @functools.cached_property
-    def tree(self) -> KDTree:
-        """Of the positions."""
-        return tree_of(self.points.position)
 
     @functools.cached_property
     def links(self) -> np.ndarray:

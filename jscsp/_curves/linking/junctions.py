@@ -11,7 +11,7 @@ import numpy as np
 from jscsp._curves.linking.arrays import components, direction, inner, length, sums
 from jscsp._curves.linking.bridges import free_ends, off_course
 from jscsp._curves.linking.chains import Chains
-from jscsp._curves.linking.pairs import cheapest, close_pairs, tree_of
+from jscsp._curves.linking.pairs import cheapest, close_pairs
 from jscsp._curves.linking.scene import Scene
 
 # All in widths: how far an end reaches for another curve, the radius of a core, the stretch that
@@ -86,8 +86,8 @@ def _touches(chains: Chains, scene: Scene) -> np.ndarray:
     reach, flank = _REACH * tips.sigma + scene.pitch, 2 * _CORE * points.sigma
     # A thin curve stops at the flank of a wide one, which may be past its own reach.
     wide = np.flatnonzero(flank > reach.min(initial=np.inf))
-    row, end = close_pairs(points.position.take(wide, 0), flank[wide], tree_of(tips.position))
-    end, row = np.hstack([close_pairs(tips.position, reach, chains.tree), [end, wide[row]]])
+    row, end = close_pairs(points.position.take(wide, 0), flank[wide], tips.position)
+    end, row = np.hstack([close_pairs(tips.position, reach, points.position), [end, wide[row]]])
     gap = points.position.take(row, axis=0) - tips.position.take(end, axis=0)
     distance, astray = length(gap), off_course(gap, heading.take(end, axis=0))
     ahead = np.flatnonzero(astray <= _SPREAD * (distance + tips.sigma[end]) + scene.pitch / 2)
@@ -108,7 +108,7 @@ def _crossings(chains: Chains, scene: Scene) -> np.ndarray:
     filled = np.flatnonzero(points.clarity == 0)
     # In a volume, lines that cross need not come closer than their width.
     reach = np.maximum(points.sigma[filled] * (len(scene.spacing) > 2), scene.pitch)
-    own, row = close_pairs(points.position[filled], reach, chains.tree)
+    own, row = close_pairs(points.position[filled], reach, points.position)
     own = filled[own]
     allowed = ~_consecutive(chains, own, row, 0) & (points.response[own] * points.response[row] > 0)
     return np.stack([own, row])[:, allowed]

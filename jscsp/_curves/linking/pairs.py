@@ -1,26 +1,48 @@
 """Finding pairs of points that are close, and choosing among them."""
 
 import numpy as np
-from scipy.spatial import KDTree
+
+from jscsp._curves.linking.arrays import length, ranges
 
 
 def close_pairs(
-    centres: np.ndarray, reach: np.ndarray, others: KDTree
+    centres: np.ndarray, reach: np.ndarray, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of each centre and of each other point within that centre's reach."""
-    octave = np.floor(np.log2(reach))
-    found = [np.zeros((2, 0), int)]
-    # A search has one radius, so that it can return arrays. Like reaches share one.
-    for number in np.unique(octave):
-        rows = np.flatnonzero(octave == number)
-        near = tree_of(centres.take(rows, axis=0)).sparse_distance_matrix(
-            others, reach[rows].max(), output_type="ndarray"
-        )
-        centre = rows[near["i"]]
-        within = np.flatnonzero(near["v"] <= reach[centre])
-        found.append(np.stack([centre[within], near["j"][within]]))
-    centre, other = np.hstack(found)
-    return centre, other
+    """The rows of each centre and of each other point within that centre's reach.
+
+    The others are sorted into cells, so that those of a line of cells lie together. For reaches of
+    a few samples that is several times quicker than a tree.
+    """
+    if not (len(centres) and len(others)):
+        return np.zeros(0, int), np.zeros(0, int)
+    low = np.array([column.min() for column in others.T])
+    extent = np.array([column.max() for column in others.T]) - low + reach.min()
+    # About one cell for each point.
+    side = max(np.exp((np.log(extent).sum() - np.log(len(others))) / len(low)), reach.min())
+    shape = (extent / side).astype(int) + 1
+
+    def cell_along(axis: int, coordinate: np.ndarray) -> np.ndarray:
+        return np.clip(((coordinate - low[axis]) / side).astype(int), 0, shape[axis] - 1)
+
+    cell = np.zeros(len(others), int)
+    for axis, coordinate in enumerate(others.T):
+        cell = cell * shape[axis] + cell_along(axis, coordinate)
+    # With the row in the key, equal cells come in the same order on every machine.
+    order = np.sort(cell * len(cell) + np.arange(len(cell))) % len(cell)
+    begin = np.concatenate([[0], np.cumsum(np.bincount(cell, minlength=shape.prod()))])
+
+    # Axis by axis, each centre's box is split into lines of cells, and these into their points.
+    centre, place = np.arange(len(centres)), np.zeros(len(centres), int)
+    for axis, coordinate in enumerate(centres.T):
+        first = place * shape[axis] + cell_along(axis, coordinate - reach)[centre]
+        stop = place * shape[axis] + cell_along(axis, coordinate + reach)[centre] + 1
+        if axis == len(shape) - 1:
+            first, stop = begin[first], begin[stop]
+        centre, place = np.repeat(centre, stop - first), ranges(first, stop - first)
+    other = order[place]
+    gap = others.take(other, axis=0) - centres.take(centre, axis=0)
+    within = np.flatnonzero(length(gap) <= reach[centre])
+    return centre[within], other[within]
 
 
 def cheapest(slots: np.ndarray, cost: np.ndarray) -> np.ndarray:
@@ -45,8 +67,3 @@ def matching(slots: np.ndarray, cost: np.ndarray) -> np.ndarray:
     taken[slots[:, first]] = True
     rest = np.flatnonzero(~(taken[slots[0]] | taken[slots[1]]))
     return np.concatenate([first, rest[cheapest(slots[:, rest], cost[rest])]])
-
-
-def tree_of(points: np.ndarray) -> KDTree:
-    """A search tree that is quick to build."""
-    return KDTree(points, balanced_tree=False, compact_nodes=False)

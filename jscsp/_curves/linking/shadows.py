@@ -22,7 +22,7 @@ def without_shadows(chains: Chains, scene: Scene) -> Chains:
     reach = _REACH * points.sigma
     # Two curves cannot run side by side on adjacent samples.
     rows = np.flatnonzero(reach >= 2 * scene.spacing.min())
-    wide, thin = close_pairs(points.position.take(rows, axis=0), reach[rows], chains.tree)
+    wide, thin = close_pairs(points.position.take(rows, axis=0), reach[rows], points.position)
     wide = rows[wide]
     apart = np.flatnonzero(chains.chain[wide] != chains.chain[thin])
     wide, thin = wide[apart], thin[apart]
