@@ -29,7 +29,7 @@ def walk(size: int, links: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     links = np.delete(links, later[start[closed]], axis=1)
     rooted = _graph(size + 1, np.hstack([links, [np.full(len(start), size), start]]))
     nodes = csgraph.breadth_first_order(rooted, size, directed=False, return_predecessors=False)[1:]
-    return nodes[np.argsort(label[nodes], kind="stable")], np.bincount(label)[numbers], closed
+    return nodes[sorting(label[nodes])], np.bincount(label)[numbers], closed
 
 
 def components(size: int, links: np.ndarray) -> tuple[int, np.ndarray]:
@@ -37,6 +37,12 @@ def components(size: int, links: np.ndarray) -> tuple[int, np.ndarray]:
     if size == 0:
         return 0, np.zeros(0, int)
     return csgraph.connected_components(_graph(size, links), directed=False)
+
+
+def sorting(numbers: np.ndarray) -> np.ndarray:
+    """The stable order of these natural numbers, several times quicker than by `argsort`."""
+    bits = len(numbers).bit_length()
+    return np.sort(numbers.astype(np.int64) << bits | np.arange(len(numbers))) & (2**bits - 1)
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -72,4 +78,8 @@ def sums(group: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _graph(size: int, links: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(links.shape[1]), links.astype(np.int32)), (size, size))
+    """Built row by row: from coordinates, SciPy would also sort each row and merge its twins."""
+    starts = np.zeros(size + 1, np.int32)
+    np.cumsum(np.bincount(links[0], minlength=size), out=starts[1:])
+    targets = links[1, sorting(links[0])].astype(np.int32)
+    return sparse.csr_array((np.ones(len(targets)), targets, starts), (size, size))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jscsp._curves.linking.arrays import length, ranges
+from jscsp._curves.linking.arrays import length, ranges, sorting
 
 
 def close_pairs(
@@ -27,8 +27,6 @@ def close_pairs(
     cell = np.zeros(len(others), int)
     for axis, coordinate in enumerate(others.T):
         cell = cell * shape[axis] + cell_along(axis, coordinate)
-    # With the row in the key, equal cells come in the same order on every machine.
-    order = np.sort(cell * len(cell) + np.arange(len(cell))) % len(cell)
     begin = np.concatenate([[0], np.cumsum(np.bincount(cell, minlength=shape.prod()))])
 
     # Axis by axis, each centre's box is split into lines of cells, and these into their points.
@@ -39,7 +37,7 @@ def close_pairs(
         if axis == len(shape) - 1:
             first, stop = begin[first], begin[stop]
         centre, place = np.repeat(centre, stop - first), ranges(first, stop - first)
-    other = order[place]
+    other = sorting(cell)[place]
     gap = others.take(other, axis=0) - centres.take(centre, axis=0)
     within = np.flatnonzero(length(gap) <= reach[centre])
     return centre[within], other[within]
