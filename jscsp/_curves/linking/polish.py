@@ -48,8 +48,8 @@ def _even_widths(chains: Chains, reach: np.ndarray) -> np.ndarray:
 
     # Its mean is carried back to the point along the trend.
     back, ahead = np.maximum(centre - 2 * reach, first), np.minimum(centre + 2 * reach, last)
-    trend = np.log(mean[ahead] / mean[back]) / np.maximum(middle[ahead] - middle[back], reach)
-    return mean * np.exp(np.where(closed, 0, trend * (rows - middle)))
+    trend = (mean[ahead] - mean[back]) / np.maximum(middle[ahead] - middle[back], reach)
+    return np.clip(mean + np.where(closed, 0, trend * (rows - middle)), mean / 2, 2 * mean)
 
 
 def _window_sums(
