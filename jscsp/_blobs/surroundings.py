@@ -1,6 +1,5 @@
 """What lies round each site: a ring of samples a few σ away, over NumPy or `jax.numpy`."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,13 +40,14 @@ def is_seen(signal: Signal, sites: Sites, detector: Detector) -> Any:
 def variance_factor(signal: Signal, sites: Sites, detector: Detector) -> Any:
     """How much noisier a response can be by a border or a hole, where samples count twice."""
     xp = namespace(signal.x, *sites)
-    widths = xp.asarray(detector.widths_in_samples)[sites.level]
-    index = _index(sites, signal.x.shape) + (0 if signal.origin is None else signal.origin)
-    shape, modes = np.array([detector.shape], np.int32), np.array([detector.grid.modes])
+    widths = xp.take(xp.asarray(detector.widths_in_samples).T, sites.level, axis=1)
+    origin = 0 if signal.origin is None else signal.origin[:, None]
+    index = _index(sites, signal.x.shape) + origin
+    shape, modes = np.array([detector.shape], np.int32).T, np.array([detector.grid.modes]).T
     room = xp.minimum(index, shape - 1 - index).astype(widths.dtype)
     # "nearest" counts the last sample about 2σ times.
     repeats = xp.where(modes == "nearest", 1 + 2 * widths, (modes != "wrap").astype(widths.dtype))
-    factor = xp.prod(1 + repeats * xp.exp(-((room / widths) ** 2)), axis=1)
+    factor = xp.prod(1 + repeats * xp.exp(-((room / widths) ** 2)), axis=0)
     if signal.valid is None:
         return factor
     hidden = ~_ring(signal.valid, sites, _FLANKS_AT[-1], detector)
@@ -56,17 +56,19 @@ def variance_factor(signal: Signal, sites: Sites, detector: Detector) -> Any:
 
 def _index(sites: Sites, shape: tuple[int, ...]) -> Any:
     xp = namespace(*sites)
-    return xp.stack(xp.unravel_index(sites.sample, shape), axis=-1).astype(np.int32)
+    return xp.stack(xp.unravel_index(sites.sample, shape)).astype(np.int32)
 
 
 def _ring(array: Any, sites: Sites, distance: float, detector: Detector) -> Any:
     """The 3^D - 1 samples at `distance` σ along and between the axes; opposite ones mirror."""
     xp = namespace(array, *sites, detector.widths)
-    steps = [step for step in itertools.product((-1, 0, 1), repeat=array.ndim) if any(step)]
-    reach = xp.ceil(distance * detector.widths_in_samples).astype(np.int32)[sites.level]
-    index = _index(sites, array.shape)[:, None] + reach[:, None] * np.array([steps], np.int32)
-    places = (
-        index[..., axis] % length if mode == "wrap" else xp.clip(index[..., axis], 0, length - 1)
-        for axis, (length, mode) in enumerate(zip(array.shape, detector.grid.modes, strict=True))
-    )
-    return xp.asarray(array)[tuple(places)]
+    reach = xp.ceil(distance * detector.widths_in_samples).astype(np.int32)
+    index, steps = _index(sites, array.shape), np.array([[-1], [0], [1]], np.int32)
+    # The sites run along the last axis, which keeps NumPy's inner loops long.
+    flat = xp.zeros_like(index[:1])
+    for axis, (length, mode) in enumerate(zip(array.shape, detector.grid.modes, strict=True)):
+        place = index[axis][None] + steps * reach[:, axis][sites.level][None]
+        place = place % length if mode == "wrap" else xp.clip(place, 0, length - 1)
+        flat = (length * flat[:, None] + place[None]).reshape(3 * len(flat), len(sites.level))
+    middle = len(flat) // 2
+    return xp.asarray(array).reshape(-1)[xp.concatenate([flat[:middle], flat[middle + 1 :]])].T

@@ -3,6 +3,7 @@
 Concrete arrays stay in NumPy, so that nothing compiles; traced ones use `jax.numpy`.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -87,6 +88,7 @@ def noise_gain(sigmas: AnyArray, orders: Sequence[Order], gamma: float, grid: Gr
     sigmas = xp.asarray(sigmas)
     per_axis = xp.broadcast_to(sigmas.reshape(len(sigmas), -1), (len(sigmas), grid.ndim))
 
+    @functools.cache
     def covariance(axis: int, first: int, second: int) -> Any:
         """Of two derivatives along one axis, by Parseval's theorem."""
         sigma, spacing = per_axis[:, axis], grid.spacing[axis]

@@ -69,9 +69,9 @@ class NoiseCurve(NamedTuple):
 
     def _between(self, level: Any) -> Any:
         xp = namespace(self.level, level)
-        rise = xp.maximum(xp.diff(self.level), np.finfo(level.dtype).tiny)[None]
-        passed = xp.clip(level[:, None] - self.level[None, :-1], 0, rise) / rise
-        return self.deviation[0] + xp.sum(passed * xp.diff(self.deviation)[None], axis=1)
+        rise = xp.maximum(xp.diff(self.level), np.finfo(level.dtype).tiny)[:, None]
+        passed = xp.minimum(xp.maximum(level[None] - self.level[:-1, None], 0), rise) / rise
+        return self.deviation[0] + xp.sum(passed * xp.diff(self.deviation)[:, None], axis=0)
 
 
 def block_corners(shape: tuple[int, ...]) -> list[range]:
