@@ -73,7 +73,8 @@ def on_simulations() -> list[Row]:
         for name in ("jscsp", "big-fish", "photutils"):
             found = [DETECTORS[name].automatic(x, scenes.sigma) for x in scenes.images]
             row[name] = score(found, scenes).f1
-        ranked = [DETECTORS["jscsp"].ranked(x, scenes.sigma) for x in scenes.images]
+        every = (jscsp.detect_blobs(x, levels(scenes.sigma), threshold=0) for x in scenes.images)
+        ranked = [(np.asarray(blobs.position), np.abs(blobs.response)) for blobs in every]
         rows.append(row | {"jscsp, tuned": best_cut(ranked, scenes).f1})
     return rows
 
@@ -110,7 +111,7 @@ def speed() -> list[Row]:
             key: functools.partial(detect, threshold=t)
             for key, t in (("fixed", fixed), ("auto", "auto"))
         }
-        times = median_seconds(calls, rounds=9)
+        times = median_seconds(calls, rounds=15)
         rows.append(
             {"image": name, "blobs": count, **times, "ratio": times["auto"] / times["fixed"]}
         )

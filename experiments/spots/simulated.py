@@ -49,4 +49,5 @@ def _one_of_each(rng: np.random.Generator) -> dict[str, tuple[np.ndarray, np.nda
         ),
         "correlated noise": (clean + 35 * texture(0.8) + 200, centres, 1.5),
         "nuclei": (rng.poisson(10 + nuclei), middles, 6.5),
+        "nuclei in haze": (rng.poisson(30 * np.exp(0.2 * texture(8)) + nuclei), middles, 6.5),
     }

@@ -25,6 +25,12 @@ _FILLS_THE_SIGNAL = 0.25
 _TOUCHING = 0.15
 _NEAR = 1.28
 _NARROW_GAP = math.log(4)
+# The maxima of a smooth random field cover 0.4 to 0.5 of it, and an eighth of them have under half
+# the typical strength (Rice). A population that comes this close to both, under blobs that
+# outshine it, is the background.
+_FIELD_COVER = 0.3
+_FIELD_TAIL = 0.07
+_OUTSHINES = math.log(8)
 
 
 class Verdict(NamedTuple):
@@ -39,13 +45,15 @@ def judge(sites: Sites, margins: Any, floor: Floor, detector: Detector) -> Verdi
     """Accept what stands out of the noise, and is not among the clutter that continues it."""
     xp, dtype = namespace(*sites, margins), margins.dtype
     size = xp.prod(math.sqrt(2 * math.pi) * xp.asarray(detector.widths_in_samples), axis=1)
+    shares = size[sites.level] / float(math.prod(detector.shape))
 
     def cover(chosen: Any) -> Any:
-        return xp.sum(xp.where(chosen, size[sites.level], 0)) / float(math.prod(detector.shape))
+        return xp.sum(xp.where(chosen, shares, 0))
 
     leak = _worthwhile_leak(margins, floor.deviations[sites.level])
     lowering = xp.sqrt(xp.maximum(1 - 2 * xp.log(leak / FALSE_BLOBS) / floor.deviations**2, 0))
     no_room = (cover(margins >= 1) > _CROWDED) & ~_noise_shows(margins)
+    is_noise = margins < lowering[sites.level]
     lowering = xp.maximum(xp.where(no_room, 0, lowering), LEAST_MARGIN)
     margins = margins / lowering[sites.level]
 
@@ -55,6 +63,10 @@ def judge(sites: Sites, margins: Any, floor: Floor, detector: Detector) -> Verdi
     divide = first_divide(logs)
     weak = (margins >= 1) & (logs < divide.end)
     is_clutter = _is_clutter(xp.where(weak, margins, 0), cover(weak), divide.gap, leak)
+    is_clutter &= divide.is_clear
+    # A crowd lowers the floor for its own faint members, not for a population apart from it.
+    is_clutter |= 2 * xp.sum(weak & is_noise) > xp.sum(weak)
+    is_clutter |= _is_background(logs, margins, weak, shares)
     cut = xp.where(is_clutter, xp.exp(zero + divide.end), 0)
     return Verdict((margins >= 1) & ~(weak & is_clutter), lowering, cut)
 
@@ -88,3 +100,15 @@ def _is_clutter(margins: Any, cover: Any, gap: Any, leak: Any) -> Any:
     touches = near > leak + SIGNIFICANT * xp.sqrt(leak + 1)
     leads_up = (near > _TOUCHING * (near + beyond + far)) & (gap < _NARROW_GAP)
     return thins_out | (touches & (leads_up | (cover > _FILLS_THE_SIGNAL)))
+
+
+def _is_background(logs: Any, margins: Any, weak: Any, shares: Any) -> Any:
+    """Whether the weak maxima are those of haze or smoothed noise, however far over the floor."""
+    xp = namespace(logs)
+    count = xp.maximum(xp.sum(weak), 1).astype(logs.dtype)
+    contrast = logs - xp.sum(xp.where(weak, logs, 0)) / count
+    in_tail = weak & ((contrast < -math.log(2)) | (margins < _NEAR))
+    # A bright blob hides weak maxima as far out as its ring outweighs them.
+    hidden = xp.sum(xp.where(contrast > _OUTSHINES, 2 * (contrast + 2) * shares, 0))
+    fills = xp.sum(xp.where(weak, shares, 0)) > _FIELD_COVER * xp.exp(-hidden)
+    return fills & (hidden > 0) & (xp.sum(in_tail).astype(logs.dtype) > _FIELD_TAIL * count)

@@ -18,6 +18,7 @@ _BLUR = 0.15
 SIGNIFICANT = 3
 _LEVEL = 0.25
 _FEWEST_PAST_A_KNEE = 4
+_VOID = 14  # empty bins: a factor of 2
 
 _CENTRES = _STEP * (np.arange(_BINS) + 0.5)
 _KERNEL = np.exp(-((_STEP * np.arange(-12, 13) / _BLUR) ** 2) / 2)
@@ -25,31 +26,40 @@ _KNEE_REACHES = np.arange(4, 32, 2)[:, None]  # in bins
 
 
 class Divide(NamedTuple):
-    """In log strength: the end of the first population, 0 if none shows; the gap to the next."""
+    """In log strength."""
 
-    end: Any
-    gap: Any
+    end: Any  # of the first population, or 0 if none shows
+    gap: Any  # to the next
+    is_clear: Any  # whether the counts show it beyond chance
 
 
 def first_divide(logs: Any) -> Divide:
-    """The first valley among log strengths, or else a knee. Negative ones are left out."""
-    xp, counts = namespace(logs), _counts(logs)
-    centres = xp.asarray(_CENTRES, logs.dtype)
+    """The first valley among log strengths, or else a knee or a void. Negative ones don't count."""
+    xp, histogram = namespace(logs), _histogram(logs)
+    counts, centres = _blurred(histogram), xp.asarray(_CENTRES, logs.dtype)
     valley, rise, has_valley = _first_valley(counts)
     knee, has_knee = _clearest_knee(counts)
+    void, has_void = _widest_void(histogram)
+    end = xp.where(has_valley, valley, xp.where(has_knee, knee, void))
     return Divide(
-        xp.where(has_valley, centres[valley], xp.where(has_knee, centres[knee], 0)),
+        xp.where(has_valley | has_knee | has_void, centres[end], 0),
         xp.where(has_valley, centres[rise] - centres[valley], 0),
+        has_valley | has_knee,
     )
 
 
-def _counts(logs: Any) -> Any:
+def _histogram(logs: Any) -> Any:
     xp = namespace(logs)
     bins = xp.where((logs >= 0) & (logs < _STEP * _BINS), logs / _STEP, _BINS).astype(np.int32)
     histogram = xp.bincount(bins, **{"minlength" if xp is np else "length": _BINS + 1})[:_BINS]
-    padded = xp.pad(histogram.astype(logs.dtype), len(_KERNEL) // 2)
+    return histogram.astype(logs.dtype)
+
+
+def _blurred(histogram: Any) -> Any:
+    xp = namespace(histogram)
+    padded = xp.pad(histogram, len(_KERNEL) // 2)
     around = np.arange(_BINS)[:, None] + np.arange(len(_KERNEL))
-    return xp.sum(padded[around] * _KERNEL.astype(logs.dtype)[None], axis=1)
+    return xp.sum(padded[around] * _KERNEL.astype(histogram.dtype)[None], axis=1)
 
 
 def _first_valley(counts: Any) -> tuple[Any, Any, Any]:
@@ -78,3 +88,12 @@ def _clearest_knee(counts: Any) -> tuple[Any, Any]:
     possible = (place > xp.argmax(counts).astype(np.int32)) & (after > 1 + _FEWEST_PAST_A_KNEE)
     clarity = xp.max(xp.where(possible, depth / error, 0), axis=0)
     return xp.argmax(clarity), xp.max(clarity) > SIGNIFICANT
+
+
+def _widest_void(histogram: Any) -> tuple[Any, Any]:
+    """The middle of the longest run of empty bins. It divides populations too small to count."""
+    xp, place = namespace(histogram), np.arange(_BINS, dtype=np.int32)
+    previous = xp.maximum.accumulate(xp.where(histogram > 0, place, -1))[:-1]
+    run = xp.where((histogram[1:] > 0) & (previous >= 0), place[:-1] - previous, 0)
+    last = xp.argmax(run).astype(np.int32)
+    return last - run[last] // 2, run[last] >= _VOID

@@ -86,6 +86,24 @@ def test_correlated_noise_is_cut_off(centres, rng):
     assert sum(missed_and_false(detect(image), centres)) <= 3
 
 
+@pytest.mark.parametrize("count", [1, 20])
+def test_smoothed_noise_far_over_the_floor_is_cut_off(count, centres, rng):
+    image = texture(1.2, rng) + spots(SHAPE, centres[:count], 1.5, 25)
+    assert missed_and_false(detect(image), centres[:count]) == [0, 0]
+
+
+def test_haze_between_nuclei_is_cut_off(rng):
+    centres = lattice(5, 50, rng)
+    image = rng.poisson(60 * np.exp(0.2 * texture(5, rng)) + spots(SHAPE, centres, 5, 800))
+    assert missed_and_false(detect(image, sigmas=SIGMAS * 5 / 1.5), centres) == [0, 0]
+
+
+def test_a_bead_does_not_make_a_crowd_the_background(rng):
+    centres = lattice(42, 6, rng)
+    heights = np.where(np.arange(42**2) == 900, 20000, 200) * rng.lognormal(0, 0.3, 42**2)
+    assert detect(rng.poisson(10 + spots(SHAPE, centres, 1.2, heights))).count > 1700
+
+
 def test_a_hot_pixel_hides_no_spot():
     centres = 20 + 28 * np.indices((3, 3)).reshape(2, -1).T
     image = 100 + spots(SHAPE, centres, 2, 300)
