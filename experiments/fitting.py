@@ -23,6 +23,8 @@ BLUR_SIGMAS = (0.2, 0.3, 0.5, 1.0, 2.0, 4.0, 8.0)
 # σ, and in photons the spot's height and the background.
 PHOTONS = ((1.0, 100, 5), (1.3, 30, 10), (1.3, 100, 0), (1.3, 1000, 10))
 PAIRS = (2.0, 2.5, 3.0, 4.0)  # in σ
+# The detector's widths, over the spots' own; without any, the starts are the nearest pixels.
+PAIR_STARTS = {"five levels": np.geomspace(1 / 1.5, 1.5, 5), "σ/1.5": 1 / 1.5, "rounded": None}
 GAIN = 2.5
 CAREFUL = {"neighbours": True, "background": "plane"}
 
@@ -31,7 +33,8 @@ def run(output: Path) -> None:
     write_table(output / "blur.csv", blur_recovery(), show=True)
     write_table(output / "accuracy.csv", [spot_accuracy(sigma) for sigma in SPOT_SIGMAS], show=True)
     write_table(output / "photons.csv", [photon_accuracy(*case) for case in PHOTONS], show=True)
-    write_table(output / "pairs.csv", [pair_accuracy(apart) for apart in PAIRS], show=True)
+    rows = [pair_accuracy(apart, starts) for starts in PAIR_STARTS for apart in PAIRS]
+    write_table(output / "pairs.csv", rows, show=True)
     write_table(output / "speed.csv", speed(), show=True)
     write_table(output / "crowd_speed.csv", crowd_speed(), show=True)
 
@@ -105,25 +108,27 @@ def photon_accuracy(sigma: float, height: float, background: float, side: int = 
     }
 
 
-def pair_accuracy(apart: float, sigma: float = 1.5, side: int = 11) -> Row:
-    """Pairs of spots with photon noise, where the detector finds both."""
+def pair_accuracy(apart: float, starts: str, sigma: float = 1.5, side: int = 11) -> Row:
+    """Pairs of spots with photon noise, where both have a start."""
     rng = np.random.default_rng(0)
     centres = pairs(lattice(side, CELL, rng), apart * sigma, rng)
     image = rng.poisson(20 + spots((side * CELL,) * 2, centres, sigma, 500))
-    blobs = jscsp.detect_blobs(image, np.geomspace(sigma / 1.5, sigma * 1.5, 5), threshold_rel=0.3)
-    position = np.asarray(blobs.position)
+    position, widths = centres.round(), np.full(len(centres), sigma)
+    if (factors := PAIR_STARTS[starts]) is not None:
+        blobs = jscsp.detect_blobs(image, sigma * factors, threshold_rel=0.3)
+        position, widths = np.asarray(blobs.position), np.asarray(blobs.sigma)
     distance, nearest = spatial.KDTree(centres).query(position)
     matched = np.isin(np.arange(len(centres)), nearest[distance < sigma]).reshape(2, -1)
     resolved = matched.all(axis=0)[nearest % side**2] & (distance < sigma)
-    row: Row = {"apart": apart, "resolved": matched.all(axis=0).mean()}
+    row: Row = {"starts": starts, "apart": apart, "resolved": matched.all(axis=0).mean()}
     if not resolved.any():
         return row
-    fit = jscsp.fit_blobs(image, position, blobs.sigma, gain=1, **CAREFUL)
+    fit = jscsp.fit_blobs(image, position, widths, gain=1, **CAREFUL)
     before, after = (rms((p - centres[nearest])[resolved]) for p in (position, fit.position))
     return row | {
-        "detector": before,
+        "start": before,
         "fit": after,
-        "fit / detector": after / before,
+        "fit / start": after / before,
         "position_error / scatter": rms(fit.position_error[resolved & fit.converged]) / after,
     }
 
@@ -157,29 +162,27 @@ def speed(side: int = 100) -> list[Row]:
     starts = rough_starts(centres, sigmas, rng)
     jax.clear_caches()
     first = seconds(lambda: jscsp.fit_blobs(image, *starts))
-    ours = median_seconds({"ours": lambda: jscsp.fit_blobs(image, *starts)}, rounds=3)["ours"]
-    fitted = np.asarray(jscsp.fit_blobs(image, *starts).sigma)
-    rows: list[Row] = [
-        {"fit": "fit_blobs, first call", "seconds": first},
-        {"fit": "fit_blobs", "seconds": ours},
-    ]
-    variants = {
-        "least_squares, defaults": {},
-        "least_squares, method='lm' and exact Jacobian": {"method": "lm", "jac": jacobian},
+
+    def by_scipy(**options: object) -> list[float]:
+        return [scipy_sigma(image, *start, **options) for start in zip(*starts, strict=True)]
+
+    fits = {
+        "fit_blobs": lambda: np.asarray(jscsp.fit_blobs(image, *starts).sigma),
+        "least_squares, defaults": by_scipy,
+        "least_squares, 'lm' and exact Jacobian": lambda: by_scipy(method="lm", jac=jacobian),
     }
-    for name, options in variants.items():
-        widths: list[float] = []
-        fits = (scipy_sigma(image, *start, **options) for start in zip(*starts, strict=True))
-        theirs = seconds(lambda widths=widths, fits=fits: widths.extend(fits))
-        rows.append(
-            {
-                "fit": name,
-                "seconds": theirs,
-                "times slower": theirs / ours,
-                "largest relative difference in sigma": np.abs(fitted / widths - 1).max(),
-            }
-        )
-    return rows
+    widths = {}
+    calls = {name: lambda name=name: widths.update({name: fits[name]()}) for name in fits}
+    times = median_seconds(calls, rounds=3, budget=0)
+    return [{"fit": "fit_blobs, first call", "seconds": first}] + [
+        {
+            "fit": name,
+            "seconds": times[name],
+            "times slower": times[name] / times["fit_blobs"],
+            "largest relative difference in sigma": np.abs(widths["fit_blobs"] / found - 1).max(),
+        }
+        for name, found in widths.items()
+    ]
 
 
 def spot_field(sigmas: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
