@@ -1,6 +1,8 @@
 """Settings for the tests and the docstring examples alike."""
 
+import collections
 import gc
+import itertools
 import os
 
 import jax
@@ -35,10 +37,11 @@ settings.load_profile("quick")
 def pytest_addoption(parser):
     parser.addoption(
         "--cells",
-        default="0/12",
+        default="0/24",
         metavar="K/N",
         help="every N-th cell of the table of transformations, from K on; 0/1 is all of them",
     )
+    parser.addoption("--slow", action="store_true", help="every case of the slowest tests too")
     parser.addoption(
         "--optimised", action="store_true", help="compile as for users: 3 times slower"
     )
@@ -55,13 +58,18 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Each cell compiles for seconds. A share runs diagonally, through every row and column."""
     first, step = map(int, config.getoption("--cells").split("/"))
-    left_out = {
-        item
-        for item in items
-        if (cell := item.get_closest_marker("cell")) and sum(cell.args) % step != first
-    }
+    cases = collections.defaultdict(itertools.count)
+
+    def runs(item):
+        if cell := item.get_closest_marker("cell"):
+            # Each cell compiles for seconds. A share runs diagonally through the table.
+            return sum(cell.args) % step == first
+        if (slow := item.get_closest_marker("slow")) and not config.getoption("--slow"):
+            return slow.kwargs and next(cases[item.function]) % slow.kwargs["every"] == 0
+        return True
+
+    left_out = {item for item in items if not runs(item)}
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
 

@@ -62,6 +62,7 @@ def lowered(function, platforms):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow(every=3)
 def test_lowers_with_its_gradient_at_full_precision_without_callbacks(name):
     text = lowered(FUNCTIONS[name], ["cuda", "tpu"])
     assert "stablehlo.custom_call" not in text

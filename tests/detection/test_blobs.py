@@ -177,6 +177,7 @@ def test_refuses_wrong_types():
         jax.eval_shape(lambda t: detect(PAIR, threshold=t, max_count=1), np.ones(2, "f4"))
 
 
+@pytest.mark.slow(every=2)
 def test_gradients_match_finite_differences(x64, rng):
     x, direction = spots((24,), [(11.3,)], 0.7), rng.normal(size=24)
 

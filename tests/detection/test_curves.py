@@ -142,6 +142,7 @@ def test_tubes_in_an_anisotropic_volume(course):
     np.testing.assert_allclose(sigma, 2.5, rtol=0.1)
 
 
+@pytest.mark.slow(every=2)
 def test_ends_of_the_range_batches_and_gradients():
     n = np.arange(40.0)
     x = np.stack([profile("edge", n - 20.2, width) for width in (1.3, 4)], axis=1)

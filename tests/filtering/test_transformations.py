@@ -21,6 +21,7 @@ scales = st.floats(0, 0.5)
 @pytest.mark.parametrize(
     ("method", "bound"), [*[(m, 0.5) for m in METHODS], ("discrete", None), ("integrated", None)]
 )
+@pytest.mark.slow(every=6)
 def test_gradients_to_second_order(x64, rng, method, bound):
     @jax.jit
     def slope(x, sigma):

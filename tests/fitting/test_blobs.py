@@ -214,6 +214,7 @@ def test_jit_and_vmap_match_the_plain_call_and_mark_bad_starts(rng):
         np.testing.assert_allclose(traced[1, :2], plain, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_image_are_untouched_by_failed_fits_and_masked_nans(rng, x64):
     signal = 1 + spot((24,), 6.3, 1.2) + rng.normal(0, 0.03, 24)
     signal[[9, 17]] = np.nan

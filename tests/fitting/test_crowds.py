@@ -88,6 +88,7 @@ def test_gain_reaches_the_bound_and_knows_its_error(background, rng):
         assert rms(errors) == pytest.approx(scatter, rel=0.1)
 
 
+@pytest.mark.slow
 def test_gradients_under_shard_map_are_right_and_ignore_far_values(rng, x64):
     centres = np.array([[8.2], [12.1], [16.3]])
     signal = rng.normal(1 + spots((48,), centres, 1.3), 0.003)

@@ -42,6 +42,7 @@ def test_signs_and_specials_match_scipy():
     assert jscsp.ive(1, np.inf) == 0
 
 
+@pytest.mark.slow
 def test_derivatives_match_mpmath_under_vmap(x64):
     n, x = np.array([0, 1, 3, 40]), np.array([0.3, 0.0, 12.0, 90.0])
     second = jax.jit(jax.vmap(jax.jacfwd(jax.grad(jscsp.ive, 1), 1)))(n, jnp.asarray(x))

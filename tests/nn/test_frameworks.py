@@ -116,6 +116,7 @@ def on_one_device():
 
 
 @pytest.mark.parametrize("how", ["shard_map", "explicit"])
+@pytest.mark.slow(every=3)
 def test_four_devices_give_the_gradients_of_one(on_one_device, how):
     kind = AxisType.Explicit if how == "explicit" else AxisType.Auto
     mesh, batch = jax.make_mesh((4,), ("batch",), axis_types=(kind,)), PartitionSpec("batch")

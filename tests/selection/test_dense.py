@@ -22,6 +22,7 @@ SPOT = reference.gaussian(np.arange(64) - 30, 1.0, 0)
         ("principal_curvature", "gradient", "integrated"),
     ],
 )
+@pytest.mark.slow(every=2)
 def test_map_agrees_with_points_on_a_photograph(rng, feature, refine, method):
     x = data.camera()[:301, 100:400]  # more than one strip
     points = rng.integers(0, 300, (400, 2))

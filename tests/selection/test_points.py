@@ -30,6 +30,7 @@ def select_on_models(sizes, levels, feature, method):
 
 @pytest.mark.parametrize("feature", MODELS)
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow(every=5)
 def test_matches_the_reference_table(x64, feature, method):
     table = reference.table("selected_scales")
     rows = table[(table["feature"] == feature) & (table["method"] == method)]
@@ -49,6 +50,7 @@ def test_the_answer_does_not_depend_on_the_grid(x64):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow(every=4)
 def test_near_a_border_matches_scipy(x64, mode):
     x = reference.spots((12,), [(2.3,)], 0.8)
 
