@@ -48,7 +48,9 @@ def select_everywhere(
     count = _followed(search).side_count(ndim)
     like = _Best(0, 0, 0 if power > 1 else None), [(0, 0)] * count
     steps = Static(_watch, search), Static(_record, (search, plan.grid.spacing))
-    best = fold_levels(*steps, like, x, levels, plan, table, (_local_size(x, ndim),))
+    size, step = _size_and_step(x, ndim)
+    maps = (size,) if plan.laplacian_first else (size, step)
+    best = fold_levels(*steps, like, x, levels, plan, table, maps)
     response = from_unit(best.response, best.unit, power)
     return make_estimate(best.sigma, response, jnp.abs(best.response) > 0)
 
@@ -79,7 +81,8 @@ def _watch(search: Search, level: Level, best: _Best, memory: Any, _: Any) -> An
 def _record(static: Any, level: Level, best: _Best, notes: Any, maps: Any) -> _Best:
     search, spacing = static
     refiner, unit = REFINERS[search.refine], 1.0 if best.unit is None else best.unit
-    errors = rounding_errors(maps[0], level.sigma, level.jet, search.feature.gamma, spacing)
+    size, step = maps[0], maps[1] if len(maps) > 1 else None
+    errors = rounding_errors(size, step, level.sigma, level.jet, search.feature.gamma, spacing)
     followed = _followed(search)
     floors = followed.rounding(level.jet, unit, errors)
     for k, (strength, sign) in enumerate(zip(*followed.strengths(level.jet, unit), strict=True)):
@@ -114,10 +117,13 @@ def _samples(level: Level, search: Search, strength: Any, last: Any, other: Any,
     return (*earlier, here), flip
 
 
-def _local_size(x: jax.Array, ndim: int) -> jax.Array:
-    """The size of each sample, or of a neighbour's where the signal crosses zero."""
-    size = largest = jnp.abs(lax.stop_gradient(x))
+def _size_and_step(x: jax.Array, ndim: int) -> tuple[jax.Array, jax.Array]:
+    """The largest size among each sample and those before it, and the largest step to one."""
+    x = lax.stop_gradient(x)
+    size, step = jnp.abs(x), jnp.zeros_like(x)
     for axis in range(x.ndim - ndim, x.ndim):
         shift = [(int(other == axis), -int(other == axis), 0) for other in range(x.ndim)]
-        largest = jnp.maximum(largest, lax.pad(size, np.zeros((), x.dtype), shift))
-    return largest
+        is_first = lax.broadcasted_iota(np.int32, x.shape, axis) == 0
+        before = jnp.where(is_first, x, lax.pad(x, np.zeros((), x.dtype), shift))
+        size, step = jnp.maximum(size, jnp.abs(before)), jnp.maximum(step, jnp.abs(x - before))
+    return size, step

@@ -18,6 +18,7 @@ from jscsp._filtering.jet import Jet, Order
 from jscsp._filtering.units import unit_of
 
 _ROUNDING = 2  # the most that a second difference makes of errors of half a last digit
+_COARSE = 12
 
 
 class ScaleEstimate(NamedTuple):
@@ -63,6 +64,9 @@ class Search(NamedTuple):
     def rounding(self, jet: Jet, unit: Any, errors: Jet) -> list[jax.Array]:
         """How far errors of this size in the derivatives could move each side's strength."""
         jet, unit, errors = lax.stop_gradient((jet, unit, errors))
+        # A feature may have no slope where the Hessian is singular, so it is taken to one side.
+        is_pure = {order: max(order) == sum(order) for order in jet.derivatives}
+        jet = Jet({o: jet[o] + errors[o] if pure else jet[o] for o, pure in is_pure.items()})
 
         def bound(side: int) -> jax.Array:
             strength, pull_back = jax.vjp(lambda jet: self.strengths(jet, unit)[0][side], jet)
@@ -79,16 +83,24 @@ class Search(NamedTuple):
 
 
 def rounding_errors(
-    size: jax.Array, sigma: Any, jet: Jet, gamma: float, spacing: tuple[float, ...]
+    size: jax.Array, step: Any, sigma: Any, jet: Jet, gamma: float, spacing: tuple[float, ...]
 ) -> Jet:
-    """What the rounding of samples of this size leaves in each derivative, at a σ in samples."""
-    error = _ROUNDING * float(np.finfo(size.dtype).eps) * size
+    """What rounding leaves in each derivative, at a σ in samples.
 
-    def gain(order: Order) -> Any:
-        damping = math.prod(jnp.maximum(s, 1) ** n for s, n in zip(sigma, order, strict=True))
-        return unit_of(order, sigma, gamma, spacing) / damping
+    That of samples of this `size` is smoothed. That of a filter's sums is in proportion to the
+    `step` between neighbours, and is not, unless the scale is too coarse for differences to follow.
+    """
+    error = _ROUNDING * float(np.finfo(size.dtype).eps)
 
-    return Jet({order: error * gain(order) for order in jet.derivatives})
+    def damping(order: Order, start: float) -> Any:
+        return math.prod(jnp.maximum(s / start, 1) ** n for s, n in zip(sigma, order, strict=True))
+
+    def of(order: Order) -> Any:
+        gain = error * unit_of(order, sigma, gamma, spacing)
+        own = size * (gain / damping(order, 1))
+        return own if step is None else own + step * (2 * gain / damping(order, _COARSE))
+
+    return Jet({order: of(order) for order in jet.derivatives})
 
 
 def from_unit(response: Any, unit: Any, degree: int) -> Any:

@@ -92,7 +92,8 @@ def _select(
         around = patch.rest[tuple(slice(max(n // 2 - 1, 0), n // 2 + 1) for n, _ in windows)]
         size, jet = jnp.max(jnp.abs(around + patch.pedestal)), jet_at(sigma, patch)
         in_samples = [sigma / step for step in grid.spacing]
-        errors = rounding_errors(size, in_samples, jet, search.feature.gamma, grid.spacing)
+        step = jnp.max(jnp.abs(around))
+        errors = rounding_errors(size, step, in_samples, jet, search.feature.gamma, grid.spacing)
         return jnp.stack(search.rounding(jet, unit, errors))
 
     samples, signs = jax.vmap(lambda sigma: sample_at(sigma, patch, unit))(sigmas)

@@ -69,8 +69,9 @@ def assert_unchanged(name, function):
     assert np.nanmax(np.abs(np.float32(expected[0]))) > 0
     for value in FILLS:
         for one, other in zip(function(filled(value)), expected, strict=True):
-            # The FFT of the affine filters rounds differently; all else is the same to the bit.
-            slack = 1e-4 * np.abs(other).max() if name == "affine" else 0
+            # An FFT rounds differently, and so does NumPy on more blobs. All else is to the bit.
+            share = {"affine": 1e-4, "blobs": 1e-6}.get(name)
+            slack = share * np.abs(other).max() if share else 0
             np.testing.assert_allclose(one, other, rtol=0, atol=slack, err_msg=f"fill {value}")
 
 
@@ -159,11 +160,12 @@ def test_a_wide_affine_kernel_in_float32(monkeypatch, sigma, order):
 
 
 @pytest.mark.parametrize("feature", ["laplacian", "det_hessian", "principal_curvature"])
-def test_a_ramp_has_no_scale(feature):
+def test_a_ramp_has_no_scale(each_engine, feature):
     rows, columns = np.indices((90, 90))
-    x = np.float32(0.37 * rows - 1.13 * columns + 40)
-    inner = np.s_[30:60, 30:60]
-    assert not jscsp.select_scale(x, np.geomspace(0.5, 4, 9), feature).found[inner].any()
+    ramps = np.float32([0.37 * rows - 1.13 * columns + offset for offset in (40, 24.4, 1000)])
+    inner, x = np.s_[30:60, 30:60], ramps[0]
+    estimate = jscsp.select_scale(ramps, np.geomspace(0.5, 4, 9), feature, axes=(1, 2))
+    assert not estimate.found[:, *inner].any()
     if feature == "laplacian":
         points = np.moveaxis([rows, columns], 0, -1)[inner][::3, ::3]
         assert not jscsp.select_scale(x, [0.5, 1, 2, 4], at=points, refine=None).found.any()
