@@ -1,7 +1,7 @@
 """How filters run. Each operation has a portable form in jax.numpy, which defines its result, and
 a native one for the CPU; lowering chooses between them."""
 
-from jscsp._engines.bank import Bank, Factor, Gaussian, Levels, Raw, scale_class
+from jscsp._engines.bank import Bank, Factor, Gaussian, Levels, Raw, runs_natively, scale_class
 from jscsp._engines.boundary import MODES, extend, period, source_index
 from jscsp._engines.filters import derivatives
 from jscsp._engines.native.library import Engine, engine
@@ -42,6 +42,7 @@ __all__ = [
     "period",
     "placement_of",
     "read_windows",
+    "runs_natively",
     "scale_class",
     "source_index",
     "times",

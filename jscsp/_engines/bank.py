@@ -161,10 +161,15 @@ def scale_class(sigma: float, order: int, x: AnyArray) -> float:
     return bound
 
 
+def runs_natively() -> bool:
+    """Whether that is likely. Lowering decides, so only time and rounding may rest on it."""
+    return jax.default_backend() == "cpu" and is_loaded()
+
+
 def _is_for_native(x: AnyArray) -> bool:
-    if is_traced(x) or jax.default_backend() != "cpu":
+    if is_traced(x) or not runs_natively():
         return False
-    return (not isinstance(x, jax.Array) or len(x.devices()) == 1) and is_loaded()
+    return not isinstance(x, jax.Array) or len(x.devices()) == 1
 
 
 def _highest_order(sigma: float, dtype: np.dtype, *, wide: bool) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jscsp._checks import AnyArray, Values, as_floats, is_traced, nan_unless
+from jscsp._engines import runs_natively
 from jscsp._filtering.grid import Grid
 from jscsp._filtering.linear import take_derivatives
 from jscsp._filtering.plan import Plan, make_plan
@@ -42,9 +43,9 @@ def smooth_valid(x: AnyArray, weights: AnyArray, sigma: AnyArray, grid: Grid) ->
         changed = plan._replace(grid=plan.grid._replace(cval=outside), bank=bank)
         return take_derivatives(values, changed, levels)[0]
 
-    weighted, weights = _weigh(x, weights, plan)
+    weighted, weights, pedestal = _weigh(x, weights, plan)
     total, weight = smoothed(weighted, plan.grid.cval), smoothed(weights, float(_is_walled(plan)))
-    return _mean(total, weight, plan)
+    return _mean(total, weight, pedestal, plan)
 
 
 def _is_walled(plan: Plan) -> bool:
@@ -57,23 +58,30 @@ def _is_spectral(plan: Plan) -> bool:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _weigh(x: jax.Array, weights: jax.Array, plan: Plan) -> tuple[jax.Array, jax.Array]:
-    """The weighted signal, and the weights scaled to at most 1."""
+def _weigh(x: jax.Array, weights: jax.Array, plan: Plan) -> tuple[jax.Array, ...]:
+    """The weighted signal less a pedestal, the weights scaled to at most 1, and that pedestal."""
     weights = jnp.ones_like(x, weights.dtype) * jnp.expand_dims(
         nan_unless(weights >= 0, weights), range(x.ndim - weights.ndim)
     )
     largest = jnp.max(weights, plan.grid.axes, keepdims=True, initial=0)
     weights /= jnp.where(largest > 0, largest, 1)
     kept = jnp.where((weights == 0) & ~jnp.isfinite(x), 0, x)
-    return kept * weights.astype(x.dtype), weights
+    pedestal = jnp.zeros((), x.dtype)
+    # It saves digits where the filter is not local anyway.
+    if _is_spectral(plan) and not _is_walled(plan) and not runs_natively():
+        total = functools.partial(jnp.sum, axis=plan.grid.axes, keepdims=True)
+        shares = (weights / jnp.maximum(total(weights), 1)).astype(x.dtype)
+        pedestal = lax.stop_gradient(total(jnp.where(jnp.isfinite(x), x, 0) * shares))
+    return (kept - pedestal) * weights.astype(x.dtype), weights, pedestal
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _mean(total: jax.Array, weight: jax.Array, plan: Plan) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=3)
+def _mean(total: jax.Array, weight: jax.Array, pedestal: jax.Array, plan: Plan) -> jax.Array:
     empty = weight <= min(_LEAST_WEIGHT * plan.grid.tolerance, 1e-3)
     if _is_spectral(plan):  # keep only the quotients that have half their digits right
         largest = jnp.max(weight, plan.grid.axes, keepdims=True, initial=0)
         empty |= weight <= plan.grid.tolerance**0.5 * largest
     # The weight's gradient would multiply a spoilt total by zero.
     weight = jnp.where(jnp.isfinite(total), weight, lax.stop_gradient(weight))
-    return jnp.where(empty, np.nan, total / jnp.where(empty, 1, weight).astype(total.dtype))
+    mean = total / jnp.where(empty, 1, weight).astype(total.dtype)
+    return jnp.where(empty, np.nan, pedestal + mean)

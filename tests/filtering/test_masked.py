@@ -28,7 +28,9 @@ def test_weighted_mask_is_normalised_convolution(rng):
         (3.0, {"mode": "constant", "cval": 1000}, False, 3),
     ],
 )
-def test_a_deep_hole_on_a_pedestal_is_right_or_nan(rng, sigma, options, traced, filled):
+def test_a_deep_hole_on_a_pedestal_is_right_or_nan(
+    each_engine, rng, sigma, options, traced, filled
+):
     rest, valid = rng.random(200), DEPTH == 0
     smooth = functools.partial(jscsp.smooth, 1000 + rest, mask=valid, **options)
     result = np.asarray((jax.jit(smooth) if traced else smooth)(sigma))
