@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jscsp._blobs import centring
@@ -16,7 +15,7 @@ from jscsp._blobs.refinement import refine
 from jscsp._blobs.rows import first_rows
 from jscsp._blobs.search import Windows, responses_around, windows_around
 from jscsp._checks import AnyArray, is_traced, namespace
-from jscsp._engines import Sites
+from jscsp._engines import Sites, runs_natively
 
 FEWEST_AT_ONCE = 4224  # at a power of two, the rows of the windows collide in the cache
 _NEARBY = np.array([[-1], [0], [1]], np.int32)
@@ -40,6 +39,9 @@ def measure(source: AnyArray, sites: Sites, detector: Detector, origin: Any = 0)
     read = functools.partial(windows_around, source, *detector.sloped, search=detector.search)
     if is_traced((source, sites)):
         own, read_beside = _read_three_levels(read, sites)
+    elif not runs_natively():
+        read_now = functools.partial(_read_now, read, rows=3 * at_once(source))
+        own, read_beside = _read_three_levels(read_now, sites)
     else:
         own, read_beside = _read_level_by_level(read, sites, at_once(source))
     xp = namespace(*own)
@@ -99,7 +101,7 @@ def centred(source: AnyArray, found: Candidates, detector: Detector, origin: Any
 
 def at_once(x: AnyArray) -> int:
     """How many sites to refine at a time: the portable engine filters anew for each batch."""
-    return max(FEWEST_AT_ONCE, x.size >> 10)
+    return max(FEWEST_AT_ONCE, x.size >> (10 if runs_natively() else 2 + 2 * x.ndim))
 
 
 def radius_of(sigma: Any, ndim: int) -> Any:
@@ -109,13 +111,15 @@ def radius_of(sigma: Any, ndim: int) -> Any:
 
 def _read_three_levels(read: _Read, sites: Sites) -> tuple[Windows, _Read]:
     """In one go, since the portable engine filters the whole signal for each."""
-    levels = jnp.where(sites.level[None] < 0, -1, sites.level[None] + _NEARBY)
-    windows = read(Sites(levels.ravel(), *(jnp.tile(column, 3) for column in sites[1:])))
-    below, own, above = map(Windows, *(jnp.split(y, 3, axis=-1) for y in windows))
+    xp = namespace(*sites)
+    levels = xp.where(sites.level[None] < 0, -1, sites.level[None] + _NEARBY)
+    windows = read(Sites(levels.ravel(), *(xp.tile(column, 3) for column in sites[1:])))
+    below, own, above = map(Windows, *(namespace(y).split(y, 3, axis=-1) for y in windows))
 
-    def beside(rising: jax.Array) -> Windows:
-        everywhere = jnp.broadcast_to(rising, own.size.shape)
-        return jax.tree.map(functools.partial(jnp.where, everywhere), above, below)
+    def beside(rising: Any) -> Windows:
+        xp = namespace(rising)
+        everywhere = xp.broadcast_to(rising, own.size.shape)
+        return jax.tree.map(functools.partial(xp.where, everywhere), above, below)
 
     return own, beside
 

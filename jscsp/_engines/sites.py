@@ -148,13 +148,16 @@ class _Windows(Pointwise):
 
         def read(scale: jax.Array) -> Arrays:
             raw = read_level(x, scale, none[:, 0], self.bank, self.reach)
-            values, rates = jax.tree.map(lambda y: y[index], raw[:2])
+            values, rates = fence(lambda maps: jax.tree.map(lambda y: y[index], maps), raw[:2])
             return list(isolated(self.function, raw._replace(values=values, rates=rates)))
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def collect(windows: Arrays, number: jax.Array) -> tuple[Arrays, None]:
-            choose = functools.partial(jnp.where, level == number)
-            return jax.tree.map(choose, read(sigma[:, number]), windows), None
+            def fill(windows: Arrays) -> Arrays:
+                choose = functools.partial(jnp.where, level == number)
+                return jax.tree.map(choose, read(sigma[:, number]), windows)
+
+            return lax.cond(jnp.any(level == number), fill, list, windows), None
 
         start = [jnp.zeros(y.shape, y.dtype) for y in jax.eval_shape(read, sigma[:, 0])]
         numbers = np.arange(sigma.shape[1], dtype=_INDEX)
