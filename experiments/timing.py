@@ -16,15 +16,12 @@ def seconds(call: Callable[[], object]) -> float:
 
 
 def median_seconds(
-    calls: Mapping[str, Callable[[], object]],
-    rounds: int,
-    budget: float | None = None,
-    pause: float = 0,
+    calls: Mapping[str, Callable[[], object]], rounds: int, budget: float | None = None
 ) -> dict[str, float]:
     """Median times of calls that take turns, so that noise falls on all alike.
 
     With a `budget` in seconds, the calls must be warm, and stop after three rounds once it is
-    spent. Without, a first round warms them up. A `pause` comes before each call.
+    spent. Without, a first round warms them up.
     """
     times = {name: [] for name in calls}
     shuffler, start, warm_up = random.Random(0), time.perf_counter(), int(budget is None)
@@ -33,7 +30,5 @@ def median_seconds(
             break
         # In a fixed order, one call would always find the caches cold and another warm.
         for name in shuffler.sample(list(calls), len(calls)):
-            if pause:
-                time.sleep(pause)
             times[name].append(seconds(calls[name]))
     return {name: statistics.median(values[warm_up:]) for name, values in times.items()}

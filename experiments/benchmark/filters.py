@@ -56,21 +56,14 @@ def _images(results: Results) -> None:
 
 
 def _volumes(results: Results) -> None:
-    # DIPlib's threads spin on after its call, and without a pause take a core from the next.
-    for side, pause in ((128, 0), (128, 0.05), (256, 0)):
-        suffix = ", with pauses" if pause else ""
-        races = [_race(results, (side,) * 3, s, ["DIPlib"], suffix, pause) for s in (1, 2, 4)]
+    for side in (128, 256):
+        races = [_race(results, (side,) * 3, sigma, ["DIPlib"]) for sigma in (1, 2, 4)]
         worst = min(times["DIPlib"] / times["jscsp"] for times in races)
-        results.target(f"DIPlib / smooth, {side}³, worst of σ = 1, 2, 4{suffix}", worst, least=5)
+        results.target(f"DIPlib / smooth, {side}³, worst of σ = 1, 2, 4", worst, least=5)
 
 
 def _race(
-    results: Results,
-    shape: tuple[int, ...],
-    sigma: float,
-    rivals: list[str],
-    suffix: str = "",
-    pause: float = 0,
+    results: Results, shape: tuple[int, ...], sigma: float, rivals: list[str], suffix: str = ""
 ) -> dict[str, float]:
     x = noise(*shape)
     on_device = jnp.asarray(x)
@@ -101,7 +94,7 @@ def _race(
     }
     calls = {"jscsp": lambda: jscsp.smooth(on_device, sigma), "copy": x.copy}
     calls |= {name: table[name][0] for name in rivals}
-    return results.race(case_name(shape, sigma) + suffix, calls, errors, pause)
+    return results.race(case_name(shape, sigma) + suffix, calls, errors)
 
 
 def _opencv(x: np.ndarray, taps: np.ndarray) -> np.ndarray:

@@ -32,7 +32,6 @@ class Results:
         case: str,
         calls: Mapping[str, Call],
         errors: Mapping[str, Callable[[Any], float]] | None = None,
-        pause: float = 0,
     ) -> dict[str, float]:
         """Median seconds of calls that take turns. `errors` check the outputs of some of them."""
         print(case, file=sys.stderr)
@@ -45,7 +44,7 @@ class Results:
         for name, difference in differences.items():
             if not difference <= _AGREEMENT:
                 sys.exit(f"{case}: {name} differs from jscsp by {difference:.1e} of the peak")
-        medians = median_seconds(calls, _ROUNDS, _SECONDS_PER_CASE, pause)
+        medians = median_seconds(calls, _ROUNDS, _SECONDS_PER_CASE)
         self.times += [
             {
                 "case": case,
