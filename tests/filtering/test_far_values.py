@@ -69,9 +69,8 @@ def assert_unchanged(name, function):
     assert np.nanmax(np.abs(np.float32(expected[0]))) > 0
     for value in FILLS:
         for one, other in zip(function(filled(value)), expected, strict=True):
-            # An FFT rounds differently, and so does NumPy on more blobs. All else is to the bit.
-            share = {"affine": 1e-4, "blobs": 1e-6}.get(name)
-            slack = share * np.abs(other).max() if share else 0
+            # The FFT of the affine filters rounds differently; all else is the same to the bit.
+            slack = 1e-4 * np.abs(other).max() if name == "affine" else 0
             np.testing.assert_allclose(one, other, rtol=0, atol=slack, err_msg=f"fill {value}")
 
 
