@@ -62,11 +62,12 @@ def judge(sites: Sites, margins: Any, floor: Floor, detector: Detector) -> Verdi
     logs = xp.where(margins >= 1, xp.log(xp.maximum(sites.strength, tiny)) - zero, -1)
     divide = first_divide(logs)
     weak = (margins >= 1) & (logs < divide.end)
-    is_clutter = _is_clutter(xp.where(weak, margins, 0), cover(weak), divide.gap, leak)
+    covered = cover(weak)
+    is_clutter = _is_clutter(xp.where(weak, margins, 0), covered, divide.gap, leak)
     is_clutter &= divide.is_clear
     # A crowd lowers the floor for its own faint members, not for a population apart from it.
     is_clutter |= 2 * xp.sum(weak & is_noise) > xp.sum(weak)
-    is_clutter |= _is_background(logs, margins, weak, shares)
+    is_clutter |= _is_background(logs, margins, weak, covered, shares)
     cut = xp.where(is_clutter, xp.exp(zero + divide.end), 0)
     return Verdict((margins >= 1) & ~(weak & is_clutter), lowering, cut)
 
@@ -102,7 +103,7 @@ def _is_clutter(margins: Any, cover: Any, gap: Any, leak: Any) -> Any:
     return thins_out | (touches & (leads_up | (cover > _FILLS_THE_SIGNAL)))
 
 
-def _is_background(logs: Any, margins: Any, weak: Any, shares: Any) -> Any:
+def _is_background(logs: Any, margins: Any, weak: Any, cover: Any, shares: Any) -> Any:
     """Whether the weak maxima are those of haze or smoothed noise, however far over the floor."""
     xp = namespace(logs)
     count = xp.maximum(xp.sum(weak), 1).astype(logs.dtype)
@@ -110,5 +111,5 @@ def _is_background(logs: Any, margins: Any, weak: Any, shares: Any) -> Any:
     in_tail = weak & ((contrast < -math.log(2)) | (margins < _NEAR))
     # A bright blob hides weak maxima as far out as its ring outweighs them.
     hidden = xp.sum(xp.where(contrast > _OUTSHINES, 2 * (contrast + 2) * shares, 0))
-    fills = xp.sum(xp.where(weak, shares, 0)) > _FIELD_COVER * xp.exp(-hidden)
+    fills = cover > _FIELD_COVER * xp.exp(-hidden)
     return fills & (hidden > 0) & (xp.sum(in_tail).astype(logs.dtype) > _FIELD_TAIL * count)

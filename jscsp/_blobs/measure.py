@@ -101,6 +101,7 @@ def centred(source: AnyArray, found: Candidates, detector: Detector, origin: Any
 
 def at_once(x: AnyArray) -> int:
     """How many sites to refine at a time: the portable engine filters anew for each batch."""
+    # A window has 3^D samples, so the more axes, the fewer fit in the same memory.
     return max(FEWEST_AT_ONCE, x.size >> (10 if runs_natively() else 2 + 2 * x.ndim))
 
 

@@ -1,7 +1,16 @@
 """How filters run. Each operation has a portable form in jax.numpy, which defines its result, and
 a native one for the CPU; lowering chooses between them."""
 
-from jscsp._engines.bank import Bank, Factor, Gaussian, Levels, Raw, runs_natively, scale_class
+from jscsp._engines.bank import (
+    FLOAT32_SCALE,
+    Bank,
+    Factor,
+    Gaussian,
+    Levels,
+    Raw,
+    runs_natively,
+    scale_class,
+)
 from jscsp._engines.boundary import MODES, extend, period, source_index
 from jscsp._engines.filters import derivatives
 from jscsp._engines.native.library import Engine, engine
@@ -15,6 +24,7 @@ from jscsp._engines.sites import Sites, find_maxima, read_windows
 from jscsp._engines.sweeps import Fold, fold_levels, map_levels
 
 __all__ = [
+    "FLOAT32_SCALE",
     "MODES",
     "Bank",
     "Engine",

@@ -17,7 +17,7 @@ from jscsp._kernels.support import tail_depth
 
 # A difference of order α magnifies rounding errors by (2σ)^α. Float32 bears this much, and only up
 # to a scale beyond which the top of a blob is flatter than those errors.
-_FLOAT32_LIMIT, _FLOAT32_SCALE = 4096, 12
+_FLOAT32_LIMIT, FLOAT32_SCALE = 4096, 12
 _FLOAT64_LIMIT = 1e7
 # Float32 samples summed in float64 bear more, since their own errors are far larger anyway.
 _WIDE_LIMIT = 1e10
@@ -176,7 +176,7 @@ def _highest_order(sigma: float, dtype: np.dtype, *, wide: bool) -> float:
     """Of a difference that may be taken after smoothing."""
     limit = _FLOAT64_LIMIT
     if np.finfo(dtype).bits == 32:
-        if not wide and sigma > _FLOAT32_SCALE:
+        if not wide and sigma > FLOAT32_SCALE:
             return int(2 * sigma <= _FLOAT32_LIMIT)
         limit = _WIDE_LIMIT if wide else _FLOAT32_LIMIT
     return math.log(limit, 2 * max(sigma, 1)) + 1e-9

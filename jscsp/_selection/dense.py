@@ -81,8 +81,7 @@ def _watch(search: Search, level: Level, best: _Best, memory: Any, _: Any) -> An
 def _record(static: Any, level: Level, best: _Best, notes: Any, maps: Any) -> _Best:
     search, spacing = static
     refiner, unit = REFINERS[search.refine], 1.0 if best.unit is None else best.unit
-    size, step = maps[0], maps[1] if len(maps) > 1 else None
-    errors = rounding_errors(size, step, level.sigma, level.jet, search.feature.gamma, spacing)
+    errors = rounding_errors(level.sigma, level.jet, search.feature.gamma, spacing, *maps)
     followed = _followed(search)
     floors = followed.rounding(level.jet, unit, errors)
     for k, (strength, sign) in enumerate(zip(*followed.strengths(level.jet, unit), strict=True)):

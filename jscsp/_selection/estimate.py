@@ -12,13 +12,13 @@ from jax import lax
 
 from jscsp._checks import default_float
 from jscsp._compat import varying_alike
+from jscsp._engines import FLOAT32_SCALE
 from jscsp._features.algebra import dot
 from jscsp._features.feature import Feature, degree, orders_read, sides
 from jscsp._filtering.jet import Jet, Order
 from jscsp._filtering.units import unit_of
 
 _ROUNDING = 2  # the most that a second difference makes of errors of half a last digit
-_COARSE = 12
 
 
 class ScaleEstimate(NamedTuple):
@@ -83,7 +83,12 @@ class Search(NamedTuple):
 
 
 def rounding_errors(
-    size: jax.Array, step: Any, sigma: Any, jet: Jet, gamma: float, spacing: tuple[float, ...]
+    sigma: Any,
+    jet: Jet,
+    gamma: float,
+    spacing: tuple[float, ...],
+    size: jax.Array,
+    step: jax.Array | None = None,
 ) -> Jet:
     """What rounding leaves in each derivative, at a σ in samples.
 
@@ -98,7 +103,7 @@ def rounding_errors(
     def of(order: Order) -> Any:
         gain = error * unit_of(order, sigma, gamma, spacing)
         own = size * (gain / damping(order, 1))
-        return own if step is None else own + step * (2 * gain / damping(order, _COARSE))
+        return own if step is None else own + step * (2 * gain / damping(order, FLOAT32_SCALE))
 
     return Jet({order: of(order) for order in jet.derivatives})
 

@@ -93,7 +93,7 @@ def _select(
         size, jet = jnp.max(jnp.abs(around + patch.pedestal)), jet_at(sigma, patch)
         in_samples = [sigma / step for step in grid.spacing]
         step = jnp.max(jnp.abs(around))
-        errors = rounding_errors(size, step, in_samples, jet, search.feature.gamma, grid.spacing)
+        errors = rounding_errors(in_samples, jet, search.feature.gamma, grid.spacing, size, step)
         return jnp.stack(search.rounding(jet, unit, errors))
 
     samples, signs = jax.vmap(lambda sigma: sample_at(sigma, patch, unit))(sigmas)

@@ -53,7 +53,7 @@ def free_ends(chains: Chains) -> tuple[np.ndarray, Points, np.ndarray]:
     ends = np.flatnonzero(np.repeat(~chains.closed, 2))
     tips = chains.points.take(chains.tips[ends])
     # The very last points narrow, and curl towards whatever stopped the chain.
-    usual = np.add.reduceat(chains.points.sigma, chains.first) / chains.counts
+    usual = chains.total(chains.points.sigma) / chains.counts
     tips = tips._replace(sigma=np.maximum(tips.sigma, usual[ends // 2]))
     inside = chains.points.take(chains.inward(ends, tips.sigma))
     sense = np.sign(inner(tips.position - inside.position, inside.tangent))
@@ -81,4 +81,4 @@ def fill_gaps(chains: Chains, scene: Scene) -> Chains:
     filled.sigma[new] += t * (after.sigma - before.sigma)
     filled.response[new] += t * (after.response - before.response)
     filled.clarity[new] = 0
-    return Chains(filled, np.add.reduceat(parts, chains.first), chains.closed)
+    return Chains(filled, chains.total(parts), chains.closed)

@@ -82,7 +82,7 @@ class Chains:
     @functools.cached_property
     def lengths(self) -> np.ndarray:
         """The length of each chain."""
-        return np.add.reduceat(self.step, self.first)
+        return self.total(self.step)
 
     @functools.cached_property
     def links(self) -> np.ndarray:
@@ -90,9 +90,13 @@ class Chains:
         rows = np.flatnonzero(self.following != np.arange(len(self.chain)))
         return np.stack([rows, self.following[rows]])
 
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The sum of a value at each point, for each chain."""
+        return np.add.reduceat(values, self.first)
+
     def integral(self, values: np.ndarray) -> np.ndarray:
         """Of a value at each point, along each chain."""
-        return np.add.reduceat(values * self.share, self.first)
+        return self.total(values * self.share)
 
     def inward(self, ends: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """The row of the first point at least this far from each end, or of the other end."""
