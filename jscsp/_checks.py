@@ -10,17 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jscsp._inputs import own_copy, without_extras
+from jscsp._inputs import own_copy, warn_if_rounded_away, without_extras
+from jscsp._limits import MAX_SIGMA
 
 Values: TypeAlias = ArrayLike | Sequence[Any]
 # Concrete arguments stay in NumPy, where their values can be read even under `jit`.
 AnyArray: TypeAlias = jax.Array | np.ndarray
 # For a function that gives back the kind of array that it is given.
 SameArray = TypeVar("SameArray", bound=Any)
-
-MAX_SIGMA = 10_000  # in samples
-MAX_ORDER = 16
-MAX_LEVELS = 10_000
 
 
 def is_traced(value: object) -> bool:
@@ -64,14 +61,19 @@ def as_floats(name: str, value: Values, *, allow_complex: bool = False) -> AnyAr
     elif array.dtype.kind not in "biu" and array.dtype.itemsize <= 4:
         dtype = np.dtype(np.float32)
     if isinstance(array, jax.Array):
+        if name == "x" and array.dtype.kind in "iu" and not is_traced(array):
+            warn_if_rounded_away(array, dtype)
         return array if array.dtype == dtype else array.astype(dtype)
     try:
         with np.errstate(over="raise"):
-            return own_copy(array, dtype)
+            copy = own_copy(array, dtype)
     except FloatingPointError:
         raise ValueError(
             f"{name} holds values too large for {dtype}; rescale it or turn on jax_enable_x64"
         ) from None
+    if name == "x":
+        warn_if_rounded_away(array, dtype)
+    return copy
 
 
 def as_scales(name: str, value: Values, *, positive: bool = False) -> AnyArray:

@@ -1,18 +1,26 @@
 """What differs between the versions of JAX that are supported."""
 
 import functools
+import importlib
 from typing import Any
 
 import jax
 from jax import lax
 
-if hasattr(lax, "pcast"):
-    _vary = functools.partial(lax.pcast, to="varying")
-    enable_x64, auto_axes = jax.enable_x64, jax.sharding.auto_axes
-else:  # before JAX 0.8
-    _vary = lax.pvary  # type: ignore[attr-defined]
-    from jax.experimental import enable_x64  # type: ignore[attr-defined,no-redef]  # noqa: F401
-    from jax.experimental.shard import auto_axes  # type: ignore[no-redef]  # noqa: F401
+
+def _first_of(*paths: str) -> Any:
+    """The first of these names that this JAX has. Each moved in a release of its own."""
+    for path in paths:
+        module, _, name = path.rpartition(".")
+        if hasattr(found := importlib.import_module(module), name):
+            return getattr(found, name)
+    raise ImportError(f"JAX {jax.__version__} has none of {', '.join(paths)}")
+
+
+enable_x64 = _first_of("jax.enable_x64", "jax.experimental.enable_x64")
+auto_axes = _first_of("jax.sharding.auto_axes", "jax.experimental.shard.auto_axes")
+_cast = _first_of("jax.lax.pcast", "jax.lax.pvary")
+_vary = functools.partial(_cast, to="varying") if hasattr(lax, "pcast") else _cast
 
 
 def varying_alike(tree: Any, *others: Any) -> Any:

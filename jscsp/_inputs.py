@@ -5,6 +5,7 @@ Other libraries' types are known by their attributes, so that none has to be imp
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -24,6 +25,8 @@ _MEASURED_IN = {
 # What a number without a unit means anyway.
 _PIXELS = {"pix", "pixel"}
 _NEUTRAL = _PIXELS | {"", "1", "dimensionless", "rad", "radian"}
+_PROBES = 64
+_FEWEST_STEPS = 256  # of rounding, that a signal should span
 _CACHE_LINE = 64  # JAX reads memory that starts on one where it lies
 
 
@@ -48,6 +51,11 @@ def checks_units(function: Callable[Arguments, Result]) -> Callable[Arguments, R
 
 def without_extras(name: str, value: Any) -> Any:
     """`value`, unless an array of its numbers alone would mean something else."""
+    return _magnitude(value) if check_extras(name, value) else value
+
+
+def check_extras(name: str, value: Any) -> set[str]:
+    """Refuse a mask or a unit that would be lost, without reading `value`; its harmless units."""
     for part in _parts(value):
         mask = getattr(part, "mask", None) if hasattr(type(part), "mask") else None
         if isinstance(part, np.ma.MaskedArray) or (not callable(mask) and np.any(mask)):
@@ -61,7 +69,7 @@ def without_extras(name: str, value: Any) -> Any:
         raise ValueError(
             f"{name} is in {' and '.join(sorted(units))}, which would be lost; pass plain numbers"
         )
-    return _magnitude(value) if units else value
+    return units
 
 
 def own_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -73,6 +81,31 @@ def own_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
     copy = np.ndarray(array.shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
     np.copyto(copy, array, casting="unsafe")
     return copy
+
+
+def warn_if_rounded_away(x: np.ndarray | jax.Array, dtype: np.dtype) -> None:
+    """Warn if the signal stands on so high a pedestal that `dtype` loses what varies on it."""
+    if dtype != np.float32 or x.dtype.itemsize < 4 or x.dtype == dtype or not x.size:
+        return
+    x = np.asarray(x)
+    x = x[tuple(slice(None) if stride else slice(1) for stride in x.strides)]
+    probes = np.sort(x.flat[:: x.size // _PROBES | 1]).astype(float)
+    low, pedestal, high = probes[
+        [len(probes) // 4, len(probes) // 2, 3 * len(probes) // 4]
+    ].tolist()
+    step = abs(pedestal) * float(np.finfo(dtype).eps)
+    if not high - low < _FEWEST_STEPS * step:
+        return
+    if x.dtype.kind == "f":  # floats are always rounded, which matters if little else is left
+        lost = 1e-4 * step < float(np.nanmax(x) - np.nanmin(x)) < _FEWEST_STEPS * step
+    else:
+        lost = abs(pedestal) > 2**24 and (x.astype(dtype) != x).any()
+    if lost:
+        warnings.warn(
+            f"x lies near {pedestal:.3g}, where float32 rounds it in steps of about {step:.2g}; "
+            "subtract that level first, or turn on x64 (jax_enable_x64)",
+            stacklevel=5,
+        )
 
 
 def _parts(value: Any) -> Iterator[Any]:

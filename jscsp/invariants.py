@@ -12,7 +12,7 @@ Examples:
 import jax
 import jax.numpy as jnp
 
-from jscsp._checks import MAX_ORDER, Values, as_floats, is_traced, real_number, whole_number
+from jscsp._checks import Values, as_floats, is_traced, real_number, whole_number
 from jscsp._features import geometry
 from jscsp._features.algebra import (
     dot,
@@ -24,6 +24,7 @@ from jscsp._features.algebra import (
 )
 from jscsp._features.geometry import det_hessian, gradient_magnitude, laplacian
 from jscsp._filtering.jet import Jet
+from jscsp._limits import MAX_ORDER
 
 __all__ = [
     "det_hessian",

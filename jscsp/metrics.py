@@ -9,8 +9,6 @@ import numpy as np
 from numpy.polynomial import hermite_e, legendre
 
 from jscsp._checks import (
-    MAX_ORDER,
-    MAX_SIGMA,
     Values,
     as_floats,
     as_scales,
@@ -24,6 +22,7 @@ from jscsp._kernels.kernel import check_smoothed
 from jscsp._kernels.kernel import kernel as make_kernel
 from jscsp._kernels.methods import method_named
 from jscsp._kernels.support import default_tolerance, support_radius
+from jscsp._limits import MAX_ORDER, MAX_SIGMA
 
 __all__ = ["continuous_spread", "spread", "spread_offset"]
 

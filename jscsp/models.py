@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jscsp._checks import Values, whole_numbers
+from jscsp._checks import Values, default_float, whole_numbers
 from jscsp._kernels.kernel import kernel
+from jscsp._limits import check_bytes
 
 __all__ = ["blob", "edge", "ridge"]
 
@@ -63,4 +64,5 @@ def _parse_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     lengths = whole_numbers("shape", shape)
     if not lengths:
         raise ValueError("shape must have at least one axis")
+    check_bytes("the result", lengths, default_float(), "pass a smaller shape")
     return lengths

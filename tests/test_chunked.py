@@ -1,8 +1,10 @@
 import dask.array as da
 import numpy as np
 import pytest
+import xarray
 import zarr
 from distributed import Client, LocalCluster
+from xarray.core import indexing
 
 import jscsp
 from tests import reference
@@ -73,3 +75,26 @@ def test_refuses():
         jscsp.chunked.smooth(np.zeros(9), 1.0, chunks=(3, 3))
     with pytest.raises(ValueError, match="axes must be every axis"):
         jscsp.chunked.detect_blobs(np.zeros((9, 9)), SIGMAS, axes=0)
+
+
+@pytest.mark.parametrize("chunks", [(32, -1), (32, "auto"), (32, None), {0: 32}, {-2: 32, 1: -1}])
+def test_chunks_in_each_of_dasks_forms(chunks):
+    assert jscsp.chunked.smooth(np.ones((96, 80)), 1.0, chunks=chunks).chunks == ((32,) * 3, (80,))
+
+
+@pytest.mark.parametrize("attributes", [{}, {"units": "K"}])
+def test_a_lazy_xarray_is_read_by_chunks_and_only_when_computed(rng, attributes):
+    values, sizes = rng.random((96, 80), np.float32), []
+
+    class OnDisk(xarray.backends.BackendArray):
+        shape, dtype = values.shape, values.dtype
+
+        def __getitem__(self, key):
+            sizes.append(values[key.tuple].size)
+            return values[key.tuple]
+
+    stored = xarray.Variable(("y", "x"), indexing.LazilyIndexedArray(OnDisk()), attributes)
+    soft = jscsp.chunked.smooth(xarray.DataArray(stored), 1.0, chunks=32)
+    assert not sizes
+    np.testing.assert_allclose(soft.compute(), jscsp.smooth(values, 1.0), atol=1e-6)
+    assert 0 < max(sizes) < values.size / 3

@@ -11,12 +11,13 @@ from jscsp._blobs.candidates import find_candidates, measure_again, source_of, t
 from jscsp._blobs.detector import Border, Detector, parse_detector
 from jscsp._blobs.measure import centred
 from jscsp._blobs.rows import Blobs, no_blobs, stacked
-from jscsp._blobs.signals import MOST_SAMPLES, as_signals, each_signal
+from jscsp._blobs.signals import as_signals, each_signal
 from jscsp._blobs.surroundings import Signal
 from jscsp._blobs.survivors import as_blobs, choose, strongest
 from jscsp._checks import Values, as_floats, is_traced, whole_number
 from jscsp._filtering.grid import GridOptions
 from jscsp._inputs import checks_units
+from jscsp._limits import MAX_ROWS, check_bytes
 from jscsp._meshes import on_whole_arrays
 
 
@@ -83,7 +84,10 @@ def detect_blobs(
         exclude_border=exclude_border,
         include_ends=include_ends,
     )
-    rows = None if max_count is None else whole_number("max_count", max_count, high=MOST_SAMPLES)
+    rows = None if max_count is None else whole_number("max_count", max_count, high=MAX_ROWS)
+    batch = [n for axis, n in enumerate(x.shape) if axis not in detector.given.axes]
+    size = (*batch, rows or 0, detector.given.ndim + 3)
+    check_bytes("the result", size, x.dtype, "lower max_count", traced=is_traced(x))
     signals = as_signals(x, mask, detector)
     if 0 in x.shape:
         batch, nothing = (

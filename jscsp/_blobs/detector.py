@@ -23,6 +23,7 @@ from jscsp._features.responses import plan_sweep
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.plan import Plan
 from jscsp._filtering.scales import parse_sigmas
+from jscsp._limits import MAX_BLOB_AXES, check_limit
 from jscsp._selection.estimate import Search
 from jscsp._selection.thresholds import Threshold, parse_threshold
 
@@ -96,6 +97,7 @@ def parse_detector(
     """Check the arguments of `detect_blobs` against the float array `x`."""
     given = parse_grid(x, options)
     kept = given.thick_axes(x)
+    check_limit("the number of filtered axes", len(kept), MAX_BLOB_AXES, "pass `axes`")
     factors = static_lengths("aspect", 1 if aspect is None else aspect, given.ndim)
     grid = given._replace(spacing=tuple(np.divide(given.spacing, factors).tolist())).only(kept)
     measure = parse_feature(choice("feature", feature, ("laplacian", "det_hessian")))

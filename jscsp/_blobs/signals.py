@@ -20,6 +20,7 @@ def as_signals(x: AnyArray, mask: Values | None, detector: Detector) -> Signal:
     """`x` with its holes filled, its filtered axes last, and none of them of length 1."""
     if math.prod(detector.shape) > MOST_SAMPLES:
         raise ValueError(f"x has over {MOST_SAMPLES} samples; use jscsp.chunked.detect_blobs")
+    detector.sweep[0].check_size(x)
     valid = None if mask is None else parse_mask(mask, x)
     if valid is not None and x.size:
         x = filled(x, valid, detector, detector.grid.axes)

@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from jscsp._checks import MAX_LEVELS
 from jscsp._engines import MODES
 from jscsp._kernels.methods import METHODS
+from jscsp._limits import MAX_LEVELS
 
 
 class Numbers(click.ParamType):
@@ -100,7 +100,7 @@ common = _together(
         default="reflect",
         help="How the image continues past its border.",
     ),
-    click.option("--overwrite", is_flag=True, help="Replace pictures that exist; never an input."),
+    click.option("--overwrite", is_flag=True, help="Replace any file that exists, but an input."),
     click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
 )
 

@@ -1,7 +1,7 @@
 """`--paths`: edges and ridges as paths, in tables and as GeoJSON."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,22 +52,37 @@ def path_mask(paths: Paths, shape: tuple[int, ...], spacing: tuple[float, ...]) 
 def path_features(
     paths: Paths, spacing: tuple[float, ...], frame: int | None, channel: int | None
 ) -> list[dict[str, Any]]:
-    """A line for each path, as (x, y) or (x, y, z) in pixels from the image's top left corner."""
+    """Lines as (x, y) or (x, y, z) in pixels from the image's top left corner.
+
+    QuPath draws a line on one slice, so a path through several is one line on each.
+    """
     rows, features = path_rows(paths), []
     for number, line in enumerate(paths.lines()):
         values = {name: column[number].item() for name, column in rows.items()}
-        coordinates = (line / spacing + 0.5)[:, ::-1].round(3).tolist()
-        geometry = {"type": "LineString", "coordinates": coordinates}
-        if frame is not None:
-            geometry["plane"] = {"c": -1, "z": 0, "t": int(frame)}
         for_qupath = {
             "objectType": "annotation",
             "name": f"path {number}",
             "measurements": {name: values[name] for name in ("length", "sigma", "saliency")},
         }
         properties = {"frame": frame, "channel": channel, **values, **for_qupath}
-        features.append({"type": "Feature", "geometry": geometry, "properties": properties})
+        for z, points in _by_slice(line / spacing + 0.5):
+            geometry = {"type": "LineString", "coordinates": points[:, ::-1].round(3).tolist()}
+            if frame is not None or z is not None:
+                geometry["plane"] = {"c": -1, "z": z or 0, "t": int(frame or 0)}
+            features.append({"type": "Feature", "geometry": geometry, "properties": properties})
     return features
+
+
+def _by_slice(line: np.ndarray) -> Iterator[tuple[int | None, np.ndarray]]:
+    """Each run of points in one slice. It reaches halfway to the points before and after it."""
+    if line.shape[1] < 3:
+        yield None, line
+        return
+    slices = line[:, 0].astype(int)
+    cuts = np.flatnonzero(np.diff(slices)) + 1
+    joints = (line[cuts - 1] + line[cuts]) / 2
+    for k, run in enumerate(np.split(line, cuts)):
+        yield int(run[0, 0]), np.vstack([joints[max(k - 1, 0) : k], run, joints[k : k + 1]])
 
 
 def write_geojson(path: Path, features: Sequence[dict[str, Any]]) -> None:

@@ -10,11 +10,17 @@ import click
 from jscsp._cli.commands import jscsp
 from jscsp._cli.messages import explain, say
 
+# From `kill`, a closed terminal and batch schedulers. One that `nohup` ignores stays ignored.
+_ENDINGS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGALRM")
+
 
 def run(arguments: Sequence[str] | None) -> int:
     """Run a command. A signal gives the status that a shell reports: 128 plus its number."""
     # Unwinding, unlike the default action, removes files that are half written.
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    endings = [getattr(signal, name) for name in _ENDINGS if hasattr(signal, name)]
+    caught = [number for number in endings if signal.getsignal(number) == signal.SIG_DFL]
+    for number in caught:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
     words = list(sys.argv[1:] if arguments is None else arguments)
     try:
         if not words:  # the versions of click differ on this
@@ -40,7 +46,8 @@ def run(arguments: Sequence[str] | None) -> int:
             _abandon_stdout()
         return 1
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number in caught:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _abandon_stdout() -> None:

@@ -3,13 +3,13 @@
 import contextlib
 import dataclasses
 import math
-import os
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from jscsp._compat import enable_x64
+from jscsp._limits import MAX_SIGNALS, check_limit, installed_memory
 from jscsp.io import Image
 from jscsp.io._image import SPATIAL
 from jscsp.io._lazy import Box, LazyArray, in_memory
@@ -19,7 +19,6 @@ from jscsp.io._stored import Stored
 _ORDER = "TCZYXS"
 _RED, _BLUE = 0.2126, 0.0722  # their shares of the luminance, from Rec. 709
 _SMALL = 2**28  # bytes
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,10 +67,11 @@ class Source:
 
     def signals(self) -> Iterator[tuple[int | None, int | None, LazyArray]]:
         """The frame, the channel and the grey values of each signal in turn."""
-        data = self.data
+        data, batch = self.data, [letter for letter in self.axes if letter in "TC"]
+        count = math.prod(data.shape[: len(batch)])
+        check_limit("its number of frames and channels", count, MAX_SIGNALS, "check --axes")
         if data.size * data.dtype.itemsize <= _SMALL:
             data = in_memory(data[()])  # frames and channels may share what has to be decoded
-        batch = [letter for letter in self.axes if letter in "TC"]
         for index in np.ndindex(data.shape[: len(batch)]):
             where, signal = dict(zip(batch, index, strict=True)), data
             for number in index:
@@ -95,7 +95,7 @@ class Source:
 
     def room(self) -> float:
         """How many such floats the memory holds."""
-        return _installed_memory() / self.float_size
+        return installed_memory() / self.float_size
 
     def check_memory(self, floats: int, remedy: str) -> None:
         """Refuse work that would get the process killed, and the other files lost with it."""
@@ -202,17 +202,3 @@ def _luminance(rgb: LazyArray) -> LazyArray:
             return green + _RED * (red - green) + _BLUE * (blue - green)
 
     return LazyArray(rgb.shape[:-1], dtype, read)
-
-
-def _installed_memory() -> float:
-    """In bytes; less where a container or `ulimit` allows less."""
-    if not hasattr(os, "sysconf"):
-        return math.inf
-    import resource  # like sysconf, absent on Windows
-
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for file in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(file).read_text()))
-    return min(limit for limit in limits if limit > 0)

@@ -17,8 +17,15 @@ _PLAIN_NAME = re.compile(
     r"\w.*\.(tiff?|png|jpe?g|bmp|gif|webp|npy|lsm|czi|nd2|fits?|fts|gz|fz|zarr)", re.IGNORECASE
 )
 _ROWS_AT_ONCE = 10_000
+_FIRST_COLUMNS = b"file,frame,channel,"
 
 Columns = Mapping[str, np.ndarray | int | None]
+
+
+def holds_a_table(path: Path) -> bool:
+    """Whether a file is empty, or begins as every table of the command does."""
+    with path.open("rb") as stream:
+        return stream.read(len(_FIRST_COLUMNS)) in (b"", _FIRST_COLUMNS)
 
 
 class Table(contextlib.ExitStack):

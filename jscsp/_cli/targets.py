@@ -8,6 +8,8 @@ from pathlib import Path
 
 import click
 
+from jscsp._cli.table import holds_a_table
+
 
 @dataclasses.dataclass
 class Targets:
@@ -35,6 +37,11 @@ class Targets:
                 f"{flag} takes a CSV table, not {path}; pictures come from --plot and --mask"
             )
         _check_folder(flag, path)
+        # After `-o *.fits` the shell has made the first input the output.
+        if path.is_file() and not self.overwrite and not holds_a_table(path):
+            raise click.UsageError(
+                f"{flag} {path} exists and is not a table of jscsp; pass --overwrite to replace it"
+            )
         return path
 
     def pictures(

@@ -15,6 +15,7 @@ from jscsp._filtering.jet import total_order
 from jscsp._filtering.layout import filtered_last
 from jscsp._filtering.plan import Plan, make_sweep
 from jscsp._filtering.scales import parse_sigmas
+from jscsp._limits import MAX_CURVE_AXES, check_bytes, check_limit
 from jscsp._selection.holes import fill_holes, parse_mask
 
 
@@ -56,6 +57,7 @@ def make_request(
     given = parse_grid(x, options)
     kept = tuple(given.thick_axes(x))
     grid = given.only(kept)
+    check_limit("the number of filtered axes", grid.ndim, MAX_CURVE_AXES, "pass `axes`")
     structure = kind(grid.ndim)
     include_ends = flag("include_ends", include_ends)
     tracker = Tracker(structure, polarity, include_ends, against_noise, grid.spacing)
@@ -66,6 +68,7 @@ def make_request(
         widest = float(widths[-1])
     widest *= structure.filter_scale
 
+    check_bytes("the result", (4 + given.ndim, *x.shape), x.dtype, "crop x", traced=is_traced(x))
     valid = noise = None
     if mask is not None:
         valid = parse_mask(mask, x)

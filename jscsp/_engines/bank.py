@@ -97,11 +97,13 @@ class Bank(NamedTuple):
         wanted: The filters, each a factor for each axis.
         aspect: With this, each result comes with its rate in log σ, as the scales grow together
             in these proportions.
+        sees_shape: Whether a function of the results may depend on their shape.
     """
 
     gaussian: Gaussian
     wanted: tuple[Filter, ...]
     aspect: tuple[float, ...] | None = None
+    sees_shape: bool = False
 
     @property
     def every_filter(self) -> tuple[Filter, ...]:

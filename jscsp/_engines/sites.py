@@ -46,7 +46,7 @@ def find_maxima(
     Among equal neighbours the first wins, so a plateau has one maximum and a constant none. Spare
     rows hold zeros. If there are too few, the rows mean nothing.
     """
-    code = program.translate_map(strength, bank, 0, x.dtype)
+    code = program.translate_map(strength, bank, x)
     *columns, count = _Maxima(bank, strength, code, rows).run(x, *levels, levels.sigma[:0], floor)
     return Sites(*columns), count
 
@@ -63,7 +63,7 @@ def read_windows(
 
     A site on none of the levels gets zeros.
     """
-    code = program.translate_map(function, bank, 0, x.dtype)
+    code = program.translate_map(function, bank, x)
     return _Windows(bank, function, code, reach).run(x, *levels, levels.sigma[:0], *sites[:2])
 
 

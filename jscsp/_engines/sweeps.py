@@ -41,7 +41,7 @@ def map_levels(
     x: jax.Array, levels: Levels, bank: Bank, function: Callable[[Raw], jax.Array]
 ) -> jax.Array:
     """`function` of each level, stacked along a new first axis."""
-    code = program.translate_map(function, bank, 0, x.dtype)
+    code = program.translate_map(function, bank, x)
     operation = _Map(bank, function, code)
     # As an operation on either engine, since only then can it be transposed.
     return (operation if code else operation.run)(x, *levels, levels.sigma[:0])[0]
@@ -51,7 +51,7 @@ def fold_levels(
     x: jax.Array, levels: Levels, bank: Bank, fold: Fold, parameters: AnyArray, maps: Arrays = ()
 ) -> Arrays:
     """The results after the last level. `maps` have the shape of `x`."""
-    code = program.translate_fold(fold, bank, len(parameters), len(maps), x.dtype)
+    code = program.translate_fold(fold, bank, x, len(parameters), len(maps))
     return _Fold(bank, fold, code).run(x, *levels, parameters, *maps)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -9,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import MAX_ORDER, AnyArray, choice, default_float, real_number
+from jscsp._checks import AnyArray, choice, real_number
 from jscsp._features import geometry
 from jscsp._features.algebra import determinant, eigenvalues
+from jscsp._features.snapshot import Snapshot, snapshot
 from jscsp._filtering.grid import Grid
 from jscsp._filtering.jet import Jet, Order
 
@@ -30,7 +32,9 @@ class Side(NamedTuple):
 class Feature:
     """A feature of your own, to pass wherever a feature's name goes.
 
-    A bare function stands for `Feature(function)`. Define it once: each new function compiles anew.
+    A bare function stands for `Feature(function)`. Any callable will do, such as an Equinox module,
+    and results are differentiable in the arrays that it reads. Each new function compiles anew,
+    and so does a new value of a variable that it reads, unless that value is traced.
 
     Attributes:
         function: From a `Jet` of normalised derivatives to one value per sample, pointwise. Only
@@ -72,7 +76,7 @@ _NAMED = {
 def parse_feature(feature: FeatureLike, gamma: float | None = None) -> Feature:
     """A name, a function or a `Feature` as a `Feature`, with its γ replaced if one is given."""
     if callable(feature):
-        feature = _NAMED[feature.__name__] if feature in _SIDES else Feature(feature)
+        feature = _NAMED[feature.__name__] if _is_named(feature) else Feature(feature)
     elif not isinstance(feature, Feature):
         feature = _NAMED[choice("feature", feature, _NAMED)]
     return feature if gamma is None else dataclasses.replace(feature, gamma=gamma)
@@ -91,7 +95,7 @@ def parse_polarity(polarity: str, feature: Feature) -> str:
 
 def sides(feature: Feature, jet: Jet, polarity: str) -> list[Side]:
     """The kinds of structure that `polarity` asks for."""
-    if feature.function in _SIDES:
+    if _is_named(feature.function):
         both = _SIDES[feature.function](jet)
     else:
         value = feature.function(jet)
@@ -105,7 +109,7 @@ def sides(feature: Feature, jet: Jet, polarity: str) -> list[Side]:
 
 def axes_for(feature: Feature, x: AnyArray, grid: Grid) -> list[int]:
     """Which filtered axes count. A feature of the user's own may name each, so it keeps all."""
-    return grid.thick_axes(x) if feature.function in _SIDES else list(range(grid.ndim))
+    return grid.thick_axes(x) if _is_named(feature.function) else list(range(grid.ndim))
 
 
 def degree(feature: Feature, ndim: int) -> int:
@@ -113,30 +117,27 @@ def degree(feature: Feature, ndim: int) -> int:
     return ndim if feature.function is geometry.det_hessian else 1
 
 
+def as_it_stands(feature: Feature, ndim: int) -> Feature:
+    """The feature of one call: a user's function may read other values in the next."""
+    if not is_foreign(feature):
+        return feature
+    return dataclasses.replace(feature, function=snapshot(feature.function, ndim))
+
+
+def is_foreign(feature: Feature) -> bool:
+    """Whether its function is not ours, and so may read more than its jet's values."""
+    function = feature.function
+    return not (inspect.isfunction(function) and str(function.__module__).startswith("jscsp."))
+
+
 @functools.lru_cache(maxsize=256)
 def orders_read(function: Callable[[Jet], jax.Array], ndim: int) -> tuple[Order, ...]:
-    """The derivatives that a feature reads, found by tracing it."""
-    read: set[Order] = set()
+    """The derivatives that a feature's function reads."""
+    return (function if isinstance(function, Snapshot) else snapshot(function, ndim)).orders
 
-    def probe(sample: jax.Array) -> jax.Array:
-        class Recorder(Jet):
-            def __getitem__(self, order: int | Order) -> jax.Array:
-                key = order if isinstance(order, tuple) else (order,)
-                if len(key) != ndim or min(key) < 0 or sum(key) > MAX_ORDER:
-                    raise ValueError(
-                        f"the feature reads jet[{order}], but an index is one order for each of "
-                        f"{ndim} filtered axes, from 0 and adding up to at most {MAX_ORDER}"
-                    )
-                read.add(key)
-                return sample
 
-        return function(Recorder({(0,) * ndim: sample}))
-
-    sample = jax.ShapeDtypeStruct(tuple(range(7, 7 + ndim)), default_float())
-    result = jax.eval_shape(probe, sample)
-    if not read or getattr(result, "shape", None) != sample.shape:
-        raise ValueError("a feature must read its jet and return one value for each sample")
-    return tuple(sorted(read))
+def _is_named(function: Callable[[Jet], jax.Array]) -> bool:
+    return any(function is named for named in _SIDES)  # a user's need not be hashable
 
 
 def _laplacian_sides(jet: Jet) -> list[Side]:

@@ -7,7 +7,15 @@ import numpy as np
 
 from jscsp._checks import AnyArray, Values, as_floats
 from jscsp._engines import Levels, Static
-from jscsp._features.feature import Feature, FeatureLike, axes_for, orders_read, parse_feature
+from jscsp._features.feature import (
+    Feature,
+    FeatureLike,
+    as_it_stands,
+    axes_for,
+    is_foreign,
+    orders_read,
+    parse_feature,
+)
 from jscsp._features.geometry import laplacian
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.jet import along, highest_orders, total_order
@@ -47,8 +55,9 @@ def response(
         -0.5
     """
     x = as_floats("x", x)
-    feature = parse_feature(feature, gamma)
-    plan, levels = plan_response(x, sigma, feature, parse_grid(x, grid))
+    options = parse_grid(x, grid)
+    feature = as_it_stands(parse_feature(feature, gamma), options.ndim)
+    plan, levels = plan_response(x, sigma, feature, options)
     return map_signal(_response, x, plan, levels, static=feature)
 
 
@@ -77,12 +86,14 @@ def scale_space(
         (3, 8, 9)
     """
     x = as_floats("x", x, allow_complex=feature is None)
-    feature = parse_feature(_SMOOTHED if feature is None else feature, gamma)
     options = parse_grid(x, grid)
+    feature = parse_feature(_SMOOTHED if feature is None else feature, gamma)
+    feature = as_it_stands(feature, options.ndim)
     options = options.only(axes_for(feature, x, options))
     order = total_order(orders_read(feature.function, options.ndim))
     scales = parse_sigmas(sigmas, x, options, order, selecting=False)
-    return map_signal(_scale_space, x, *plan_sweep(x, scales, feature, options), static=feature)
+    sweep = plan_sweep(x, scales, feature, options)
+    return map_signal(_scale_space, x, *sweep, static=feature, results=len(scales))
 
 
 def plan_response(x: AnyArray, sigma: Values, feature: Feature, grid: Grid) -> tuple[Plan, Levels]:
@@ -92,7 +103,7 @@ def plan_response(x: AnyArray, sigma: Values, feature: Feature, grid: Grid) -> t
     kept = axes_for(feature, x, grid)
     if len(kept) < grid.ndim:
         return plan_response(x, scales[np.array(kept)], feature, grid.only(kept))
-    return make_plan(x, grid, scales, orders, feature.gamma)
+    return _for(feature, *make_plan(x, grid, scales, orders, feature.gamma))
 
 
 def plan_sweep(
@@ -101,7 +112,12 @@ def plan_sweep(
     """For a feature at checked scales; `options` are those of `make_sweep`."""
     orders = orders_read(feature.function, grid.ndim)
     is_laplacian = feature.function is laplacian
-    return make_sweep(x, grid, sigmas, orders, feature.gamma, laplacian=is_laplacian, **options)
+    sweep = make_sweep(x, grid, sigmas, orders, feature.gamma, laplacian=is_laplacian, **options)
+    return _for(feature, *sweep)
+
+
+def _for(feature: Feature, plan: Plan, levels: Levels) -> tuple[Plan, Levels]:
+    return plan._replace(bank=plan.bank._replace(sees_shape=is_foreign(feature))), levels
 
 
 def _response(x: jax.Array, plan: Plan, levels: Levels, _: None, feature: Feature) -> jax.Array:

@@ -5,15 +5,7 @@ from typing import Unpack
 
 import jax
 
-from jscsp._checks import (
-    MAX_ORDER,
-    AnyArray,
-    Values,
-    as_floats,
-    real_number,
-    whole_number,
-    whole_numbers,
-)
+from jscsp._checks import AnyArray, Values, as_floats, real_number, whole_number, whole_numbers
 from jscsp._engines import Levels
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.jet import Jet, Order, highest_orders, orders_up_to
@@ -23,6 +15,7 @@ from jscsp._filtering.memo import remembered
 from jscsp._filtering.plan import Plan, make_plan
 from jscsp._filtering.scales import parse_sigma
 from jscsp._inputs import checks_units
+from jscsp._limits import MAX_ORDER
 
 
 @checks_units

@@ -1,11 +1,14 @@
 """The derivatives of a signal at one scale."""
 
 import itertools
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+
+from jscsp._limits import MAX_TERMS, check_limit
 
 Order: TypeAlias = tuple[int, ...]
 
@@ -69,6 +72,9 @@ def along(jet: Jet, *axes: int) -> jax.Array:
 
 def orders_up_to(order: int, ndim: int, *, lowest: int = 0) -> tuple[Order, ...]:
     """Every derivative with a total order from `lowest` to `order`."""
+    terms = math.comb(order + ndim, ndim)
+    what = f"the number of derivatives up to order {order} along {ndim} axes"
+    check_limit(what, terms, MAX_TERMS, "lower the order, or pass `axes`")
     return tuple(
         tuple(axes.count(axis) for axis in range(ndim))
         for total in range(lowest, order + 1)

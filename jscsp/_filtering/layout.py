@@ -22,11 +22,13 @@ def map_signal(
     static: Hashable = None,
     *,
     in_place: bool = False,
+    results: int = 1,
 ) -> Any:
     """Run `function(x, plan, levels, data, static)` compiled. Its results end in the shape of `x`.
 
-    It gets the filtered axes last, unless it works `in_place`.
+    It gets the filtered axes last, unless it works `in_place`. `results` is how many maps it makes.
     """
+    plan.check_size(x, results)
     placement = placement_of(x)
     halos = plan.halos(levels) if placement else ()
     return _map_signal(x, (levels, data), function, plan, static, in_place, halos, placement)

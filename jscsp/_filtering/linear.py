@@ -13,7 +13,7 @@ from jscsp._filtering.units import normalised, unit_of
 
 def take_derivatives(x: AnyArray, plan: Plan, levels: Levels) -> list[jax.Array]:
     """One array for each of the plan's orders."""
-    return map_signal(_derivatives, x, plan, levels, in_place=True)
+    return map_signal(_derivatives, x, plan, levels, in_place=True, results=len(plan.orders))
 
 
 def _derivatives(x: jax.Array, plan: Plan, levels: Levels, *_: Any) -> list[jax.Array]:

@@ -37,6 +37,7 @@ def smooth_valid(x: AnyArray, weights: AnyArray, sigma: AnyArray, grid: Grid) ->
     longer = grid._replace(tolerance=grid.tolerance / _TAIL_MARGIN)
     plan, levels = make_plan(x, longer, sigma, ((0,) * grid.ndim,))
     plan = plan._replace(grid=grid)
+    plan.check_size(x)
 
     def smoothed(values: AnyArray, outside: float) -> jax.Array:
         bank = plan.bank._replace(gaussian=plan.bank.gaussian._replace(cval=outside))

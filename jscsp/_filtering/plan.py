@@ -8,8 +8,10 @@ import numpy as np
 from jscsp._checks import AnyArray, is_traced, namespace
 from jscsp._engines import Bank, Factor, Gaussian, Halo, Levels, make_levels, period, scale_class
 from jscsp._filtering.grid import Grid
-from jscsp._filtering.jet import Order, total_order
+from jscsp._filtering.jet import Order, highest_orders, total_order
 from jscsp._filtering.scales import real_dtype
+from jscsp._kernels.differences import half_width
+from jscsp._limits import check_bytes
 
 
 class Plan(NamedTuple):
@@ -25,6 +27,14 @@ class Plan(NamedTuple):
     orders: tuple[Order, ...]
     gamma: float
     laplacian_first: bool
+
+    def check_size(self, x: AnyArray, results: int = 1) -> None:
+        """Refuse so many maps of `x`, or a margin round it, that no memory holds."""
+        remedy = "crop x, ask for less, or use jscsp.chunked"
+        check_bytes("the result", (results, *x.shape), x.dtype, remedy, traced=is_traced(x))
+        margins = dict(zip(self.grid.axes, highest_orders(self.orders), strict=True))
+        grown = [n + 2 * half_width(margins.get(axis, 0)) for axis, n in enumerate(x.shape)]
+        check_bytes("x with its margins", grown, x.dtype, remedy, traced=is_traced(x))
 
     def halos(self, levels: Levels) -> tuple[Halo, ...]:
         """How far from a sample its result reads, along each filtered axis."""

@@ -3,19 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import (
-    MAX_LEVELS,
-    MAX_SIGMA,
-    AnyArray,
-    Values,
-    as_scales,
-    check_sigma_limit,
-    nan_unless,
-    per_axis,
-)
+from jscsp._checks import AnyArray, Values, as_scales, check_sigma_limit, nan_unless, per_axis
 from jscsp._engines import period
 from jscsp._filtering.grid import Grid
 from jscsp._kernels.kernel import check_smoothed
+from jscsp._limits import MAX_LEVELS, MAX_SIGMA
 
 # A traced σ may pass `max_sigma` by a rounding error, as exp(log(max_sigma)) does.
 _SLACK = 1 + 1e-6

@@ -10,7 +10,6 @@ from jscsp._checks import (
     AnyArray,
     Values,
     as_floats,
-    as_numbers,
     choice,
     flag,
     is_traced,
@@ -23,10 +22,18 @@ from jscsp._fitting.batches import Batches, by_row
 from jscsp._fitting.blob_model import Model
 from jscsp._fitting.passes import Job, fit_all
 from jscsp._fitting.patch_fit import PatchFit, unfitted
-from jscsp._fitting.starts import grouped, starting_positions, starting_widths, usable_starts
+from jscsp._fitting.starts import (
+    check_placed,
+    grouped,
+    starting_positions,
+    starting_widths,
+    usable_starts,
+)
 from jscsp._inputs import checks_units
 from jscsp._kernels.methods import method_named
+from jscsp._limits import MAX_BLOB_AXES, check_bytes, check_limit
 from jscsp._meshes import on_whole_arrays
+from jscsp._selection.holes import parse_mask
 
 _MAX_POSITION = 2**24  # beyond it, float32 skips whole samples
 
@@ -81,9 +88,10 @@ def fit_blobs(
     either, a blob whose patch holds structure that the model lacks is fitted to the samples
     close to it. The results are differentiable in `x`.
 
-    A fit fails if its start is not finite, its patch holds an unmasked NaN, it finds no minimum,
-    it moves by more than the starting σ plus one sample, σ outgrows the patch or is under two
-    standard errors, or the blob stands under five standard errors out of the noise.
+    A fit fails, alone, if its start is not finite or its patch lies outside `x`, the patch holds an
+    unmasked NaN, it finds no minimum, it moves by more than the starting σ plus one sample, σ
+    outgrows the patch or is under two standard errors, or the blob stands under five standard
+    errors out of the noise.
 
     Args:
         x: A signal, image or volume. Use `jax.vmap` for a batch.
@@ -97,7 +105,7 @@ def fit_blobs(
         method: How samples come from the continuous Gaussian: `"integrated"` for a camera, whose
             pixels collect light, or `"sampled"` for point values.
         per_axis: Fit one σ for each axis.
-        mask: True at the samples to use; of the shape of `x`.
+        mask: True at the samples to use; it broadcasts to `x`.
         spacing: The distance between samples, a scalar or one for each axis.
         max_sigma: A static bound on the starting widths, which a traced `sigma` needs. All
             patches then cost as much as the largest.
@@ -117,19 +125,21 @@ def fit_blobs(
     neighbours = flag("neighbours", neighbours)
     max_steps = whole_number("max_steps", max_steps, low=1, high=1_000_000)
     image = _as_image(x)
-    valid = None if mask is None else _as_mask(mask, image.shape)
+    valid = None if mask is None else jnp.asarray(parse_mask(mask, image))
     photon = None if gain is None else _as_gain(gain, image.dtype)
     steps = np.array(static_lengths("spacing", spacing, image.ndim))
     centres = starting_positions(position, image, steps)
     batch_shape = centres.shape[:-1]
     widths = starting_widths(sigma, batch_shape, image.dtype, steps, model.per_axis)
     centres = centres.reshape(widths.shape)
+    check_placed(centres, widths, image.shape, steps)
 
     # An axis of one sample says nothing about a blob, and is left out.
     axes = [axis for axis, length in enumerate(image.shape) if length != 1] or [0]
+    check_limit("the number of axes", len(axes), MAX_BLOB_AXES, "use jax.vmap for batches")
     shape = tuple(image.shape[axis] for axis in axes)
     bounded, groups = grouped(widths, max_sigma, steps, axes, shape)
-    starts, active = usable_starts(centres[:, axes], bounded)
+    starts, active = usable_starts(centres[:, axes], bounded, shape)
     fit = unfitted(starts)
     if len(active):
         image, valid = jax.tree.map(lambda array: array.reshape(shape), (image, valid))
@@ -154,16 +164,8 @@ def _as_image(x: Values) -> jax.Array:
             f"x has an axis of {max(image.shape)} samples, too long for float32 positions; "
             "split it, or use float64"
         )
+    check_bytes("x", image.shape, image.dtype, "crop it", traced=is_traced(image))
     return jnp.asarray(image)
-
-
-def _as_mask(mask: Values, shape: tuple[int, ...]) -> jax.Array:
-    valid = as_numbers("mask", mask)
-    if valid.dtype != bool:
-        raise TypeError(f"mask must be boolean, True where x is valid; got {valid.dtype}")
-    if valid.shape != shape:
-        raise ValueError(f"mask must have the shape of x, {shape}; got {valid.shape}")
-    return jnp.asarray(valid)
 
 
 def _as_gain(gain: float, dtype: np.dtype) -> np.ndarray:

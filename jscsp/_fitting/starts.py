@@ -6,7 +6,6 @@ import numpy as np
 from jax import lax
 
 from jscsp._checks import (
-    MAX_SIGMA,
     AnyArray,
     Values,
     as_floats,
@@ -17,6 +16,7 @@ from jscsp._checks import (
     static_lengths,
 )
 from jscsp._fitting.patches import Spot, groups_by_size, half_widths, patch_shape
+from jscsp._limits import MAX_ROWS, MAX_SIGMA, check_limit
 
 
 def _as_start(name: str, value: Values, dtype: np.dtype) -> AnyArray:
@@ -28,7 +28,7 @@ def _as_start(name: str, value: Values, dtype: np.dtype) -> AnyArray:
 
 
 def starting_positions(position: Values, image: jax.Array, steps: np.ndarray) -> AnyArray:
-    """Positions in samples, NaN where no fit can start."""
+    """Positions in samples."""
     given = _as_start("position", position, image.dtype)
     if given.shape == (0,):
         given = given.reshape(0, image.ndim)
@@ -38,18 +38,10 @@ def starting_positions(position: Values, image: jax.Array, steps: np.ndarray) ->
             f"{given.shape}; use jax.vmap for batches or channels of x"
         )
     rows = given.reshape(-1, image.ndim)
+    check_limit("the number of positions", len(rows), MAX_ROWS, "fit them in parts")
     if rows.size and not image.size:
         raise ValueError(f"x has no samples to fit, got shape {image.shape}")
-    centres = rows / steps.astype(image.dtype)[None]
-    inside = (centres >= -1) & (centres <= np.array([image.shape], image.dtype))
-    if isinstance(rows, np.ndarray):
-        outside = np.isfinite(rows).all(axis=1) & ~inside.all(axis=1)
-        if outside.any():
-            raise ValueError(
-                f"position {rows[outside][0].tolist()} is outside x, of shape {image.shape} and "
-                f"spacing {steps.tolist()}; positions follow array order, in the units of spacing"
-            )
-    return numpy_for(centres).where(inside, centres, np.nan).reshape(given.shape)
+    return (rows / steps.astype(image.dtype)[None]).reshape(given.shape)
 
 
 def starting_widths(
@@ -67,8 +59,12 @@ def starting_widths(
             f"per_axis=True; got shape {widths.shape}"
         )
     if xp is np:
-        finite = as_scales("sigma", widths[np.isfinite(widths)], positive=True)
-        check_sigma_limit("sigma", finite.max(initial=0) / steps.min())
+        finite = widths[np.isfinite(widths)]
+        if not np.any(
+            (finite > 0) & (finite <= MAX_SIGMA * steps.min())
+        ):  # else only bad rows fail
+            as_scales("sigma", finite, positive=True)
+            check_sigma_limit("sigma", finite.max(initial=0) / steps.min())
     widths = widths.reshape(-1, len(steps)) / steps.astype(dtype)[None]
     return xp.where((widths > 0) & (widths <= MAX_SIGMA), widths, np.nan)
 
@@ -105,9 +101,29 @@ def grouped(
     return widths, groups_by_size(widths, image_shape)
 
 
-def usable_starts(centres: AnyArray, widths: AnyArray) -> tuple[Spot, AnyArray]:
+def check_placed(
+    centres: AnyArray, widths: AnyArray, shape: tuple[int, ...], steps: np.ndarray
+) -> None:
+    """One start outside the signal is a bad row, but all of them are a mistake in units or order."""
+    if is_traced((centres, widths)):
+        return
+    given = np.isfinite(centres).all(axis=1)
+    if given.any() and (_outside(centres, shape) > 2 * widths + 1)[given].any(axis=1).all():
+        raise ValueError(
+            f"position {(centres * steps)[given][0].tolist()} is outside x, of shape {shape} and "
+            f"spacing {steps.tolist()}; positions follow array order, in the units of spacing"
+        )
+
+
+def _outside(centres: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+    return numpy_for(centres).maximum(-centres, centres - np.array([shape], centres.dtype) + 1)
+
+
+def usable_starts(
+    centres: AnyArray, widths: AnyArray, shape: tuple[int, ...]
+) -> tuple[Spot, AnyArray]:
     """Starts without light, and which of them are real; the others hold harmless numbers."""
     xp = numpy_for((centres, widths))
-    usable = xp.all(xp.isfinite(centres + widths), axis=1)
+    usable = xp.all(_outside(centres, shape) < half_widths(widths, xp), axis=1)  # False for NaN
     position, sigma = (xp.where(usable[:, None], values, 1) for values in (centres, widths))
     return Spot(position, sigma, 0 * sigma[:, 0]), usable

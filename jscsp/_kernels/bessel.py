@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from jscsp._checks import AnyArray, Values, as_floats, as_numbers, default_float, namespace
+from jscsp._checks import (
+    AnyArray,
+    Values,
+    as_floats,
+    as_numbers,
+    default_float,
+    is_traced,
+    namespace,
+)
+from jscsp._limits import check_bytes
 from jscsp._meshes import on_whole_arrays
 
 
@@ -41,7 +50,10 @@ def ive(n: Values, x: Values) -> jax.Array:
     order = as_numbers("n", n)
     if order.dtype.kind not in "iu":
         raise TypeError(f"n must be an integer array, got {order.dtype}; use n.astype(int)")
-    return _ive(order.astype(default_float()), as_floats("x", x))
+    x = as_floats("x", x)
+    shape = jnp.broadcast_shapes(order.shape, x.shape)
+    check_bytes("the result", shape, x.dtype, "check that n and x pair up", traced=is_traced(x))
+    return _ive(order.astype(default_float()), x)
 
 
 @on_whole_arrays

@@ -6,8 +6,6 @@ import jax
 import numpy as np
 
 from jscsp._checks import (
-    MAX_ORDER,
-    MAX_SIGMA,
     AnyArray,
     Values,
     as_floats,
@@ -20,6 +18,7 @@ from jscsp._checks import (
 from jscsp._kernels.methods import Method, method_named
 from jscsp._kernels.support import default_tolerance, support_radius
 from jscsp._kernels.taps import half_kernels, whole_kernel
+from jscsp._limits import MAX_ORDER, MAX_SIGMA
 
 MAX_RADIUS = 100 * MAX_SIGMA
 

@@ -24,16 +24,24 @@ class _Iterate(NamedTuple):
 
 
 def falling_root(
-    slope: Callable[[jax.Array, Any], jax.Array],
+    function: Callable[[jax.Array, Any], jax.Array],
     data: Any,
     start: jax.Array,
     low: jax.Array,
     high: jax.Array,
 ) -> jax.Array:
-    """Where `slope(point, data)`, positive at `low` and not at `high`, crosses zero.
+    """Where `function(point, data)`, positive at `low` and not at `high`, crosses zero.
 
     The root is differentiable, implicitly, in `data`.
     """
+    # What a user's feature closes over is data too.
+    start = varying_alike(start, data)
+    trace = jax.make_jaxpr(function)(start, data)
+    data = trace.consts, data
+
+    def slope(point: jax.Array, data: Any) -> jax.Array:
+        return jax.core.eval_jaxpr(trace.jaxpr, data[0], point, *jax.tree.leaves(data[1]))[0]
+
     fixed = lax.stop_gradient(data)
     small = float(np.finfo(start.dtype).eps) ** 0.6
 

@@ -9,6 +9,7 @@ import numpy as np
 from jscsp._checks import AnyArray, Values, as_floats, as_numbers, choice, is_traced
 from jscsp._features.feature import (
     FeatureLike,
+    as_it_stands,
     axes_for,
     orders_read,
     parse_feature,
@@ -21,6 +22,7 @@ from jscsp._filtering.layout import map_signal
 from jscsp._filtering.points import make_windows
 from jscsp._filtering.scales import parse_sigmas
 from jscsp._inputs import checks_units
+from jscsp._limits import check_bytes
 from jscsp._selection.dense import level_table, select_everywhere
 from jscsp._selection.estimate import ScaleEstimate, Search
 from jscsp._selection.peaks import REFINERS
@@ -66,21 +68,23 @@ def select_scale(
         5.0 True
     """
     x = as_floats("x", x)
-    feature = parse_feature(feature, gamma)
-    search = Search(feature, parse_polarity(polarity, feature), choice("refine", refine, REFINERS))
     given = parse_grid(x, grid)
+    feature = as_it_stands(parse_feature(feature, gamma), given.ndim)
+    search = Search(feature, parse_polarity(polarity, feature), choice("refine", refine, REFINERS))
     kept = axes_for(feature, x, given)
     options = given.only(kept)
     order = total_order(orders_read(feature.function, options.ndim))
     scales = parse_sigmas(sigmas, x, options, order, selecting=True)
     if at is None:
         sweep = plan_sweep(x, scales, feature, options, rates=REFINERS[refine].span == 2)
-        return map_signal(select_everywhere, x, *sweep, level_table(scales, x.dtype), search)
+        table = level_table(scales, x.dtype)
+        return map_signal(select_everywhere, x, *sweep, table, search, results=3)
     points = _parse_points(at, given.lengths(x))
     shape = (*(n for axis, n in enumerate(x.shape) if axis not in given.axes), *points.shape[:-1])
     if 0 in (*x.shape, *shape):
         nothing = jnp.full(shape, np.nan, x.dtype)
         return ScaleEstimate(nothing, nothing, jnp.zeros(shape, bool))
+    check_bytes("the result", (3, *shape), x.dtype, "pass fewer points", traced=is_traced(x))
     windows = make_windows(options.lengths(x), scales, order + 2, options)
     estimate = select_at_points(
         x, scales.astype(x.dtype), points[..., np.array(kept)], search, windows, options

@@ -37,6 +37,7 @@ from jscsp._filtering.units import unit_of
 from jscsp._inputs import checks_units
 from jscsp._kernels.methods import method_named
 from jscsp._kernels.support import support_radius
+from jscsp._limits import check_bytes
 from jscsp.affine._taps import spread_along_axes, taps
 
 _DEFAULT_METHOD = "hybrid_sampled"
@@ -189,6 +190,7 @@ def _parse_shape(
     orders = tuple(whole_number("order", count) for count in order)
     whole_number("the sum of order", sum(orders), high=_MAX_ORDER)
 
+    check_bytes("the result", x.shape, x.dtype, "crop x", traced=is_traced(x))
     turn = as_floats("angle", angle).astype(real_dtype(x))
     if turn.ndim:
         raise ValueError(f"angle must be a scalar, got shape {turn.shape}; use jax.vmap")

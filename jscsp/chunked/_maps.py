@@ -11,7 +11,7 @@ import numpy as np
 from jscsp._checks import Values, default_float
 from jscsp._compat import enable_x64
 from jscsp._features import responses
-from jscsp._features.feature import Feature, FeatureLike, parse_feature
+from jscsp._features.feature import Feature, FeatureLike, as_it_stands, parse_feature
 from jscsp._filtering import filters
 from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import along
@@ -28,8 +28,8 @@ def smooth(
     Args:
         x: A Dask, Zarr or xarray array, or any other array that reads on slicing.
         sigma: A scalar or one value per filtered axis, in the units of `spacing`.
-        chunks: The result's chunk lengths, or `"auto"`. By default those of `x`, joined where they
-            are short beside the kernel.
+        chunks: The result's chunks, in any of Dask's forms. By default those of `x`, joined
+            where they are short beside the kernel.
         **grid: The shared options.
 
     Examples:
@@ -65,9 +65,11 @@ def _map(
     options: GridOptions,
 ) -> da.Array:
     like = stand_in(x)
-    plan, levels = responses.plan_response(like, sigma, feature, parse_grid(like, options))
+    grid = parse_grid(like, options)
+    plan, levels = responses.plan_response(like, sigma, as_it_stands(feature, grid.ndim), grid)
     spans = cut(x, plan.halos(levels), chunks)
-    dtype = jax.eval_shape(function, jax.ShapeDtypeStruct(like.shape, like.dtype)).dtype
+    window = [along[0].stop - along[0].start for along in spans]
+    dtype = jax.eval_shape(function, jax.ShapeDtypeStruct(window, like.dtype)).dtype
     work = opaque(functools.partial(_filter_tile, function, default_float() == np.float64))
     blocks = np.empty([len(along_axis) for along_axis in spans], object)
     for at, tile, data in zip(

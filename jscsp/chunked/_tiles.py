@@ -1,16 +1,18 @@
 """Cutting a stored array into overlapping tiles of one shape, so that one program serves all."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
 
-from jscsp._checks import as_floats, as_numbers, whole_numbers
+from jscsp._checks import as_floats, as_numbers, whole_number, whole_numbers
 from jscsp._engines import Halo
-from jscsp._inputs import without_extras
+from jscsp._inputs import check_extras
+from jscsp._limits import MAX_CHUNKS, check_limit
 
 # A tile's own part is at least this many overlaps long, or most of the work would be repeated.
 _LEAST_CORE = 3
@@ -26,15 +28,16 @@ class Span(NamedTuple):
 
 
 Tile = tuple[Span, ...]
-Chunks = int | str | Sequence[int] | Sequence[Sequence[int]] | None
+Chunks = int | str | Sequence[int | str | Sequence[int] | None] | Mapping[int, int | str] | None
 
 
 def as_stored(x: Any) -> Any:
     """The array inside an xarray, or else `x`; refused if it carries a mask."""
-    x = x.data if hasattr(x, "dims") and isinstance(getattr(x, "data", None), da.Array) else x
+    if hasattr(x, "dims") and dask.is_dask_collection(x):  # else `data` would read the whole file
+        x = x.data
     if not hasattr(x, "shape") or not hasattr(x, "dtype"):
         raise TypeError(f"x must be a Dask, Zarr or NumPy array, got {type(x).__name__}")
-    without_extras("x", x)
+    check_extras("x", x)
     return x
 
 
@@ -53,6 +56,8 @@ def cut(x: Any, halos: Sequence[Halo], chunks: Chunks) -> list[list[Span]]:
     sizes = _chunk_lengths(x, stored or ("16 MiB" if chunks is None else chunks))
     if chunks is None:
         sizes = [n * max(1, -(-_LEAST_CORE * overlaps.get(a, 0) // n)) for a, n in enumerate(sizes)]
+    count = math.prod(-(-length // size) for length, size in zip(x.shape, sizes, strict=True))
+    check_limit("the number of chunks", count, MAX_CHUNKS, "make `chunks` larger")
     return [
         _spans(length, size, overlaps.get(axis, 0), wraps=axis in wrapped)
         for axis, (length, size) in enumerate(zip(x.shape, sizes, strict=True))
@@ -81,15 +86,28 @@ def opaque(value: Any) -> Any:
 
 
 def _chunk_lengths(x: Any, chunks: Any) -> list[int]:
-    """One length for each axis: of Dask's lists of lengths, the longest."""
-    if isinstance(chunks, str):
-        chunks = da.core.normalize_chunks(chunks, x.shape, dtype=np.result_type(x.dtype, "f4"))
-    if isinstance(chunks, Sequence):
-        chunks = [max(each) if isinstance(each, Sequence) else each for each in chunks]
-    sizes = list(whole_numbers("chunks", chunks, low=1))
-    if len(sizes) not in (1, len(x.shape)):
+    """One length for each axis, as Dask reads `chunks`; of a list of lengths, the longest."""
+    ndim, shape = len(x.shape), tuple(x.shape)
+    if isinstance(chunks, Mapping):
+        axes = (
+            axis % ndim for axis in whole_numbers("the keys of chunks", [*chunks], -ndim, ndim - 1)
+        )
+        named = dict(zip(axes, chunks.values(), strict=True))
+        chunks = [named.get(axis) for axis in range(ndim)]
+    listed = list(chunks) if np.iterable(chunks) and not isinstance(chunks, str) else [chunks]
+    if len(listed) not in (1, ndim):
         raise ValueError(f"chunks must be one length, or one for each axis of x; got {chunks}")
-    return sizes * (len(x.shape) // len(sizes))
+
+    def length(given: Any, whole: int) -> int | str:
+        given = max(given) if np.ndim(given) else whole if given in (None, -1) else given
+        return given if isinstance(given, str) else whole_number("chunks", given, low=1)
+
+    sizes: Any = tuple(map(length, listed * (ndim // len(listed)), shape))
+    if any(isinstance(size, str) for size in sizes):
+        sizes = map(
+            max, da.core.normalize_chunks(sizes, shape, dtype=np.result_type(x.dtype, "f4"))
+        )
+    return list(sizes)
 
 
 def _spans(length: int, size: int, overlap: int, *, wraps: bool) -> list[Span]:

@@ -49,17 +49,15 @@ def in_one_unit(lengths: Mapping[str, tuple[Any, Any]]) -> Calibration:
         a: math.nan for a, (value, _) in lengths.items() if value and math.isnan(_length(value))
     }
     for axis, (size, unit) in usable.items():
-        if unit == common:
-            sizes[axis] = size
-        elif unit in _METRES and common in _METRES:
-            sizes[axis] = _converted(size, unit, common)
+        if not math.isnan(length := converted(size, unit, common)):
+            sizes[axis] = length
     return ({}, None) if common is None and set(sizes.values()) <= {1.0} else (sizes, common)
 
 
 def from_metres(lengths: Mapping[str, Any]) -> Calibration:
     """Lengths that are stored in metres, in the micrometres that microscopists use."""
     sizes, unit = in_one_unit({axis: (value, "m") for axis, value in lengths.items()})
-    return {axis: _converted(size, "m", "um") for axis, size in sizes.items()}, unit and "um"
+    return {axis: converted(size, "m", "um") for axis, size in sizes.items()}, unit and "um"
 
 
 def unit_name(text: Any) -> str | None:
@@ -73,8 +71,13 @@ def unit_name(text: Any) -> str | None:
     return name
 
 
-def _converted(size: float, unit: str, target: str) -> float:
-    return float(f"{size * _METRES[unit] / _METRES[target]:.12g}")
+def converted(size: float, unit: str | None, target: str | None) -> float:
+    """A length in another unit; NaN if the two cannot be compared."""
+    unit, target = unit_name(unit), unit_name(target)
+    if unit == target:
+        return size
+    ratio = _METRES.get(unit or "", math.nan) / _METRES.get(target or "", math.nan)
+    return float(f"{size * ratio:.12g}")
 
 
 def _length(value: Any) -> float:

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jscsp._checks import AnyArray, Values, as_floats, real_number
+from jscsp._checks import AnyArray, Values, as_floats, is_traced, real_number
 from jscsp._filtering.filters import jet
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.jet import total_order
+from jscsp._limits import check_bytes
 from jscsp.nn._folded import can_fold, convolve_folded
 from jscsp.nn._parameters import Layer, parse_params
 from jscsp.nn._point import derivatives_at, parse_point
@@ -62,6 +63,8 @@ def respond(
 ) -> jax.Array:
     """The output of a checked layer."""
     grid = _parse_layer_grid(layer, x, options)
+    size = (*x.shape[:-1], len(layer.bias) if at is None else 1)
+    check_bytes("the result", size, x.dtype, "use a smaller batch", traced=is_traced(x))
     if at is not None:
         point = parse_point(at, grid.lengths(x))
         y = _mix(derivatives_at(x, point, layer.sigma, layer.orders, gamma, grid), layer.weights)

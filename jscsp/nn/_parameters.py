@@ -8,17 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import (
-    MAX_ORDER,
-    AnyArray,
-    Values,
-    as_floats,
-    as_scales,
-    is_traced,
-    per_axis,
-    whole_number,
-)
+from jscsp._checks import AnyArray, Values, as_floats, as_scales, is_traced, per_axis, whole_number
 from jscsp._filtering.jet import Order, orders_up_to
+from jscsp._limits import MAX_ORDER, check_bytes
 
 _MAX_NDIM = 8
 
@@ -68,7 +60,9 @@ def init(
     orders = orders_up_to(whole_number("order", order, high=MAX_ORDER), ndim)
     per_axis("sigma", as_scales("sigma", sigma, positive=True), ndim)
     scale = as_floats("sigma", sigma)
-    weights = jax.random.normal(key, (len(orders), in_channels, out_channels), scale.dtype)
+    shape = len(orders), in_channels, out_channels
+    check_bytes("the weights", shape, scale.dtype, "use fewer channels")
+    weights = jax.random.normal(key, shape, scale.dtype)
     weights /= math.sqrt(len(orders) * in_channels)
     return {
         # A weakly typed leaf would change its type, and so recompile, after one training step.

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import zarr
 
 from jscsp._cli import source
 
@@ -53,8 +54,8 @@ def test_doubt_names_the_flag(run, options, flags, message):
 
 
 def test_work_that_exceeds_the_memory_is_refused(run, spots, monkeypatch):
-    assert source._installed_memory() > 1e8
-    monkeypatch.setattr(source, "_installed_memory", lambda: 10_000)
+    assert source.installed_memory() > 1e8
+    monkeypatch.setattr(source, "installed_memory", lambda: 10_000)
     assert "GB of memory" in run("blobs spots.png").lines[0]
 
 
@@ -105,10 +106,34 @@ def test_inputs_with_one_stem_get_separate_outputs(run, spots):
     assert run("smooth", *names, "-o", "out", "--overwrite").status == 0
 
 
+@pytest.mark.parametrize("flag", ["blobs -o", "ridges -o t.csv --path-table"])
+@pytest.mark.parametrize("name", ["a.fits", "a.czi", "a.nd2", "a.lsm", "a.csv", "notes"])
+def test_a_table_replaces_only_a_table(run, spots, flag, name):
+    Path(name).write_bytes(b"SIMPLE  =   T")
+    result = run(f"{flag} {name} spots.png")
+    assert (result.status, Path(name).read_bytes()) == (2, b"SIMPLE  =   T")
+    assert "is not a table" in result.lines[0]
+
+
+def test_a_table_replaces_an_empty_file_its_own_kind_or_with_overwrite_any(run, spots):
+    table = run("blobs spots.png").out
+    for content, flags in (("", ""), (table + table, ""), ("raw", "--overwrite")):
+        Path("a.fits").write_text(content)
+        assert run(f"blobs spots.png -o a.fits {flags}").status == 0
+        assert Path("a.fits").read_text() == table
+
+
+def test_a_movie_of_absurd_length_is_refused(run):
+    zarr.open_array("movie.zarr", mode="w", shape=(10**9, 8, 8), chunks=(1, 8, 8), dtype="u1")
+    result = run("blobs movie.zarr --axes TYX")
+    assert result.status == 1
+    assert "over the limit of 10,000,000" in result.lines[0]
+
+
 def test_table_replaces_the_old_one_only_if_something_succeeded(run, spots):
-    Path("a.csv").write_text("old")
+    Path("a.csv").write_text(old := run("edges spots.png").out)
     assert run("blobs absent.png -o a.csv").status == 1
-    assert Path("a.csv").read_text() == "old"
+    assert Path("a.csv").read_text() == old
     assert run("blobs spots.png -o a.csv").out == ""
     assert Path("a.csv").read_text() == run("blobs spots.png").out
 

@@ -80,3 +80,15 @@ def test_refusals(run, cross, flags, message):
     outcome = run(f"ridges cross.npy {flags}")
     assert outcome.status == 2
     assert message in outcome.lines[-1]
+
+
+def test_a_tube_is_drawn_on_its_own_slices(run):
+    z, y, x = np.indices((24, 20, 48))
+    np.save("tube.npy", np.exp(-((z - 10 - x / 12) ** 2 + (y - 10) ** 2) / 4.5).astype("f4"))
+    assert run(f"ridges tube.npy --axes ZYX {SCALES} --geojson tube.geojson").status == 0
+    features = json.loads(Path("tube.geojson").read_text())["features"]
+    assert {feature["properties"]["path"] for feature in features} == {0}
+    assert sorted(feature["geometry"]["plane"]["z"] for feature in features) == [10, 11, 12, 13, 14]
+    for feature in features:
+        depth = np.array(feature["geometry"]["coordinates"])[:, 2] - 0.5
+        assert np.abs(depth - feature["geometry"]["plane"]["z"]).max() < 0.6

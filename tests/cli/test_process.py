@@ -1,5 +1,6 @@
 import contextlib
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -94,11 +95,30 @@ def test_ctrl_c_leaves_no_partial_table(run, spots, monkeypatch):
     assert [file.name for file in Path().iterdir()] == ["spots.png"]
 
 
-def test_termination_leaves_no_partial_table(run, spots, monkeypatch):
-    signal_at_the_second_file(monkeypatch, signal.SIGTERM)
-    with pytest.raises(SystemExit, match="143"):
-        run("blobs spots.png spots.png -o a.csv")
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1])
+def test_termination_leaves_no_partial_table(run, spots, monkeypatch, number):
+    signal_at_the_second_file(monkeypatch, number)
+    previous = signal.signal(number, signal.SIG_DFL)
+    try:
+        with pytest.raises(SystemExit, match=str(128 + number)):
+            run("blobs spots.png spots.png -o a.csv")
+    finally:
+        signal.signal(number, previous)
     assert [file.name for file in Path().iterdir()] == ["spots.png"]
+
+
+@pytest.mark.parametrize("name", ["soft.tif", "soft.npy"])
+def test_a_write_that_fails_names_the_output_and_the_cause(run, name):
+    np.save("a.npy", np.zeros((300, 300), np.float32))
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    # A limit on the size of files stops a write halfway, as a full disk does.
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, before[1]))
+    try:
+        result = run(f"smooth a.npy -o {name}")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert (result.status, result.lines) == (1, [f"jscsp: a.npy: {name}: File too large"])
+    assert [file.name for file in Path().iterdir()] == ["a.npy"]
 
 
 def test_closed_pipe_ends_quietly(run, spots, monkeypatch):

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 import jscsp
 from experiments.simulate import lattice, spots
 
+pytestmark = pytest.mark.usefixtures("each_engine")
 SHAPE = (256, 256)
 SIGMAS = np.geomspace(1, 2.25, 5)
 detect = functools.partial(jscsp.detect_blobs, sigmas=SIGMAS, threshold="auto")
@@ -101,7 +102,9 @@ def test_haze_between_nuclei_is_cut_off(rng):
 def test_a_bead_does_not_make_a_crowd_the_background(rng):
     centres = lattice(42, 6, rng)
     heights = np.where(np.arange(42**2) == 900, 20000, 200) * rng.lognormal(0, 0.3, 42**2)
-    assert detect(rng.poisson(10 + spots(SHAPE, centres, 1.2, heights))).count > 1700
+    blobs = detect(rng.poisson(10 + spots(SHAPE, centres, 1.2, heights)))
+    apart = np.linalg.norm(centres - centres[900], axis=1) > 10  # the bead hides its neighbours
+    assert missed_and_false(blobs, centres[apart])[0] < 0.01 * len(centres)
 
 
 def test_a_hot_pixel_hides_no_spot():
@@ -118,11 +121,14 @@ def test_gain_offset_dtype_and_sign_do_not_matter(cluttered):
     np.testing.assert_allclose(detect(-cluttered, polarity="dark").position, expected, atol=0.01)
 
 
-def test_each_item_has_its_own_cut_under_jit_too(cluttered, rng):
+def test_each_item_has_its_own_cut_under_jit_too(cluttered, centres, rng):
     frames = np.stack([cluttered, rng.normal(0, 1000, SHAPE), cluttered / 100]).astype("f4")
     each = functools.partial(detect, axes=(1, 2), mask=np.arange(256) < 215, max_count=120)
     plain, traced = each(frames), jax.jit(each)(frames)
-    assert 85 < plain.count[0] == plain.count[2] <= 92
+    assert plain.count[0] == plain.count[2]
+    first = jax.tree.map(lambda field: field[0], plain)
+    assert missed_and_false(first, centres[centres[:, 1] < 212])[0] == 0
+    assert missed_and_false(first, centres[centres[:, 1] < 218])[1] == 0
     assert plain.count[1] == 0
     np.testing.assert_allclose(traced.position, plain.position, atol=1e-3)
 
@@ -136,11 +142,11 @@ def test_the_floor_is_a_multiple_of_the_response_to_noise(rng):
     assert not chosen.cut.any()
 
 
-def test_tiles_give_the_same_blobs(cluttered):
+def test_tiles_give_the_same_blobs(cluttered, centres):
     options = {"threshold": "auto", "mask": np.indices(SHAPE).sum(axis=0) < 400, "aspect": (1, 1.1)}
     whole = detect(cluttered, **options)
     tiled = jscsp.chunked.detect_blobs(cluttered, SIGMAS, chunks=100, **options)
-    assert whole.count > 80
+    assert missed_and_false(whole, centres[centres.sum(axis=1) < 395])[0] == 0
     np.testing.assert_allclose(tiled.position, whole.position, atol=1e-3)
 
 

@@ -12,6 +12,7 @@ import jscsp
 from jscsp._blobs import screening
 from tests.reference import spots
 
+pytestmark = pytest.mark.usefixtures("each_engine")
 SHAPE = (64, 64)
 PIXEL = 12**-0.5  # the standard deviation that averaging over a pixel adds
 SIGMAS = np.geomspace(1, 8, 10)

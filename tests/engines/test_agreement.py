@@ -95,8 +95,7 @@ def test_sweeps_agree_on_a_photograph(name):
             actual = SWEEPS[name](PHOTOGRAPH)
         for one, other in zip(*map(jax.tree.leaves, (actual, expected)), strict=True):
             assert np.isfinite(other).mean() > 0.03
-            # A flat curve leaves its peak to rounding.
-            assert np.isclose(one, other, rtol=5e-3, atol=5e-3, equal_nan=True).mean() > 0.995
+            np.testing.assert_allclose(one, other, rtol=5e-3, atol=5e-3)
 
 
 FEATURES = {
@@ -105,7 +104,7 @@ FEATURES = {
     "functions": (lambda a, b: jnp.log(1 + jnp.sqrt(abs(a))) * jnp.exp(-jnp.square(b) / 99), True),
     "unknown": (lambda a, b: jnp.arctan2(a, b), False),
     "integers": (lambda a, b: a.astype(int).astype(b.dtype), False),
-    "reads the shape": (lambda a, b: a / b.size, False),
+    "reads the shape": (lambda a, b: a / b.size, True),
     "not pointwise": (lambda a, b: a - b.mean(), False),
 }
 

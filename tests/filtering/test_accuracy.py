@@ -7,14 +7,16 @@ from skimage import data
 
 import jscsp
 from tests import reference
-from tests.filtering.engines import unbounded
+from tests.filtering.calls import unbounded
 from tests.reference import ALL_METHODS, METHODS, MODES, assert_near
+
+pytestmark = pytest.mark.usefixtures("each_engine")
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("mode", MODES)
-def test_both_engines_match_the_extended_signal(x64, rng, method, mode):
-    # The first axis is filtered by taps and the second in frequency.
+def test_matches_the_extended_signal(x64, rng, method, mode):
+    # The second kernel is longer than its axis.
     x, sigma = rng.random((11, 9)), (0.45, 7.0)
     jet = jscsp.jet(x, sigma, method=method, mode=mode, cval=0.7)
     for order, actual in jet.derivatives.items():

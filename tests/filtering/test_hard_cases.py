@@ -1,4 +1,4 @@
-"""Inputs on which other libraries have failed their users, through each engine."""
+"""Inputs on which other libraries have failed their users, on each engine."""
 
 import jax
 import jax.numpy as jnp
@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 
 import jscsp
-from tests.filtering.engines import ENGINES
+from tests.filtering.calls import CALLS
 
 N = np.arange(64.0)
 MIDDLE = slice(24, 40)
-each_engine = pytest.mark.parametrize("call", ENGINES)
+pytestmark = pytest.mark.usefixtures("each_engine")
+each_call = pytest.mark.parametrize("call", CALLS)
 
 
-@each_engine
+@each_call
 def test_polynomials(call):
     np.testing.assert_array_equal(call(jscsp.derivative, np.ones(64), 0.5, order=2), 0)
     for sigma in (0.0, 0.1, 0.3):
@@ -32,7 +33,7 @@ def test_ones_in_ones_have_no_slope(sigma):
     np.testing.assert_array_equal(jet.gradient, 0)
 
 
-@each_engine
+@each_call
 def test_impulse_and_semigroup(call):
     impulse = (N == 32).astype(float)
     smoothed = np.asarray(call(jscsp.smooth, impulse, 0.5))
@@ -63,7 +64,7 @@ def test_coarse_scales():
     assert step.max() <= 1000.001
 
 
-@each_engine
+@each_call
 def test_masked_nan(call):
     x = jnp.array([1, 1, np.nan, 1, 1])
 
@@ -83,7 +84,7 @@ def test_no_valid_sample_within_reach_gives_nan():
 
 @pytest.mark.parametrize(
     ("call", "sigma", "reach", "mode"),
-    [*[(call, 1.0, 12, "reflect") for call in ENGINES], (ENGINES[0], 14.0, 90, "wrap")],
+    [*[(call, 1.0, 12, "reflect") for call in CALLS], (CALLS[0], 14.0, 90, "wrap")],
 )
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
 def test_one_nan_stays_local(rng, call, sigma, reach, mode, poison):
@@ -101,7 +102,7 @@ def test_one_nan_stays_local(rng, call, sigma, reach, mode, poison):
     np.testing.assert_allclose(result[finite], expected[finite], atol=1e-5)
 
 
-@each_engine
+@each_call
 def test_axis_order_and_spacing(call):
     rows = np.broadcast_to((N[:, None] - 32) ** 2, (64, 5))
     np.testing.assert_allclose(

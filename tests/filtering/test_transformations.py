@@ -11,7 +11,7 @@ from jax.test_util import check_grads
 
 import jscsp
 from tests import reference
-from tests.filtering.engines import ENGINES
+from tests.filtering.calls import CALLS
 from tests.reference import METHODS, MODES, assert_near
 
 images = arrays(np.float32, (7, 7), elements=st.integers(-100, 100), fill=st.nothing())
@@ -102,7 +102,7 @@ def test_creates_no_extrema(x64, x):
 
 @given(images, scales)
 def test_eager_jit_and_spectral_agree(x, sigma):
-    plain, *others = (call(jscsp.smooth, x, sigma + 1e-3) for call in ENGINES)
+    plain, *others = (call(jscsp.smooth, x, sigma + 1e-3) for call in CALLS)
     for other in others:
         np.testing.assert_allclose(other, plain, atol=1e-3)
 
@@ -123,10 +123,8 @@ def test_vmap_and_its_gradient_match_a_loop(rng, in_axes):
 
 
 def test_invalid_traced_sigma_gives_nan():
-    for call in ENGINES[1:]:
+    for call in CALLS[1:]:
         for sigma in (-0.5, np.nan, np.inf):
             assert np.isnan(call(jscsp.smooth, np.ones((7, 7), np.float32), sigma)).all()
-    assert np.isnan(ENGINES[1](jscsp.smooth, np.ones((7, 7), np.float32), 2.01)).all()
-    assert np.isnan(
-        ENGINES[2](jscsp.derivative, jnp.arange(5), 0.0, order=1, method="sampled")
-    ).all()
+    assert np.isnan(CALLS[1](jscsp.smooth, np.ones((7, 7), np.float32), 2.01)).all()
+    assert np.isnan(CALLS[2](jscsp.derivative, jnp.arange(5), 0.0, order=1, method="sampled")).all()

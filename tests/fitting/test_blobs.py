@@ -248,7 +248,7 @@ def test_derivatives_in_the_image_are_untouched_by_failed_fits_and_masked_nans(r
         ({"sigma": np.ones((2, 2))}, ValueError, "per_axis=True"),
         ({"max_sigma": 1}, ValueError, "above max_sigma=1"),
         ({"mask": np.ones(SHAPE)}, TypeError, "mask must be boolean"),
-        ({"mask": np.ones(3, bool)}, ValueError, "mask must have the shape"),
+        ({"mask": np.ones(3, bool)}, ValueError, "mask must broadcast"),
         ({"spacing": (1, 1, 1)}, ValueError, "spacing"),
         ({"per_axis": "no"}, TypeError, "per_axis"),
         ({"neighbours": 1}, TypeError, "neighbours"),
@@ -266,3 +266,13 @@ def test_bad_arguments(changes, error, message):
 def test_a_traced_sigma_needs_a_bound():
     with pytest.raises(ValueError, match="pass max_sigma"):
         jax.jit(jscsp.fit_blobs)(two_spots(), *STARTS)
+
+
+def test_a_star_past_the_border_is_fitted_again_from_its_own_result():
+    rows, columns = np.indices((32, 32))
+    star = 5 + 100 * np.exp(-((rows + 1.3) ** 2 + (columns - 16) ** 2) / 8)
+    first = jscsp.fit_blobs(star, [[0, 16]], 2.0, method="sampled")
+    starts = [first.position[0], [-40, 16], [1e9, 3], [0, 16]]
+    again = jscsp.fit_blobs(star, starts, [2, 2, 2, -1], method="sampled", mask=np.arange(32) > 0)
+    assert again.converged.tolist() == [True, False, False, False]
+    np.testing.assert_allclose([first.position[0], again.position[0]], [[-1.3, 16]] * 2, atol=1e-2)

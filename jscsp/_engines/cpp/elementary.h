@@ -54,6 +54,16 @@ JSCSP_INLINE inline float log_of(float x) {
   return x <= Limits::max() ? value : x;
 }
 
+// As in XLA, a NaN wins, and 0 is greater than -0.
+template <class T>
+JSCSP_INLINE inline T max_of(T a, T b) {
+  using Bits = std::conditional_t<sizeof(T) == 4, std::uint32_t, std::uint64_t>;
+  const T one = a < b ? b : a;
+  const T other = b < a ? a : b;
+  const Bits both = load<Bits>(&one) & load<Bits>(&other);
+  return std::isunordered(a, b) ? a + b : load<T>(&both);
+}
+
 inline double exp_of(double x) { return std::exp(x); }
 inline double log_of(double x) { return std::log(x); }
 

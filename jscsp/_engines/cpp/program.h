@@ -162,7 +162,7 @@ class Machine {
       case kMultiplyAdd: return JSCSP_EACH((a * b) + c);
       case kMultiplySubtract: return JSCSP_EACH((a * b) - c);
       case kMultiplyMultiply: return JSCSP_EACH(a * b * c);
-      case kMax: return JSCSP_EACH(std::isnan(b) ? b : std::max(a, b));  // a NaN wins
+      case kMax: return JSCSP_EACH(max_of(a, b));
       case kLess: return JSCSP_EACH(a < b ? T{1} : T{0});
       case kLessOrEqual: return JSCSP_EACH(a <= b ? T{1} : T{0});
       case kEqual: return JSCSP_EACH(a == b ? T{1} : T{0});

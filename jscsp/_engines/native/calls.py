@@ -51,7 +51,7 @@ def sweep(
     described = _describe(bank, recipe, x.shape, x.ndim - len(sigma), x.ndim) | {
         "code": code.words[0],
         "record": code.words[1],
-        "constants": np.array(code.constants, np.float64),
+        "constants": np.frombuffer(code.constants),
         "notes": code.notes,
     }
     return library.call(job, shapes, (x, table, sigma, *others), described | dict(options))

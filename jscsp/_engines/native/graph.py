@@ -13,9 +13,14 @@ Op = enum.IntEnum(  # as in program.h
     "ADD SUB MUL DIV MUL_ADD MUL_SUB MUL_MUL MAX LT LE EQ SELECT NEG ABS SQRT EXP LOG",
     start=0,
 )
+_MOST_REGISTERS = 4096  # as in program.h
 _WITH_PRODUCT = {Op.ADD: Op.MUL_ADD, Op.SUB: Op.MUL_SUB, Op.MUL: Op.MUL_MUL}
 
 Node = tuple[Any, ...]  # an op, then other nodes' numbers or, up to STORE, a source's
+
+
+class NotPointwiseError(Exception):
+    """The function does something that the interpreter cannot do exactly as XLA does."""
 
 
 class Graph:
@@ -25,12 +30,17 @@ class Graph:
         self.nodes: list[Node] = []
         self._numbers: dict[Node, int] = {}
         self._constants = constants
+        self._sampled: set[int] = set()  # the nodes that differ from sample to sample
 
     def node(self, *node: Any) -> int:
         """The number of a node with this value."""
         match node:
             case Op.MUL, a, b if 1 in (self._value(a), self._value(b)):
                 return a if self._value(b) == 1 else b
+            case Op.ADD | Op.SUB, a, b if self._value(b) == 0:  # as in XLA, -0 stays
+                return a
+            case Op.ADD, a, b if self._value(a) == 0:
+                return b
             case Op.MUL | Op.ADD, a, b if a > b:
                 return self.node(node[0], b, a)
             case Op.DIV, a, b if abs(math.frexp(self._value(b))[0]) == 0.5:
@@ -39,13 +49,16 @@ class Graph:
                 return self.nodes[a][1]
             case Op.SELECT, test, no, yes:
                 return self._select(test, no, yes)
+        if self._is_rewritten(*node):
+            raise NotPointwiseError
         return self._plain(node)
 
     def number(self, value: float) -> int:
         """The node of a constant."""
-        if value not in self._constants:
+        known = [repr(constant) for constant in self._constants]  # which tells 0 from -0
+        if repr(value := float(value)) not in known:
             self._constants.append(value)
-        return self.node(Op.NUMBER, self._constants.index(value))
+        return self.node(Op.NUMBER, [*known, repr(value)].index(repr(value)))
 
     def assemble(self, stores: dict[int, int]) -> tuple[int, ...]:
         """The code that puts these nodes into these slots."""
@@ -62,9 +75,28 @@ class Graph:
                         nodes[n] = (_WITH_PRODUCT[op], *nodes[first][1:], other)
         return _with_registers(nodes, setup, stores)
 
+    def _is_rewritten(self, op: Op, *arguments: int) -> bool:
+        """Whether XLA would cancel it against its operands, and so overflow elsewhere."""
+        if op <= Op.STORE or (op != Op.LOG and arguments[-1] not in self._sampled):
+            return False
+        inner = [self.nodes[n] for n in arguments]
+        last = inner[-1][0]
+        is_square = last == Op.MUL and inner[-1][1] == inner[-1][2]
+        return (
+            (op == Op.LOG and last in (Op.EXP, Op.SQRT))
+            or (op == Op.SQRT and is_square)
+            or (op == Op.MUL and inner[0][0] == last == Op.EXP)
+            or (op == Op.DIV and last == Op.EXP)
+        )
+
     def _plain(self, node: Node) -> int:
         if node not in self._numbers:
             self._numbers[node] = len(self.nodes)
+            op, *arguments = node
+            if op in (Op.READ, Op.LOAD) or (
+                op > Op.STORE and self._sampled.intersection(arguments)
+            ):
+                self._sampled.add(len(self.nodes))
             self.nodes.append(node)
         return self._numbers[node]
 
@@ -115,6 +147,8 @@ def _with_registers(
         for a in set(arguments) if op > Op.STORE else ():
             if n == max(users[a]) and (a not in setup or setup.issuperset(users[a])):
                 free.append(register[a])
+    if max(register.values(), default=0) >= _MOST_REGISTERS:
+        raise NotPointwiseError
     for slot, n in stores.items():
         words += [Op.STORE, register[n], slot, 0, 0]
     return tuple(map(int, words))

@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jscsp._checks import AnyArray
 from jscsp._engines.bank import Bank, Raw
-from jscsp._engines.native.graph import Graph, Op
-from jscsp._engines.native.jaxprs import NotPointwiseError, add_jaxpr
+from jscsp._engines.native.graph import Graph, NotPointwiseError, Op
+from jscsp._engines.native.jaxprs import add_jaxpr
 
 
 class Code(NamedTuple):
     """One or two programs with their constants."""
 
     words: tuple[tuple[int, ...], tuple[int, ...]]
-    constants: tuple[float, ...]
+    constants: bytes  # of float64; as numbers, 0 and -0 would be equal
     outputs: int
     notes: int = 0
 
@@ -24,10 +25,13 @@ class Code(NamedTuple):
 class _Translator:
     """Traces functions of a level, and of slots."""
 
-    def __init__(self, bank: Bank, parameters: int, dtype: np.dtype, length: int = 7) -> None:
-        self.bank, self.parameters, self.dtype = bank, parameters, dtype
-        # Not scalars, so that a sum over the samples shows.
-        self.shape = (length,) * len(bank.wanted[0])
+    def __init__(self, bank: Bank, parameters: int, like: jax.ShapeDtypeStruct) -> None:
+        self.bank, self.parameters, self.shape, self.dtype = (
+            bank,
+            parameters,
+            like.shape,
+            like.dtype,
+        )
         self.constants: list[float] = []
 
     def trace(
@@ -54,7 +58,7 @@ class _Translator:
         kinds = {(y.shape, y.dtype) for y in jax.tree.leaves(results)}
         if exact and kinds != {(self.shape, self.dtype)}:
             raise NotPointwiseError
-        outputs = add_jaxpr(graph, traced, jax.tree.leaves(inputs), self.shape)
+        outputs = add_jaxpr(graph, traced, jax.tree.leaves(inputs), (self.shape, self.dtype))
         return graph, jax.tree.unflatten(jax.tree.structure(results), outputs)
 
 
@@ -68,36 +72,36 @@ def _or_none(translate: Callable[..., Code]) -> Callable[..., Code | None]:
         except NotPointwiseError:
             return None
 
-    def for_any_shape(function: Any, bank: Bank, *rest: Any) -> Code | None:
-        # Code does not depend on the signal's shape, so every shape shares one translation.
+    def for_any_shape(function: Any, bank: Bank, x: AnyArray, *rest: Any) -> Code | None:
+        if not all(isinstance(length, int) for length in x.shape):  # an export's
+            return None
+        # Our own functions share one translation. It is not of scalars, so that a sum shows.
+        shape = x.shape if bank.sees_shape else (7,) * len(bank.wanted[0])
         shapeless = bank._replace(gaussian=bank.gaussian.shapeless)
-        return attempt(function, shapeless, *rest)
+        return attempt(function, shapeless, jax.ShapeDtypeStruct(shape, x.dtype), *rest)
 
     return for_any_shape
 
 
 @_or_none
-def translate_map(function: Callable[..., Any], bank: Bank, parameters: int, dtype: Any) -> Code:
+def translate_map(function: Callable[..., Any], bank: Bank, like: jax.ShapeDtypeStruct) -> Code:
     """Code that puts each result of `function(raw)` into a slot."""
-
-    def translate(length: int) -> Code:
-        translator = _Translator(bank, parameters, dtype, length)
-        graph, results = translator.trace(function, exact=True)
-        stores = dict(enumerate(jax.tree.leaves(results)))
-        return Code((graph.assemble(stores), (0,)), tuple(translator.constants), len(stores))
-
-    code = translate(7)
-    if translate(8) != code:  # it reads the signal's shape
-        raise NotPointwiseError
-    return code
+    translator = _Translator(bank, 0, like)
+    graph, results = translator.trace(function, exact=True)
+    stores = dict(enumerate(jax.tree.leaves(results)))
+    return Code(
+        (graph.assemble(stores), (0,)), np.array(translator.constants).tobytes(), len(stores)
+    )
 
 
 @_or_none
-def translate_fold(fold: Any, bank: Bank, parameters: int, maps: int, dtype: Any) -> Code:
+def translate_fold(
+    fold: Any, bank: Bank, like: jax.ShapeDtypeStruct, parameters: int, maps: int
+) -> Code:
     """Code for a `Fold`, with the slots of sweep.h."""
     ends = np.cumsum([0, fold.results, maps, fold.memory]).tolist()
     results, given, memory = map(range, ends, ends[1:])
-    translator = _Translator(bank, parameters, dtype)
+    translator = _Translator(bank, parameters, like)
 
     def changed(graph: Graph, slots: Sequence[int], nodes: Sequence[int]) -> tuple[int, ...]:
         pairs = zip(slots, nodes, strict=True)
@@ -108,4 +112,4 @@ def translate_fold(fold: Any, bank: Bank, parameters: int, maps: int, dtype: Any
     watch = changed(graph, [*results, *memory, *notes], jax.tree.leaves(outputs))
     graph, outputs = translator.trace(fold.record, results, notes[1:], given)
     words = watch, changed(graph, results, outputs)
-    return Code(words, tuple(translator.constants), fold.results, len(notes))
+    return Code(words, np.array(translator.constants).tobytes(), fold.results, len(notes))

@@ -32,24 +32,45 @@ def open_fits(file: Path, request: Request) -> Stored:
     # Old instruments write cards that break the standard, and Astropy warns of each.
     with without_warnings(AstropyWarning):
         _check_whole(stream)
-        units = _units(stream)
+        units = _units(stream, do_not_scale_image_data=True)
         images = [unit for unit in units if unit.is_image and unit.shape and all(unit.shape)]
         image = _choose(images, request)
         request.check_size(image.shape)
         described = axes_and_sizes(image.header, len(image.shape))
-        compressed, cards = isinstance(image, fits.CompImageHDU), set(image.header)
+        compressed, scaling = isinstance(image, fits.CompImageHDU), _scaling(image.header)
 
     def read(box: Box) -> np.ndarray:
         with without_warnings(AstropyWarning):  # also keeps threads from sharing the stream
-            if compressed and "BLANK" in cards:  # Astropy 7.0 fails on a section of these
-                return image.data[box]
             if compressed or len(box) == 1:
-                return image.section[box]
+                return _scaled(image.section[box], *scaling)
             # Astropy reads a part of the last axis row by row, in Python.
-            return image.section[box[:-1]][..., box[-1]]
+            return _scaled(image.section[box[:-1]][..., box[-1]], *scaling)
 
     dtype = read((slice(0, 1),) * len(image.shape)).dtype
     return Stored(LazyArray(image.shape, dtype, read), *described)
+
+
+def _scaling(header: Any) -> tuple[float, float, int | None]:
+    blank = header.get("BLANK")
+    has_blanks = header["BITPIX"] > 0 and isinstance(blank, int)
+    return header.get("BSCALE", 1), header.get("BZERO", 0), blank if has_blanks else None
+
+
+def _scaled(stored: np.ndarray, scale: float, zero: float, blank: int | None) -> np.ndarray:
+    """The physical values. Astropy's own scaling fails on a blank among integers that it shifts."""
+    bits, kind = 8 * stored.dtype.itemsize, stored.dtype.kind
+    if blank is None and (scale, zero) == (1, 0):
+        return stored
+    # So the standard stores the kinds of integer that it lacks: signed bytes, and unsigned others.
+    if (
+        blank is None
+        and kind != "f"
+        and (scale, zero) == (1, -128 if bits == 8 else 2 ** (bits - 1))
+    ):
+        shifted = stored.astype(f"{'i' if bits == 8 else 'u'}{bits // 8}")
+        return shifted ^ shifted.dtype.type(zero)
+    values = np.where(stored == blank, np.nan, stored.astype(np.float64) * scale + zero)
+    return values.astype(np.result_type(stored.dtype, np.float32))
 
 
 def _unpacked(file: Path, request: Request) -> IO[bytes]:

@@ -9,10 +9,12 @@ from typing import Any
 
 from jscsp.io._image import bare_axes
 from jscsp.io._stored import our_letters
-from jscsp.io._units import in_one_unit
+from jscsp.io._units import converted, in_one_unit
 
+# Only on these axes does the standard make degrees the default.
+_CELESTIAL = r"(RA|DEC|.LON|.LAT|..LN|..LT)(-.*)?"
 _KINDS = {
-    "sky": r"(RA|DEC|.LON|.LAT|..LN|..LT|SOLAR.?[XY])(-.*)?",
+    "sky": _CELESTIAL + r"|SOLAR.?[XY](-.*)?",
     "C": r"(FREQ|WAVE|AWAV|WAVN|LAMBDA|ENER|VRAD|VOPT|VELO|FELO|ZOPT|BETA|STOKES).*",
     "T": r"(TIME|UTC|UT1|TAI|TT|TDB|GPS|MJD|JD)(-.*)?",
     "Z": r"Z|DEPTH|HEIGHT",
@@ -31,15 +33,11 @@ def axes_and_sizes(header: Any, ndim: int) -> tuple[str, dict[str, float], str |
     if any(kinds[number] in ("C", "T") for number in plane):
         return axes, {}, None
     spatial = plane + [number for number, letter in letters.items() if letter == "Z"]
-    return axes, *in_one_unit(
-        {
-            letters[n]: _step(header, n, plane if n in plane else [n], kinds[n] == "sky")
-            for n in spatial
-        }
-    )
+    steps = {letters[n]: _step(header, n, plane if n in plane else [n]) for n in spatial}
+    return axes, *in_one_unit(steps)
 
 
-def _step(header: Any, axis: int, world: list[int], on_sky: bool) -> tuple[Any, str]:
+def _step(header: Any, axis: int, world: list[int]) -> tuple[Any, str]:
     """How far one pixel along an axis moves in the world coordinates, which may be rotated."""
     matrix, has_pc = (
         any(_element(header, name, i, j) in header for i in world for j in world)
@@ -58,12 +56,23 @@ def _step(header: Any, axis: int, world: list[int], on_sky: bool) -> tuple[Any, 
             ]
     except (TypeError, ValueError):
         return "unreadable", ""
-    step = math.hypot(*moves)
-    unit = str(_card(header, f"CUNIT{axis}") or ("deg" if on_sky else "")).strip()
-    for name, factor in _ARCSECONDS.items():
-        if unit.lower().startswith(name):
-            return float(f"{step * factor:.12g}"), "arcsec"
-    return step, unit
+    units = [_unit(header, i) for i in world]
+    _, common = units[world.index(axis)]
+    lengths = (
+        converted(move * factor, unit, common)
+        for move, (factor, unit) in zip(moves, units, strict=True)
+        if move
+    )
+    step = math.hypot(*lengths)
+    return "unreadable" if math.isnan(step) else float(f"{step:.12g}"), common
+
+
+def _unit(header: Any, axis: int) -> tuple[float, str]:
+    """That of a world coordinate, as a multiple of the unit that we report."""
+    celestial = re.fullmatch(_CELESTIAL, str(_card(header, f"CTYPE{axis}")).strip().upper())
+    unit = str(_card(header, f"CUNIT{axis}") or ("deg" if celestial else "")).strip()
+    factors = (factor for name, factor in _ARCSECONDS.items() if unit.lower().startswith(name))
+    return next(((factor, "arcsec") for factor in factors), (1, unit))
 
 
 def _element(header: Any, matrix: str, row: int, column: int) -> str:

@@ -5,6 +5,7 @@ import math
 import os
 import tempfile
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ with needs_extra("dask"):
     import zarr
 
 _LETTERS = {"time": "T", "channel": "C"}
+_DEEPEST = 8  # folders between an image and one of its levels
+_Reader = Callable[[str], np.ndarray]
 
 
 def open_zarr(source: Path, request: Request) -> Stored:
@@ -32,20 +35,31 @@ def open_zarr(source: Path, request: Request) -> Stored:
     _check_array(path)
     array = _open_array(source, path.relative_to(folder), request)
     data = LazyArray(array.shape, array.dtype, array.__getitem__)
-    # The metadata of a level lie with the group above it.
-    for group in path.parents[:2]:
+
+    def read_beside(group: Path) -> _Reader:
+        def read(name: str) -> np.ndarray:
+            _check_array(place := _inside(group, name))
+            inside = Path(os.path.relpath(place, folder))
+            numbers = _open_array(source, inside, request)
+            return numbers[...] if numbers.size == data.ndim else np.array(math.nan)
+
+        return read
+
+    # The metadata of a level lie with a group above it.
+    for group in path.parents[:_DEEPEST]:
         for pyramid in _ome(group).get("multiscales", []):
             for level in pyramid["datasets"]:
                 if group / level["path"] == path:
-                    return _described(data, pyramid, level)
+                    return _described(data, pyramid, level, read_beside(group))
     names = _metadata(path).get("dimension_names") or array.attrs.get("_ARRAY_DIMENSIONS")
     return Stored(data, our_letters(list(map(_letter, names))) if names else bare_axes(data.ndim))
 
 
 def _outline(file: Path, request: Request) -> Path:
     """A folder with the metadata of a zipped store. Its chunks stay in the archive."""
-    # Two levels down, since the metadata of an array are looked for that far above it.
-    folder = Path(request.resources.enter_context(tempfile.TemporaryDirectory()), "zip", file.name)
+    scratch = request.resources.enter_context(tempfile.TemporaryDirectory())
+    # So deep that the search for metadata above an array stays inside.
+    folder = Path(scratch, *["zip"] * _DEEPEST, file.name)
     with zipfile.ZipFile(file) as archive:
         for name in archive.namelist():
             if name.rpartition("/")[2] in ZARR_MARKS:
@@ -61,8 +75,9 @@ def _arrays(folder: Path) -> list[Path]:
     if "multiscales" in ome:
         return [_inside(folder, pyramid["datasets"][0]["path"]) for pyramid in ome["multiscales"]]
     listed = ome.get("plate", {}).get("wells") or ome.get("well", {}).get("images")
-    if listed:
-        members = [_inside(folder, member["path"]) for member in listed]
+    names = [member["path"] for member in listed] if listed else _ome(folder / "OME").get("series")
+    if names:
+        members = [_inside(folder, name) for name in names]
     else:
         members = [path for path in folder.iterdir() if path.is_dir() and not path.is_symlink()]
         members.sort(key=lambda path: (path.name.isdigit() and int(path.name), path.name))
@@ -89,28 +104,42 @@ def _check_array(path: Path) -> None:
 
 def _open_array(source: Path, inside: Path, request: Request) -> Any:
     if source.is_dir():
-        return zarr.open_array(str(source / inside), mode="r")
+        return zarr.open_array(os.path.normpath(source / inside), mode="r")
     store = zarr.storage.ZipStore(str(source), mode="r")
     array = zarr.open_array(store, path="/".join(inside.parts), mode="r")
     request.resources.callback(store.close)
     return array
 
 
-def _described(data: LazyArray, pyramid: dict, level: dict) -> Stored:
+def _described(data: LazyArray, pyramid: dict, level: dict, read: _Reader) -> Stored:
     # The first versions had five fixed axes, the next only named them, and 0.6 moves the list.
     listed = pyramid.get("coordinateSystems", [pyramid])[0].get("axes", "tczyx"[-data.ndim :])
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
     if len(axes) != data.ndim:
         raise ValueError(f"its metadata name {len(axes)} axes, but its shape is {data.shape}")
-    letters = our_letters([_LETTERS.get(a.get("type", "")) or _letter(a["name"]) for a in axes])
+    letters = _letters(axes)
     steps = [*level.get("coordinateTransformations", [])]
     steps += pyramid.get("coordinateTransformations", [])
-    return Stored(data, letters, *_calibration(letters, axes, steps))
+    return Stored(data, letters, *_calibration(letters, axes, steps, read))
 
 
-def _calibration(letters: str, axes: list[dict], steps: list[dict]) -> Calibration:
+def _letters(axes: list[dict]) -> str:
+    """Axes of space with names of their own take the letters that are left, X for the last."""
+    letters = [_LETTERS.get(a.get("type", "")) or _letter(a["name"]) for a in axes]
+    unnamed = [k for k, a in enumerate(axes) if a.get("type") == "space" and letters[k] == "Q"]
+    free = [letter for letter in "XYZ" if letter not in letters]
+    for k, letter in zip(unnamed[::-1], free, strict=False):
+        letters[k] = letter
+    return our_letters(letters)
+
+
+def _calibration(letters: str, axes: list[dict], steps: list[dict], read: _Reader) -> Calibration:
     steps = [part for step in steps for part in step.get("transformations", [step])]
-    scales = [step.get("scale") for step in steps if step.get("type") == "scale"]
+    scales = [
+        read(step["path"]) if "scale" not in step and "path" in step else step.get("scale")
+        for step in steps
+        if step.get("type") == "scale"
+    ]
     if not scales:
         return {}, None
     try:

@@ -14,6 +14,7 @@ from jscsp.io._formats.tiff.imagej import imagej_sizes
 from jscsp.io._formats.tiff.ome import linked_names, ome_images, ome_sizes, open_set, plane_count
 from jscsp.io._formats.tiff.photometric import intensities, without_alpha
 from jscsp.io._formats.tiff.series import Series, list_series
+from jscsp.io._formats.tiff.vendors import vendor_sizes
 from jscsp.io._formats.tiff.write import SIZES_KEY
 from jscsp.io._lazy import LazyArray
 from jscsp.io._quiet import without_log
@@ -35,6 +36,8 @@ def open_tiff(file: Path, request: Request) -> Stored:
         doubts = _colour_doubts(series, axes) if not request.letters else ()
         data, axes = _intensities(tiff, series, data, axes, request.letters)
         sizes, unit = _calibration(tiff, series, len(every), declared)
+        if not sizes and series.model.shape == tiff.pages.first.shape:  # not a slide's label, say
+            sizes, unit = vendor_sizes(tiff)
         warnings = _unlisted_pages(tiff, every) + _unfinished(series)
         image = Stored(data, our_letters(axes), sizes, unit, warnings, doubts, _files(every))
         return upright(image, series.model.tags.valueof("Orientation"))

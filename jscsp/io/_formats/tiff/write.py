@@ -8,9 +8,11 @@ import numpy as np
 import tifffile
 
 from jscsp.io._image import SPATIAL, Image
+from jscsp.io._units import unit_name
 
 # Where the voxel size goes in tifffile's own description.
 SIZES_KEY = "jscsp_sizes"
+_OME_UNITS = ("pm", "Å", "nm", "mm", "cm", "dm", "m", "km", "in", "ft", "mi", "pixel")
 _OME_DTYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64")
 
 
@@ -23,8 +25,8 @@ def write_tiff(stream: BinaryIO, data: np.ndarray, image: Image) -> None:
         raise ValueError("a TIFF can hold the spacing only of two or more axes; write .npy")
     if _suits_imagej(data, axes, sizes):
         options = _as_imagej(sizes, unit)
-    elif sizes and _suits_ome(data, axes):
-        options = _as_ome(sizes, unit)
+    elif sizes and _suits_ome(data, axes) and (length := _ome_unit(unit)):
+        options = _as_ome(sizes, length)
     else:
         known = {letter: (size, unit) for letter, size in sizes.items() if not math.isnan(size)}
         options = {"metadata": {SIZES_KEY: known} if known else {}}
@@ -69,10 +71,16 @@ def _as_imagej(sizes: dict[str, float], unit: str) -> dict[str, Any]:
     return options
 
 
+def _ome_unit(unit: str) -> str | None:
+    """The schema's spelling of a unit of length, if it has that unit."""
+    name = unit_name(unit) or "pixel"
+    return "µm" if name == "um" else name if name in _OME_UNITS else None
+
+
 def _as_ome(sizes: dict[str, float], unit: str) -> dict[str, Any]:
     metadata: dict[str, Any] = {}
     for letter, size in sizes.items():
         if not math.isnan(size):
             metadata[f"PhysicalSize{letter}"] = size
-            metadata[f"PhysicalSize{letter}Unit"] = "µm" if unit == "um" else unit
+            metadata[f"PhysicalSize{letter}Unit"] = unit
     return {"ome": True, "metadata": metadata}

@@ -1,4 +1,4 @@
-"""Ways to call a filter that reach each engine."""
+"""Ways to call a filter: with a concrete σ, and with a traced one with or without a bound."""
 
 import jax
 
@@ -15,7 +15,7 @@ def unbounded(function, x, sigma, **options):
     return _compiled(function, **options)(x, sigma)
 
 
-ENGINES = (plain, bounded, unbounded)
+CALLS = (plain, bounded, unbounded)
 _programs = {}
 
 
