@@ -80,7 +80,7 @@ def x64():
         yield
 
 
-@pytest.fixture(params=["native", "portable"])
+@pytest.fixture(params=["native", "portable", "accelerator"])
 def each_engine(request):
     with using(request.param):
         yield

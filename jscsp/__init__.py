@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 
 from jscsp import affine, invariants, metrics, models, nn
-from jscsp._blobs import Blobs, BlobThreshold, blob_threshold, detect_blobs
+from jscsp._blobs import Blobs, BlobThreshold, blob_snr, blob_threshold, detect_blobs
 from jscsp._curves.detect import Curves, detect_edges, detect_ridges
 from jscsp._curves.paths import Paths
 from jscsp._curves.trace import trace_edges, trace_ridges
@@ -32,6 +32,7 @@ __all__ = [
     "ScaleEstimate",
     "ScaleFit",
     "affine",
+    "blob_snr",
     "blob_threshold",
     "derivative",
     "detect_blobs",

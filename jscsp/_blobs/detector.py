@@ -1,11 +1,14 @@
 """The options of a blob detector, checked once."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
+from jscsp._blobs.chosen import BlobThreshold
 from jscsp._checks import (
     AnyArray,
     Values,
@@ -21,53 +24,86 @@ from jscsp._engines import Levels
 from jscsp._features.feature import degree, parse_feature, parse_polarity
 from jscsp._features.responses import plan_sweep
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
+from jscsp._filtering.layout import filtered_last
 from jscsp._filtering.plan import Plan
 from jscsp._filtering.scales import parse_sigmas
 from jscsp._limits import MAX_BLOB_AXES, check_limit
+from jscsp._noise import Choice, NoiseModel
 from jscsp._selection.estimate import Search
-from jscsp._selection.thresholds import Threshold, parse_threshold
+from jscsp._selection.holes import parse_mask
+from jscsp._selection.thresholds import Threshold, is_automatic, parse_min_snr, parse_threshold
+from jscsp._sites import Part
 
 Border: TypeAlias = bool | float | Sequence[bool | float]
 
 
-class Detector(NamedTuple):
-    """One detection, for signals whose filtered axes come last and are longer than 1.
+MOST_SAMPLES = 2**30  # flat indices are 32-bit
 
-    A strength is the size of a response, or for a determinant its root, which cannot overflow.
+
+class Rules(NamedTuple):
+    """What is static about a detection, for signals whose filtered axes come last.
 
     Attributes:
-        given: The grid as the user gave it, and `kept` which of its axes `grid` has.
-            The spacing of `grid` is divided by the aspect, so that blobs are round in it.
-        shape: That of one whole signal.
-        threshold: On strengths. An `automatic` one comes on top of it.
-        sweep: For the search, and `sloped` for the windows around what it finds.
+        given: The grid as the user gave it, and `kept` which of its axes are longer than 1.
+        shape: That of one whole signal, along the axes that are kept.
+        sweep: For the search, and `sloped` for the windows around what it finds. Their spacing is
+            divided by the aspect, so that blobs are round in it.
+        widest: With a mask, the largest width along each axis.
+        bound: On the filters' scales, and `octaves` how many they span; None if unknown.
+        against_noise: Whether blobs must stand out of the noise, and `automatic` whether the
+            detector chooses by how much.
         overlap: The share of the smaller of two blobs beyond which the weaker is dropped.
         margins: The least distance of a centre from each axis's ends, in samples; None for the
             blob's radius.
     """
 
     given: Grid
-    kept: list[int]
+    kept: tuple[int, ...]
     shape: tuple[int, ...]
     search: Search
-    widths: AnyArray
-    threshold: Threshold
+    sweep: Plan
+    sloped: Plan
+    widest: tuple[float, ...] | None
+    bound: tuple[float, ...] | None
+    octaves: int | None
+    against_noise: bool
     automatic: bool
-    sweep: tuple[Plan, Levels]
-    sloped: tuple[Plan, Levels]
     overlap: float
     margins: tuple[float | None, ...]
     include_ends: bool
 
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Detector:
+    """One detection. A strength is the size of a response, or for a determinant its root, which
+    cannot overflow.
+
+    Attributes:
+        widths: Of the blob that responds most on each level.
+        threshold: On strengths.
+        min_snr: The least signal-to-noise ratio, and `choice` an earlier automatic threshold.
+        noise: That of the signal, once it has been read.
+    """
+
+    rules: Rules = dataclasses.field(metadata={"static": True})
+    widths: AnyArray
+    threshold: Threshold
+    sweep_levels: Levels
+    sloped_levels: Levels
+    min_snr: AnyArray
+    choice: Choice | None
+    noise: NoiseModel | None = None
+
     @property
     def grid(self) -> Grid:
         """The filtered axes that count."""
-        return self.sweep[0].grid
+        return self.rules.sweep.grid
 
     @property
     def degree(self) -> int:
         """The power of a strength that is the size of a response."""
-        return degree(self.search.feature, self.grid.ndim)
+        return degree(self.rules.search.feature, self.grid.ndim)
 
     @property
     def stretch(self) -> float:
@@ -87,8 +123,10 @@ def parse_detector(
     *,
     feature: str,
     polarity: str,
-    threshold: Values | str | None,
     aspect: Values | None,
+    masked: bool,
+    threshold: Values | str | BlobThreshold | None = None,
+    min_snr: Values | None = None,
     threshold_rel: Values | None = None,
     overlap: float = 1,
     exclude_border: Border = False,
@@ -102,25 +140,58 @@ def parse_detector(
     grid = given._replace(spacing=tuple(np.divide(given.spacing, factors).tolist())).only(kept)
     measure = parse_feature(choice("feature", feature, ("laplacian", "det_hessian")))
     widths = _parse_widths(sigmas, x, grid)
-    if isinstance(threshold, str) and threshold != "auto":
-        raise ValueError(f"threshold must be a number or 'auto', got {threshold!r}")
-    automatic = isinstance(threshold, str)
-    bounds = parse_threshold(0 if automatic else threshold, threshold_rel, x)
+    automatic, chosen = is_automatic(threshold), None
+    if isinstance(threshold, BlobThreshold):
+        chosen = threshold.as_choice(degree(measure, grid.ndim), x.dtype)
+    if automatic or chosen is not None or (threshold is None and min_snr is not None):
+        threshold = 0
+    bounds = parse_threshold(threshold, threshold_rel, x)  # type: ignore[arg-type]
     margins = _parse_margins(exclude_border, given)
-    return Detector(
+    sweep, sweep_levels = plan_sweep(x, widths, measure, grid, stretch=_stretch(grid))
+    sloped, sloped_levels = plan_sweep(x, widths, measure, grid, stretch=_stretch(grid), rates=True)
+    widest = grid.max_sigma if is_traced(widths) else (float(widths[-1]),) * grid.ndim
+    rules = Rules(
         given,
-        kept,
+        tuple(kept),
         grid.lengths(x),
         Search(measure, parse_polarity(polarity, measure), "gradient"),
-        widths.astype(x.dtype),
-        Threshold(*(bound ** (1 / degree(measure, grid.ndim)) for bound in bounds)),
+        sweep,
+        sloped,
+        widest if masked else None,
+        widest and tuple(1.5 * width for width in widest),
+        None if is_traced(widths) else math.ceil(math.log2(widths[-1] / widths[0]) - 1e-3),
+        automatic or chosen is not None or min_snr is not None,
         automatic,
-        plan_sweep(x, widths, measure, grid, stretch=_stretch(grid)),
-        plan_sweep(x, widths, measure, grid, stretch=_stretch(grid), rates=True),
         real_number("overlap", overlap, 0, 1),
         tuple(margins[axis] for axis in kept),
         flag("include_ends", include_ends) or len(widths) == 1,
     )
+    if masked and widest is None:
+        raise ValueError("a mask with traced sigmas needs max_sigma, a static bound on them")
+    roots = Threshold(*(bound ** (1 / degree(measure, grid.ndim)) for bound in bounds))
+    return Detector(
+        rules,
+        widths.astype(x.dtype),
+        roots,
+        sweep_levels,
+        sloped_levels,
+        parse_min_snr(min_snr, x),
+        chosen,
+    )
+
+
+def as_signals(
+    x: AnyArray, mask: Values | None, detector: Detector
+) -> tuple[Part, tuple[int, ...]]:
+    """`x` and its mask with the filtered axes last, none of them of length 1; and the batch's shape."""
+    rules = detector.rules
+    if math.prod(rules.shape) > MOST_SAMPLES:
+        raise ValueError(f"x has over {MOST_SAMPLES} samples; use jscsp.chunked.detect_blobs")
+    rules.sweep.check_size(x)
+    batch = tuple(n for axis, n in enumerate(x.shape) if axis not in rules.given.axes)
+    signals = Part(x, None if mask is None else parse_mask(mask, x))
+    arranged = jax.tree.map(lambda y: filtered_last(y, rules.given.axes), signals)
+    return jax.tree.map(lambda y: y.reshape(batch + rules.shape), arranged), batch
 
 
 def _stretch(grid: Grid) -> float:

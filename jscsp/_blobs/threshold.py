@@ -1,45 +1,43 @@
-"""The public `blob_threshold`."""
+"""The public `blob_threshold` and `blob_snr`."""
 
-import dataclasses
-from typing import Any, Unpack
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jscsp._blobs.automatic import judge
-from jscsp._blobs.candidates import source_of
-from jscsp._blobs.detector import Detector, parse_detector
-from jscsp._blobs.floor import measure_noise, noise_floor
-from jscsp._blobs.rows import first_rows
-from jscsp._blobs.screening import find_sites
-from jscsp._blobs.signals import as_signals, each_signal
-from jscsp._blobs.surroundings import Signal
-from jscsp._checks import Values, as_floats, is_traced
+from jscsp import _noise, _sites
+from jscsp._blobs import snr
+from jscsp._blobs.chosen import BlobThreshold
+from jscsp._blobs.detector import Detector, as_signals, parse_detector
+from jscsp._blobs.steps import Blobs, Candidates, accepts, noise_job
+from jscsp._checks import AnyArray, Values, as_floats, flag, held_fixed, is_traced
 from jscsp._filtering.grid import GridOptions
 from jscsp._inputs import checks_units
 from jscsp._meshes import on_whole_arrays
 
+# Options of a detection that have no bearing on the noise.
+_RULES = (
+    "threshold",
+    "threshold_rel",
+    "min_snr",
+    "overlap",
+    "exclude_border",
+    "include_ends",
+    "max_count",
+)
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class BlobThreshold:
-    """What `threshold="auto"` chose. Batch axes lead each field; responses are given by size.
 
-    Attributes:
-        noise: The deviation of a sample's noise, at the median brightness.
-        floor: For each of `sigmas`, the least response that stands out of that noise. It is
-            higher on a brighter and noisier background, and next to a border or a mask.
-        cut: The response under which maxima were taken for clutter, or 0 if none showed.
-        maxima: The sampled responses of the maxima near the floor and above it, strongest first.
-            Spare rows hold 0.
-        accepted: Which of those passed. Overlaps and `exclude_border` then remove some.
-    """
+class Evidence(NamedTuple):
+    """All that the automatic threshold needs of one signal."""
 
-    noise: jax.Array
-    floor: jax.Array
-    cut: jax.Array
-    maxima: jax.Array
-    accepted: jax.Array
+    maxima: Candidates
+    chances: AnyArray
+    noise: AnyArray
+    deviations: AnyArray  # of the strength at each level
+    degree: int
 
 
 @checks_units
@@ -52,11 +50,13 @@ def blob_threshold(
     polarity: str = "bright",
     mask: Values | None = None,
     aspect: Values | None = None,
+    pooled: bool = False,
     **grid: Unpack[GridOptions],
 ) -> BlobThreshold:
     """The cut that `detect_blobs` makes with `threshold="auto"` and the same arguments.
 
-    The number of maxima depends on the data, so it works in a plain call only.
+    With `pooled`, it makes one choice for the whole batch, so that the counts of a movie's frames
+    can be compared. The number of maxima depends on the data, so it works in a plain call only.
 
     Examples:
         >>> noise = np.random.default_rng(0).normal(0, 0.004, (128, 128))
@@ -65,28 +65,125 @@ def blob_threshold(
         0.004 0.004 1
     """
     x = as_floats("x", x)
-    detector = parse_detector(
-        x, sigmas, grid, feature=feature, polarity=polarity, threshold="auto", aspect=aspect
-    )
+    options: Any = {"feature": feature, "polarity": polarity, "aspect": aspect}
+    detector = parse_detector(x, sigmas, grid, threshold="auto", masked=mask is not None, **options)
     if 0 in x.shape:
         raise ValueError(f"x has no samples to choose a threshold from, got shape {x.shape}")
-    signals = as_signals(x, mask, detector)
-    if is_traced((signals, detector.widths, jax.device_put(0))):
+    signals, batch = as_signals(x, mask, detector)
+    if _sites.is_transformed(signals, detector):
         raise TypeError("blob_threshold works in a plain call only; call it outside jit or grad")
-    batch, items = each_signal(signals, detector)
-    results = [_choose(signal, detector) for signal in items]
-    rows = max(len(maxima) for _, (maxima, _) in results)
-    fields = zip(*((*numbers, *first_rows(lists, rows)) for numbers, lists in results), strict=True)
-    shaped = (np.reshape(field, batch + np.shape(field[0])) for field in fields)
-    return BlobThreshold(*map(jax.device_put, shaped))
+    each = _sites.run_each(
+        lambda part: evidence_of(*_sites.search(noise_job(detector), part, detector)[1:]),
+        signals,
+        batch,
+    )
+    if flag("pooled", pooled):
+        return jax.device_put(judge(each))
+    rows = max(len(evidence.maxima.valid) for evidence in each)
+    return jax.device_put(_sites.stacked([judge([evidence], rows) for evidence in each], batch))
 
 
-def _choose(signal: Signal, detector: Detector) -> tuple[Any, Any]:
-    """The fields of one signal that have a fixed size, and those that list its maxima."""
-    floor = noise_floor(measure_noise(signal), detector)
-    sites = find_sites(source_of(signal.x, detector), signal, floor, detector)
-    verdict = judge(sites, floor.margins(signal, sites, detector), floor, detector)
-    strengths = floor.typical * verdict.lowering, verdict.cut, sites.strength
-    with np.errstate(over="ignore"):
-        least, cut, maxima = (strength**detector.degree for strength in strengths)
-    return (floor.noise.typical, least, cut), (maxima, verdict.accepted)
+def evidence_of(detector: Detector, maxima: Candidates) -> Evidence:
+    """From a detector that has read the noise, and the maxima that it has weighed."""
+    assert detector.noise is not None
+    noise = detector.noise
+    typical = np.median(noise.deviation().reshape(len(noise.white), -1), axis=1)
+    whites = np.interp(np.log(detector.stretch * detector.widths), noise.log_scales, typical)
+    deviations = (
+        whites.astype(typical.dtype) * snr.gain(detector, detector.widths) / detector.degree
+    )
+    return Evidence(
+        maxima, snr.chances(detector), np.median(noise.white[0]), deviations, detector.degree
+    )
+
+
+def judge(each: Sequence[Evidence], rows: int | None = None) -> BlobThreshold:
+    """One choice for these signals, with so many rows of maxima."""
+    maxima = _sites.strongest(_sites.joined([evidence.maxima for evidence in each]), None)
+    chances, noise, deviations = (np.array([e[field] for e in each]) for field in (1, 2, 3))
+    with np.errstate(all="ignore"):
+        choice = _noise.choose(maxima.strength, maxima.rarity, chances.sum(), len(each))
+        strengths = choice.min_snr * np.median(deviations, axis=0), choice.cut, maxima.strength
+        floor, cut, responses = (strength ** each[0].degree for strength in strengths)
+    lists = _sites.resized((responses, accepts(choice, maxima)), rows or len(responses))
+    is_clear = choice.is_clear & np.isfinite(noise).all()
+    return BlobThreshold(np.median(noise), floor, cut, *lists, is_clear, choice.min_snr)
+
+
+@checks_units
+@on_whole_arrays
+def blob_snr(
+    x: Values,
+    blobs: Blobs,
+    sigmas: Values | None = None,
+    *,
+    feature: str = "laplacian",
+    polarity: str = "bright",
+    mask: Values | None = None,
+    aspect: Values | None = None,
+    **grid: Any,
+) -> jax.Array:
+    """Each blob's response in deviations of the noise at its own scale and place.
+
+    This is the number that `min_snr` bounds. It is NaN in rows that are not valid, and where the
+    noise cannot be read. It carries no gradient.
+
+    Args:
+        x: The signal in which the blobs were found.
+        blobs: The result of `detect_blobs`.
+        sigmas: Those of the detection, which `jit` needs. Without them the range of the blobs'
+            own widths is taken, which gives nearly the same values.
+        feature: As in the detection, like `polarity`, `mask`, `aspect` and `**grid`.
+        polarity: See `feature`.
+        mask: See `feature`.
+        aspect: See `feature`.
+        **grid: The shared options.
+
+    Examples:
+        >>> noise = np.random.default_rng(0).normal(0, 0.1, (128, 128))
+        >>> image = jscsp.models.blob((128, 128), 2.0) + noise
+        >>> blobs = jscsp.detect_blobs(image, 2.0, min_snr=6)
+        >>> print(blobs.count, jscsp.blob_snr(image, blobs) > 20)
+        1 [ True]
+    """
+    x = as_floats("x", x)
+    options: Any = {name: value for name, value in grid.items() if name not in _RULES}
+    detector = parse_detector(
+        x,
+        _range_of(blobs.sigma) if sigmas is None else sigmas,
+        options,
+        feature=feature,
+        polarity=polarity,
+        min_snr=0,
+        aspect=aspect,
+        masked=mask is not None,
+    )
+    signals, batch = as_signals(x, mask, detector)
+    if np.shape(blobs.position) != (*batch, np.shape(blobs.sigma)[-1], detector.rules.given.ndim):
+        raise ValueError(
+            f"blobs with positions of shape {np.shape(blobs.position)} were not found in x of "
+            f"shape {x.shape}; pass the same axes"
+        )
+    if not np.size(blobs.sigma):
+        return jnp.zeros(np.shape(blobs.sigma), x.dtype)
+    given = held_fixed((signals, Blobs(*blobs)[:3]))
+    return _sites.map_signals(functools.partial(_snr, held_fixed(detector)), given, batch)
+
+
+def _snr(detector: Detector, given: tuple[_sites.Part, tuple[AnyArray, ...]]) -> AnyArray:
+    (part, (position, sigma, response)), rules = given, detector.rules
+    scene, detector = _sites.calibrated(noise_job(detector), part, detector)
+    place = [position[:, axis] / rules.given.spacing[axis] for axis in rules.kept]
+    strength = abs(response) ** (1 / detector.degree)
+    with np.errstate(all="ignore"):
+        return snr.signal_to_noise(
+            scene.part, detector, place, sigma, strength, response / abs(response)
+        )[0]
+
+
+def _range_of(sigma: AnyArray) -> np.ndarray | float:
+    if is_traced(sigma):
+        raise ValueError("under jit, vmap or grad, blob_snr needs the sigmas of the detection")
+    widths = np.asarray(sigma)[np.isfinite(sigma)].tolist() or [1.0]
+    low, high = min(widths), max(widths)
+    return low if high < 1.01 * low else np.geomspace(low, high, 3 + int(4 * np.log2(high / low)))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jscsp._blobs.rows import Blobs
+from jscsp._blobs import Blobs
 from jscsp._cli.pieces import detect_blobs, fit_blobs
 from jscsp._cli.source import per_spatial_axis
 from jscsp._cli.usable import Usable

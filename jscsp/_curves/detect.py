@@ -9,25 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._checks import Values, choice
+from jscsp._checks import AnyArray, Values, choice, namespace
 from jscsp._curves import geometry
 from jscsp._curves.geometry import Structure
 from jscsp._curves.noise import NoiseModel, clarity
 from jscsp._curves.request import make_request
 from jscsp._curves.search import Tracker, greatest_strength, level_table, marked_crossings
 from jscsp._engines import Levels
+from jscsp._features.algebra import norm, safe_divide
 from jscsp._filtering.grid import GridOptions
 from jscsp._filtering.layout import map_signal
 from jscsp._filtering.plan import Plan
 from jscsp._inputs import checks_units
 from jscsp._meshes import on_whole_arrays
-from jscsp._selection.thresholds import Threshold, parse_threshold
+from jscsp._selection.thresholds import Threshold, is_automatic, parse_min_snr, parse_threshold
 
 # With `threshold="auto"`, a response must be this many deviations of the noise.
 _CLEAR = 4.5
 
-# The table of levels, the thresholds, the mask and the noise.
-_Data = tuple[jax.Array, Threshold, jax.Array | None, NoiseModel | None]
+# The table of levels, the thresholds, the mask, the noise and the least signal-to-noise ratio.
+_Data = tuple[jax.Array, Threshold, jax.Array | None, NoiseModel | None, AnyArray]
 
 
 class Curves(NamedTuple):
@@ -59,6 +60,7 @@ def detect_edges(
     *,
     threshold: Values | str | None = None,
     threshold_rel: Values | None = None,
+    min_snr: Values | None = None,
     include_ends: bool = True,
     mask: Values | None = None,
     **grid: Unpack[GridOptions],
@@ -73,7 +75,8 @@ def detect_edges(
         sigmas: At least three increasing widths, in the units of `spacing`.
         threshold: The least normalised response. A step of height 1 and width σ has 0.28/√σ.
             `"auto"` weighs each response against the noise at its own scale and place.
-        threshold_rel: The same, as a share of the strongest response; 0.1 if neither is given.
+        threshold_rel: The same, as a share of the strongest response; 0.1 if no other is given.
+        min_snr: The least response, in deviations of the noise at its own scale and place.
         include_ends: Whether to keep edges that peak at or past an end of `sigmas`.
         mask: True at the samples to use. What lies under False has no effect.
         **grid: The shared options.
@@ -84,7 +87,9 @@ def detect_edges(
         [20] 3.0
     """
     kind = geometry.edges
-    return _detect(x, sigmas, kind, None, threshold, threshold_rel, include_ends, mask, grid)
+    return _detect(
+        x, sigmas, kind, None, (threshold, threshold_rel, min_snr), include_ends, mask, grid
+    )
 
 
 @checks_units
@@ -96,8 +101,10 @@ def detect_ridges(
     polarity: str = "bright",
     threshold: Values | str | None = None,
     threshold_rel: Values | None = None,
+    min_snr: Values | None = None,
     include_ends: bool = True,
     mask: Values | None = None,
+    aspect: Values | None = None,
     **grid: Unpack[GridOptions],
 ) -> Curves:
     """Ridges, each at the scale where its normalised curvature is strongest.
@@ -111,9 +118,11 @@ def detect_ridges(
         polarity: `"bright"`, `"dark"` or `"both"`. Bright ridges have a negative response.
         threshold: The least size of the normalised response. A ridge of height 1 and width σ
             has 0.35/√σ. `"auto"` weighs each response against the noise at its own scale and place.
-        threshold_rel: The same, as a share of the strongest response; 0.1 if neither is given.
+        threshold_rel: The same, as a share of the strongest response; 0.1 if no other is given.
+        min_snr: The least response, in deviations of the noise at its own scale and place.
         include_ends: Whether to keep ridges that peak at or past an end of `sigmas`.
         mask: True at the samples to use. What lies under False has no effect.
+        aspect: One factor for each filtered axis, along which a tube is that many `sigma` wide.
         **grid: The shared options.
 
     Examples:
@@ -123,7 +132,17 @@ def detect_ridges(
     """
     choice("polarity", polarity, ("bright", "dark", "both"))
     kind = geometry.ridges
-    return _detect(x, sigmas, kind, polarity, threshold, threshold_rel, include_ends, mask, grid)
+    return _detect(
+        x,
+        sigmas,
+        kind,
+        polarity,
+        (threshold, threshold_rel, min_snr),
+        include_ends,
+        mask,
+        grid,
+        aspect,
+    )
 
 
 def _detect(
@@ -131,28 +150,31 @@ def _detect(
     sigmas: Values,
     kind: Callable[[int], Structure],
     polarity: str | None,
-    threshold: Values | str | None,
-    threshold_rel: Values | None,
+    thresholds: tuple[Values | str | None, Values | None, Values | None],
     include_ends: bool,
     mask: Values | None,
     options: GridOptions,
+    aspect: Values | None = None,
 ) -> Curves:
-    auto = isinstance(threshold, str)
-    if auto and threshold != "auto":
-        raise ValueError(f"threshold must be a number or 'auto', got {threshold!r}")
-    x, valid, widths, noise, tracker, plan, levels, kept, ndim = make_request(
+    threshold, threshold_rel, min_snr = thresholds
+    automatic = is_automatic(threshold)
+    x, valid, widths, noise, tracker, plan, levels, kept, factors = make_request(
         x,
         sigmas,
         kind,
         options,
         polarity=polarity,
         mask=mask,
+        aspect=aspect,
         include_ends=include_ends,
-        against_noise=auto,
+        against_noise=automatic or min_snr is not None,
     )
-    bounds = parse_threshold(0 if isinstance(threshold, str) else threshold, threshold_rel, x)
-    data = level_table(widths, x.dtype), bounds, valid, noise
-    return _assemble(x, levels, data, plan, tracker, kept, ndim)
+    if isinstance(threshold, str) or (threshold is None and min_snr is not None):
+        threshold = 0
+    bounds, least = parse_threshold(threshold, threshold_rel, x), parse_min_snr(min_snr, x)
+    least = namespace(least).maximum(least, _CLEAR * automatic)
+    data = level_table(widths, x.dtype), bounds, valid, noise, least
+    return _assemble(x, levels, data, plan, tracker, kept, factors)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
@@ -163,16 +185,21 @@ def _assemble(
     plan: Plan,
     tracker: Tracker,
     kept: tuple[int, ...],
-    ndim: int,
+    aspect: tuple[float, ...],
 ) -> Curves:
     curves = map_signal(_trace, x, plan, levels, data, tracker)
     components = dict(zip(kept, curves.normal, strict=True))
-    normal = [components.get(axis, jnp.zeros_like(x)) for axis in range(ndim)]
+    normal = [components.get(axis, jnp.zeros_like(x)) for axis in range(len(aspect))]
+    if any(factor != 1 for factor in aspect):
+        normal = [component * factor for component, factor in zip(normal, aspect, strict=True)]
+        length = norm(normal)
+        normal = [safe_divide(component, length) for component in normal]
+        curves = curves._replace(offset=curves.offset * length)
     return curves._replace(normal=jnp.stack(normal, axis=-1))
 
 
 def _trace(x: jax.Array, plan: Plan, levels: Levels, data: _Data, tracker: Tracker) -> Curves:
-    table, threshold, valid, noise = data
+    table, threshold, valid, noise, min_snr = data
     widths, structure = table[0], tracker.structure
     mask, best, ceiling = marked_crossings(x, plan, levels, table, tracker)
     known, size = jnp.isfinite(ceiling), jnp.abs(lax.stop_gradient(best.response))
@@ -185,14 +212,14 @@ def _trace(x: jax.Array, plan: Plan, levels: Levels, data: _Data, tracker: Track
     if noise is not None:
         index = list(jnp.indices(x.shape))
         mask &= (
-            clarity(noise, lax.stop_gradient(best), index, x.shape, strongest, tracker) >= _CLEAR
+            clarity(noise, lax.stop_gradient(best), index, x.shape, strongest, tracker) >= min_snr
         )
     sigma = jnp.where(mask, best.sigma, widths[-1])
     centred = jnp.maximum(structure.centred_width(sigma, best.offset), widths[0])
     return Curves(
         mask,
         jnp.where(mask, jnp.where(sigma < widths[-1], centred, sigma), np.nan),
-        jnp.where(known & ~jnp.isnan(floor), jnp.where(mask, best.response, 0), np.nan),
+        jnp.where(known & ~jnp.isnan(floor + min_snr), jnp.where(mask, best.response, 0), np.nan),
         [jnp.where(mask, component, 0) for component in best.normal],  # type: ignore[arg-type]
         jnp.where(mask, best.offset, 0),
     )

@@ -12,14 +12,13 @@ import numpy as np
 from jscsp._checks import AnyArray, held_fixed, numpy_for
 from jscsp._curves.geometry import Structure
 from jscsp._curves.search import Nearby, Tracker
-from jscsp._curves.texture import texture_contrasts
 from jscsp._filtering.filters import smooth
 from jscsp._filtering.grid import Grid
-from jscsp._selection.noise import noise_gain, pixel_noise
+from jscsp._noise import fit_noise, noise_gain, read_probes
+from jscsp._sites import Part, map_signals
 
-# In a clean drawing, a dense net of curves would pass for texture. So the contrast of texture
-# counts only up to this many deviations of the white noise.
-_LOUDEST_TEXTURE = 10
+# Lines tip the balance between bright and dark curvature further than spots: see `Tuning.crowding`.
+_MESH = 0.4
 # A drawing has no noise, but faint creases and rounding errors. They stay under this share of
 # its greatest strength.
 _CLEANEST = 5e-4
@@ -53,26 +52,23 @@ def measure_noise(
     structure: Structure,
     grid: Grid,
 ) -> NoiseModel:
-    """For filters up to the scale `widest`. The filtered axes of `x` and `valid` come last.
-
-    White noise is read from the finest differences. Grain, compression and texture add more at
-    coarser scales, and more in some places than in others.
-    """
-    xp, lengths, finest = numpy_for((x, valid)), x.shape[-grid.ndim :], min(grid.spacing)
+    """For filters up to the scale `widest`. The filtered axes of `x` and `valid` come last."""
+    lengths, finest = x.shape[-grid.ndim :], min(grid.spacing)
     broad, widest = 2 * widest, min(widest, min(np.multiply(lengths, grid.spacing)) / 4)
     slope = _slope(x, broad, grid) if structure.is_edge else []
-    white = pixel_noise(x, range(x.ndim - grid.ndim, x.ndim), valid)
-    loudness = [white]
-    if grid.ndim in (2, 3) and widest >= finest and min(lengths) >= 3:
-        octaves = finest * 2.0 ** np.arange(1 + math.ceil(math.log2(widest / finest) - 1e-6))
-        contrasts = texture_contrasts(x, valid, octaves.tolist(), grid)
-        xp = numpy_for(contrasts)  # under jit, even those of a constant are traced
-        loudness = [
-            xp.maximum(xp.minimum(contrast, _LOUDEST_TEXTURE * white) / gain, white)
-            for contrast, gain in zip(contrasts, _gain(octaves, 2, 1, grid).tolist(), strict=True)
-        ]
-        if structure.is_edge:
-            loudness = _for_gradients(loudness, grid.ndim)
+    count = 1 + max(math.ceil(math.log2(widest / finest) - 1e-6), 0)
+    octaves = (finest * 2.0 ** np.arange(count)).astype(x.dtype)
+
+    def read(part: Part) -> AnyArray:
+        return fit_noise(
+            read_probes(part, octaves, grid, lengths), octaves, grid, lengths, _MESH
+        ).deviation()
+
+    maps = map_signals(read, held_fixed(Part(x, valid)), x.shape[: -grid.ndim])
+    xp = numpy_for(maps)
+    loudness = list(xp.moveaxis(xp.asarray(maps), -1 - grid.ndim, 0))
+    if structure.is_edge:
+        loudness = _for_gradients(loudness, grid.ndim)
     sigmas = held_fixed(widths) * structure.filter_scale
     gains = _gain(sigmas, structure.order, structure.gamma, grid)
     return NoiseModel(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jscsp._checks import AnyArray, Values, as_floats, flag, is_traced
+from jscsp._checks import AnyArray, Values, as_floats, flag, is_traced, static_lengths
 from jscsp._curves.geometry import Structure
 from jscsp._curves.noise import NoiseModel, measure_noise
 from jscsp._curves.search import Tracker
@@ -27,7 +27,8 @@ class Request(NamedTuple):
         valid: The mask, with the filtered axes last.
         widths: The checked `sigmas`.
         noise: What responses are weighed against, if they are.
-        kept: Which of the user's `ndim` filtered axes are searched; the others have length 1.
+        kept: Which of the user's filtered axes are searched; the others have length 1.
+        aspect: For each of the user's axes. The search's spacing is divided by it.
     """
 
     x: AnyArray
@@ -38,7 +39,7 @@ class Request(NamedTuple):
     plan: Plan
     levels: Levels
     kept: tuple[int, ...]
-    ndim: int
+    aspect: tuple[float, ...]
 
 
 def make_request(
@@ -49,6 +50,7 @@ def make_request(
     *,
     polarity: str | None,
     mask: Values | None,
+    aspect: Values | None,
     include_ends: bool,
     against_noise: bool,
 ) -> Request:
@@ -56,7 +58,8 @@ def make_request(
     x = as_floats("x", x)
     given = parse_grid(x, options)
     kept = tuple(given.thick_axes(x))
-    grid = given.only(kept)
+    factors = static_lengths("aspect", 1 if aspect is None else aspect, given.ndim)
+    grid = given._replace(spacing=tuple(np.divide(given.spacing, factors).tolist())).only(kept)
     check_limit("the number of filtered axes", grid.ndim, MAX_CURVE_AXES, "pass `axes`")
     structure = kind(grid.ndim)
     include_ends = flag("include_ends", include_ends)
@@ -80,4 +83,4 @@ def make_request(
     plan, levels = make_sweep(
         x, grid, widths, structure.orders, structure.gamma, stretch=stretch, rates=True
     )
-    return Request(x, valid, widths, noise, tracker, plan, levels, kept, given.ndim)
+    return Request(x, valid, widths, noise, tracker, plan, levels, kept, factors)

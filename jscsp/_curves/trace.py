@@ -59,6 +59,7 @@ def trace_ridges(
     polarity: str = "bright",
     min_saliency: float | str = "auto",
     mask: Values | None = None,
+    aspect: Values | None = None,
     **grid: Unpack[GridOptions],
 ) -> Paths:
     """The ridges of an image, or the centre lines of tubes in a volume, as paths.
@@ -74,6 +75,7 @@ def trace_ridges(
         min_saliency: The least saliency of a path. `"auto"` keeps the curves that the signal's
             noise and texture would not make.
         mask: True at the samples to use. What lies under False has no effect.
+        aspect: One factor for each filtered axis, along which a tube is that many `sigma` wide.
         **grid: The shared options.
 
     Examples:
@@ -83,7 +85,7 @@ def trace_ridges(
         4 1 126
     """
     choice("polarity", polarity, ("bright", "dark", "both"))
-    return _trace(x, sigmas, geometry.ridges, polarity, min_saliency, mask, grid)
+    return _trace(x, sigmas, geometry.ridges, polarity, min_saliency, mask, grid, aspect)
 
 
 def _trace(
@@ -94,6 +96,7 @@ def _trace(
     min_saliency: float | str,
     mask: Values | None,
     options: GridOptions,
+    aspect: Values | None = None,
 ) -> Paths:
     # These import SciPy's graphs and trees, which is slow.
     from jscsp._curves.linking.link import link
@@ -115,6 +118,7 @@ def _trace(
         options,
         polarity=polarity,
         mask=mask,
+        aspect=aspect,
         include_ends=True,
         against_noise=True,
     )

@@ -8,20 +8,19 @@ from jscsp._engines.bank import (
     Gaussian,
     Levels,
     Raw,
-    runs_natively,
     scale_class,
 )
 from jscsp._engines.boundary import MODES, extend, period, source_index
+from jscsp._engines.devices import by_device, fence, likely_device, runs_natively
 from jscsp._engines.filters import derivatives
 from jscsp._engines.native.library import Engine, engine
-from jscsp._engines.native.taps import make_levels
 from jscsp._engines.packing import pack_balls
 from jscsp._engines.planar import convolve_plane, fft_length
 from jscsp._engines.pointwise import Static, times
-from jscsp._engines.portable.fence import fence
 from jscsp._engines.sharding import Halo, Placement, over_shards, placement_of
-from jscsp._engines.sites import Sites, find_maxima, read_windows
+from jscsp._engines.sites import Held, Sites, find_maxima, hold_levels, read_windows
 from jscsp._engines.sweeps import Fold, fold_levels, map_levels
+from jscsp._engines.tables import make_levels
 
 __all__ = [
     "FLOAT32_SCALE",
@@ -32,11 +31,13 @@ __all__ = [
     "Fold",
     "Gaussian",
     "Halo",
+    "Held",
     "Levels",
     "Placement",
     "Raw",
     "Sites",
     "Static",
+    "by_device",
     "convolve_plane",
     "derivatives",
     "engine",
@@ -45,6 +46,8 @@ __all__ = [
     "fft_length",
     "find_maxima",
     "fold_levels",
+    "hold_levels",
+    "likely_device",
     "make_levels",
     "map_levels",
     "over_shards",

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jscsp._checks import AnyArray, is_traced, namespace
-from jscsp._engines.native.library import is_loaded
+from jscsp._engines.devices import runs_natively
 from jscsp._kernels.differences import half_width
 from jscsp._kernels.methods import Method
 from jscsp._kernels.support import tail_depth
@@ -18,6 +18,7 @@ from jscsp._kernels.support import tail_depth
 # A difference of order α magnifies rounding errors by (2σ)^α. Float32 bears this much, and only up
 # to a scale beyond which the top of a blob is flatter than those errors.
 _FLOAT32_LIMIT, FLOAT32_SCALE = 4096, 12
+_RATE_LIMIT = 2**20
 _FLOAT64_LIMIT = 1e7
 # Float32 samples summed in float64 bear more, since their own errors are far larger anyway.
 _WIDE_LIMIT = 1e10
@@ -33,6 +34,7 @@ class Gaussian(NamedTuple):
         coarsest: A bound on σ along each axis; infinite if there is none.
         order: The highest total order of derivative that rests on these kernels.
         varies: Whether they may be differentiated in σ.
+        has_pedestal: False if the signal is itself made of differences.
     """
 
     method: Method
@@ -44,6 +46,7 @@ class Gaussian(NamedTuple):
     coarsest: tuple[float, ...]
     order: int
     varies: bool
+    has_pedestal: bool = True
 
     @property
     def shapeless(self) -> "Gaussian":
@@ -83,6 +86,8 @@ class Recipe(NamedTuple):
     filters: tuple[Filter, ...]
     sources: tuple[tuple[int, tuple[int, ...]], ...]
     by_heat: bool  # derivatives in scale are among those differences
+    # For each filter, the axis along which it smooths the steps from one sample to the next.
+    steps: tuple[int, ...] = ()
 
     @property
     def takes_differences(self) -> bool:
@@ -97,13 +102,13 @@ class Bank(NamedTuple):
         wanted: The filters, each a factor for each axis.
         aspect: With this, each result comes with its rate in log σ, as the scales grow together
             in these proportions.
-        sees_shape: Whether a function of the results may depend on their shape.
+        is_foreign: Whether a user's function takes the results. It may read their shape, or overflow.
     """
 
     gaussian: Gaussian
     wanted: tuple[Filter, ...]
     aspect: tuple[float, ...] | None = None
-    sees_shape: bool = False
+    is_foreign: bool = False
 
     @property
     def every_filter(self) -> tuple[Filter, ...]:
@@ -113,11 +118,35 @@ class Bank(NamedTuple):
 
     def recipe(self, dtype: np.dtype, *, wide: bool = False) -> Recipe:
         """As few kernels as rounding allows; `wide` if sums and taps have 64 bits."""
+        bearable = _highest_order(self._coarsest, dtype, wide=wide)
+        return _recipe(self.gaussian.method, self.every_filter, bearable)
+
+    def portable_recipe(self, dtype: np.dtype) -> Recipe:
+        """Without sums of 64 bits, smoothing the signal's steps saves the digits of one difference."""
+        plain, sigma, wanted = self.recipe(dtype), self._coarsest, self.every_filter
+        orders = [sum(factor.order for factor in factors) for factors in wanted]
+        if not self.gaussian.method.differences or sigma > 2 * FLOAT32_SCALE:
+            return plain
+        if not self.gaussian.has_pedestal:  # it is made of differences already
+            return min(
+                plain, _recipe(self.gaussian.method, wanted, 2), key=lambda r: len(r.filters)
+            )
+        if min(orders) == 0:
+            return plain
+        # Beside their values, rates only interpolate between levels, and need fewer digits.
+        has_values = any(not any(k for _, k in factors) for factors in wanted)
+        limits = _FLOAT32_LIMIT, _RATE_LIMIT if has_values else _FLOAT32_LIMIT
+        for_values, for_rates = (1 + math.log(n, 2 * max(sigma, 1)) + 1e-9 for n in limits)
+        if max(orders) > for_values or math.inf in self.gaussian.coarsest:
+            return plain
+        stepped = _on_steps(_recipe(self.gaussian.method, wanted, for_rates))
+        return stepped if len(stepped.filters) < len(plain.filters) else plain
+
+    @property
+    def _coarsest(self) -> float:
         bounds = zip(self.gaussian.coarsest, self.gaussian.lengths, strict=True)
         # At a scale as long as its axis, a signal has gone flat.
-        coarsest = max(length if bound == math.inf else bound for bound, length in bounds)
-        bearable = _highest_order(coarsest, dtype, wide=wide)
-        return _recipe(self.gaussian.method, self.every_filter, bearable)
+        return max(length if bound == math.inf else bound for bound, length in bounds)
 
 
 class Levels(NamedTuple):
@@ -125,11 +154,16 @@ class Levels(NamedTuple):
 
     Attributes:
         sigma: Of shape `(D,)` for one level, or `(D, levels)`.
-        taps: The native engine's kernels, if they could be worked out at once; else empty.
+        taps: A table of their kernels, as in `tables.py`; empty if that is left to the engine.
     """
 
-    sigma: Any
-    taps: Any
+    sigma: AnyArray
+    taps: AnyArray
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the taps have the digits for sums of 64 bits."""
+        return self.taps.size > 0 and self.taps.shape[-2] == 2
 
 
 class Raw(NamedTuple):
@@ -163,11 +197,6 @@ def scale_class(sigma: float, order: int, x: AnyArray) -> float:
     return bound
 
 
-def runs_natively() -> bool:
-    """Whether that is likely. Lowering decides, so only time and rounding may rest on it."""
-    return jax.default_backend() == "cpu" and is_loaded()
-
-
 def _is_for_native(x: AnyArray) -> bool:
     if is_traced(x) or not runs_natively():
         return False
@@ -197,3 +226,16 @@ def _recipe(method: Method, wanted: tuple[Filter, ...], bearable: float) -> Reci
         difference = tuple(n * once + 2 * k * by_heat for n, k in factors)
         sources.append((filters.setdefault(kernels, len(filters)), difference))
     return Recipe(tuple(filters), tuple(sources), by_heat)
+
+
+def _on_steps(recipe: Recipe) -> Recipe:
+    """Each result from the steps along the first axis on which it takes a difference."""
+    if not all(any(order) for _, order in recipe.sources):
+        return recipe
+    filters: dict[tuple[Filter, int], int] = {}
+    sources = []
+    for number, order in recipe.sources:
+        key = recipe.filters[number], int(np.flatnonzero(order)[0])
+        sources.append((filters.setdefault(key, len(filters)), order))
+    kernels, axes = zip(*filters, strict=True)
+    return Recipe(kernels, tuple(sources), recipe.by_heat, axes)

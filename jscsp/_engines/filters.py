@@ -11,9 +11,11 @@ import numpy as np
 
 from jscsp._engines.bank import Bank, Filter, Levels, in_scale
 from jscsp._engines.boundary import fold
+from jscsp._engines.devices import Device
 from jscsp._engines.native import calls
 from jscsp._engines.operation import Arrays, Operation, Shapes, Spec
-from jscsp._engines.portable.passes import run_recipe
+from jscsp._engines.portable.passes import smoothed_fields, take_differences
+from jscsp._engines.tables import no_taps, portable_table
 from jscsp._engines.taps import kernels_of
 from jscsp._kernels.differences import differences, half_width
 
@@ -35,14 +37,20 @@ class _Filters(Operation):
     bank: Bank
     axes: tuple[int, ...]  # negative
     margins: tuple[int, ...]
+    is_mapped: bool = False  # over σ
 
     def shapes(self, x: Any, *_: Any) -> Shapes:
         growth = dict(zip(self.axes, self.margins, strict=True))
         shape = tuple(n + 2 * growth.get(axis, 0) for axis, n in enumerate(x.shape, -x.ndim))
         return [(shape, x.dtype)] * len(self.bank.wanted)
 
-    def portable(self, x: jax.Array, sigma: jax.Array, _: Any) -> Arrays:
-        return run_recipe(x, sigma, self.bank, self.axes, self.margins)
+    def portable(self, device: Device, x: jax.Array, *levels: jax.Array) -> Arrays:
+        given = Levels(*levels)
+        given = given._replace(taps=portable_table(self.bank, given))
+        fields = smoothed_fields(
+            x, given, self.bank, self.axes, self.margins, device, is_mapped=self.is_mapped
+        )
+        return take_differences(fields, self.bank, self.axes)
 
     def native(self, x: jax.Array, sigma: jax.Array, taps: jax.Array) -> Arrays:
         return calls.filters(x, Levels(sigma, taps), self.bank, self.axes, self.margins)
@@ -51,7 +59,9 @@ class _Filters(Operation):
         return specs[0]
 
     def mapped(self, axes: tuple[int | None, ...]) -> Operation:
-        return self if axes == (0, None, None) else super().mapped(axes)
+        if axes == (0, None, None):
+            return self
+        return Operation.mapped(dataclasses.replace(self, is_mapped=True), axes)
 
     def tangents(self, operands: Arrays, tangents: Sequence[jax.Array | None]) -> Arrays:
         (x, sigma, taps), (x_dot, sigma_dot, _) = operands, tangents
@@ -62,7 +72,7 @@ class _Filters(Operation):
             slopes = dataclasses.replace(self, bank=Bank(self.bank.gaussian, wanted))
             # A slope reads no further than its value, so only a spoilt value has a spoilt slope.
             # Left in, it would spoil the gradient of a loss that leaves that sample out.
-            finite = [jnp.where(jnp.isfinite(y), y, 0) for y in slopes(x, sigma, no_taps(x))]
+            finite = [jnp.where(jnp.isfinite(y), y, 0) for y in slopes(x, sigma, no_taps(x.dtype))]
             rate = sigma_dot * sigma if self.bank.gaussian.method.diffuses else sigma_dot
             terms += [[rate[a] * y for y in finite[a * count : (a + 1) * count]] for a in axes]
         return [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
@@ -116,13 +126,8 @@ class _Filters(Operation):
             radii.append(radius)
             outside.append(0 if commutes else margin + radius)
         adjoint = Bank(gaussian._replace(modes=tuple(modes)), (factors,))
-        taps = levels.taps if self.bank.wanted == (factors,) else no_taps(y)
+        taps = levels.taps if self.bank.wanted == (factors,) else no_taps(y.dtype)
         (y,) = _Filters(adjoint, self.axes, tuple(radii))(y, levels.sigma, taps)
         for axis, mode, width in zip(self.axes, gaussian.modes, outside, strict=True):
             y = fold(y, width, axis, mode)
         return -y if sum(factor.order for factor in factors) % 2 else y
-
-
-def no_taps(x: jax.Array) -> np.ndarray:
-    """For levels whose kernels are left to the engine."""
-    return np.zeros(0, x.dtype)

@@ -12,6 +12,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jscsp._compat import varying_alike
+from jscsp._engines import devices
+from jscsp._engines.devices import Device
 from jscsp._engines.native.library import is_loaded
 
 Arrays = Sequence[jax.Array]
@@ -35,20 +37,24 @@ class Operation:
         """The shape and dtype of each result."""
         raise NotImplementedError
 
-    def portable(self, *operands: Any) -> Arrays:
-        """The definition."""
+    def portable(self, device: Device, *operands: Any) -> Arrays:
+        """The definition, in the order of work that suits the device."""
         raise NotImplementedError
 
     def native(self, *operands: Any) -> Arrays:
         """The same, through the C++ engine."""
         raise NotImplementedError
 
+    def differentiable(self, *operands: Any) -> Arrays:
+        """The form to differentiate."""
+        return self.portable(devices.likely_device(), *operands)
+
     def tangents(self, operands: Arrays, tangents: Sequence[jax.Array | None]) -> Arrays:
         """The results' tangents, given those of the operands that have one."""
         moving = {k: tangent for k, tangent in enumerate(tangents) if tangent is not None}
 
         def portable(moved: dict[int, jax.Array]) -> Arrays:
-            return self.portable(*(moved.get(k, fixed) for k, fixed in enumerate(operands)))
+            return self.differentiable(*(moved.get(k, fixed) for k, fixed in enumerate(operands)))
 
         return jax.jvp(portable, ({k: operands[k] for k in moving},), (moving,))[1]
 
@@ -82,12 +88,21 @@ class _Mapped(Operation):
         items = (spec[axis is not None :] for spec, axis in zip(specs, self.axes, strict=True))
         return *(specs[self.axes.index(0)][:1] or [None]), *self.inner.sharded_axes(*items)
 
-    def portable(self, *operands: Any) -> Arrays:
-        return jax.vmap(self.inner.portable, self.axes)(*operands)
+    def portable(self, device: Device, *operands: Any) -> Arrays:
+        form = functools.partial(self.inner.portable, device)
+        # An export may leave the length of its batch open, and a mesh may split it.
+        batch = operands[self.axes.index(0)]
+        is_split = not jax.sharding.get_abstract_mesh().empty
+        if device == "cpu" and isinstance(batch.shape[0], int) and not is_split:
+            return self._in_turn(form, operands)
+        return jax.vmap(form, self.axes)(*operands)
 
     def native(self, *operands: Any) -> Arrays:
+        return self._in_turn(self.inner.native, operands)
+
+    def _in_turn(self, form: Callable[..., Arrays], operands: Arrays) -> Arrays:
         def run(items: dict[int, jax.Array]) -> Arrays:
-            return self.inner.native(*(items.get(k, x) for k, x in enumerate(operands)))
+            return form(*(items.get(k, x) for k, x in enumerate(operands)))
 
         return lax.map(run, {k: x for k, x in enumerate(operands) if self.axes[k] == 0})
 
@@ -118,22 +133,23 @@ def _compiled(operation: Operation, *operands: jax.Array) -> Arrays:
     return operation(*operands)
 
 
-def _lower(context: Any, *operands: Any, operation: Operation, on_cpu: bool = False) -> Any:
-    module = context.module_context
-    form: Callable[..., Arrays] = operation.portable
+def _lower(platform: str, context: Any, *operands: Any, operation: Operation) -> Any:
+    module, device = context.module_context, devices.device_for(platform)
+    form: Callable[..., Arrays] = functools.partial(operation.portable, device)
+    may_call = device == "cpu" and not module.lowering_parameters.for_export and _is_local(module)
     if 0 in context.avals_in[0].shape or all(0 in y.shape for y in context.avals_out):
         form = lambda *_: [jnp.zeros(y.shape, y.dtype) for y in context.avals_out]  # noqa: E731
-    elif on_cpu and not module.lowering_parameters.for_export and _is_local(module) and is_loaded():
+    elif may_call and is_loaded():
         form = operation.native
     return mlir.lower_fun(form)(context, *operands)
 
 
 def _is_local(module: Any) -> bool:
     """Whether XLA has nothing left to partition: it would gather a custom call's operands."""
-    devices = module.axis_context
-    if isinstance(devices, mlir.SPMDAxisContext):
-        return all(n == 1 or name in devices.manual_axes for name, n in devices.mesh.shape.items())
-    return getattr(devices, "num_devices", 1) == 1
+    spread = module.axis_context
+    if isinstance(spread, mlir.SPMDAxisContext):
+        return all(n == 1 or name in spread.manual_axes for name, n in spread.mesh.shape.items())
+    return getattr(spread, "num_devices", 1) == 1
 
 
 def _jvp(operands: Arrays, tangents: Arrays, *, operation: Operation) -> tuple[Arrays, Arrays]:
@@ -160,8 +176,8 @@ def _unless_zero(values: Sequence[Any]) -> list[jax.Array | None]:
 
 _primitive.def_abstract_eval(_abstract)
 _primitive.def_impl(_run)
-mlir.register_lowering(_primitive, _lower)
-mlir.register_lowering(_primitive, functools.partial(_lower, on_cpu=True), platform="cpu")
+mlir.register_lowering(_primitive, functools.partial(_lower, "any other"))
+mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), platform="cpu")
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, legendre
 
 from jscsp._checks import AnyArray
+from jscsp._engines.devices import Device
 from jscsp._engines.native import library
 from jscsp._engines.operation import Arrays, Operation, Shapes
 from jscsp._engines.portable.packing import pack
@@ -16,24 +17,29 @@ from jscsp._engines.portable.packing import pack
 _DEGREE = 8
 
 
-def pack_balls(centres: AnyArray, radii: AnyArray, periods: AnyArray, overlap: float) -> jax.Array:
-    """Keep each ball in turn, unless it shares over `overlap` of the smaller with one that was.
+def pack_balls(
+    centres: AnyArray, radii: AnyArray, strengths: AnyArray, periods: AnyArray, overlap: float
+) -> jax.Array:
+    """Keep each ball, from the strongest on, unless it shares over `overlap` of the smaller with
+    one that was.
 
     A ball of radius 0 takes no part. Along an axis whose period is not 0, distances go the
     shorter way round.
     """
-    return _Packing(_contact_polynomial(len(periods), overlap))(centres, radii, periods)[0]
+    return _Packing(_contact_polynomial(len(periods), overlap))(centres, radii, strengths, periods)[
+        0
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Packing(Operation):
     polynomial: tuple[float, ...]
 
-    def shapes(self, _: Any, radii: Any, __: Any) -> Shapes:
+    def shapes(self, _: Any, radii: Any, *__: Any) -> Shapes:
         return [(radii.shape, np.dtype(bool))]
 
-    def portable(self, *balls: jax.Array) -> Arrays:
-        return [pack(balls[0], balls[1], balls[2], self.polynomial)]
+    def portable(self, device: Device, *balls: jax.Array) -> Arrays:
+        return [pack(balls[0], balls[1], balls[2], balls[3], self.polynomial, device)]
 
     def native(self, *balls: jax.Array) -> Arrays:
         options = {"wide": 0, "polynomial": np.array(self.polynomial)}

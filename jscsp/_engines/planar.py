@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jscsp._engines.devices import Device
 from jscsp._engines.operation import Arrays, Operation, Shapes
 
 _PLANE = (-2, -1)
@@ -53,7 +54,7 @@ class _Planar(Operation):
         lengths = (n - 2 * radius for n, radius in zip(x.shape[-2:], self.radii, strict=True))
         return [((*x.shape[:-2], *lengths), x.dtype)]
 
-    def portable(self, x: jax.Array, parameters: jax.Array, reach: jax.Array) -> Arrays:
+    def portable(self, _: Device, x: jax.Array, parameters: jax.Array, reach: jax.Array) -> Arrays:
         kernel, total = functools.reduce(_slope, self.slopes, self.kernel_of)(parameters)
         reach = jnp.clip(reach, 0, np.array(self.radii, reach.dtype)).astype(np.int32)
         rows, columns = (
@@ -63,7 +64,8 @@ class _Planar(Operation):
         kernel = kernel * (rows[:, None] & columns[None]).astype(x.dtype)
         return [_convolve(x, jnp.flip(kernel) if self.flipped else kernel, total, reach)]
 
-    native = portable
+    def native(self, *operands: jax.Array) -> Arrays:
+        return self.portable("cpu", *operands)
 
     def tangents(self, operands: Arrays, tangents: Sequence[jax.Array | None]) -> Arrays:
         x_dot, parameters_dot, _ = tangents

@@ -1,8 +1,10 @@
 """What a pointwise function is given at each level, and how the portable engine gets it."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +12,11 @@ import numpy as np
 from jax import lax
 
 from jscsp._engines.bank import Bank, Levels, Raw
-from jscsp._engines.filters import derivatives, no_taps
+from jscsp._engines.devices import Device
+from jscsp._engines.filters import derivatives
+from jscsp._engines.portable.passes import halo_of, smoothed_fields, take_differences
 
+Result = TypeVar("Result")
 # A value within this factor of overflow can only stand for a missing one.
 _HEADROOM = 2.0**20
 
@@ -27,19 +32,62 @@ class Static:
         return self.function(self.first, *rest)
 
 
-def read_level(
-    x: jax.Array, sigma: jax.Array, parameters: jax.Array, bank: Bank, margin: int = 0
-) -> Raw:
-    """One level of a signal whose filtered axes come last, as whole maps."""
-    ndim, count = len(sigma), len(bank.wanted)
-    every, axes = Bank(bank.gaussian, bank.every_filter), tuple(range(-ndim, 0))
-    results = derivatives(x, Levels(sigma, no_taps(x)), every, axes, (margin,) * ndim)
-    growth = sigma ** (1 + bank.gaussian.method.diffuses)
-    rates = [
-        sum(times(results[first + axis], growth[axis]) for axis in range(ndim))
-        for first in range(count, len(results), ndim)
-    ]
-    return Raw(results[:count], rates, list(sigma), list(parameters))  # type: ignore[arg-type]
+@dataclasses.dataclass(frozen=True)
+class Reader:
+    """A sweep's two steps: filtering a group of levels into maps, and reading a level from those.
+
+    For a derivative, the maps are the results of `derivatives`, which has rules for it. Otherwise
+    they are fewer, and differences are taken only where they are read.
+    """
+
+    bank: Bank
+    device: Device
+    differentiable: bool
+
+    def halo(self, dtype: np.dtype) -> list[int]:
+        """What the maps lose at each end of each axis when they are read."""
+        return [0] * len(self.bank.wanted[0]) if self.differentiable else halo_of(self.bank, dtype)
+
+    def maps(self, x: jax.Array, group: Levels, margin: int = 0) -> Any:
+        """Of a signal whose filtered axes come last. Levels run along the first axis."""
+        count, ndim = group.sigma.shape
+        axes, margins = tuple(range(-ndim, 0)), (margin,) * ndim
+
+        def one(level: Levels) -> Any:
+            if self.differentiable:
+                every = Bank(self.bank.gaussian, self.bank.every_filter)
+                return derivatives(x, level, every, axes, margins)
+            return smoothed_fields(
+                x, level, self.bank, axes, margins, self.device, is_mapped=count > 1
+            )
+
+        if count == 1:
+            return jax.tree.map(lambda y: y[None], one(level_of(group, 0)))
+        return lax.map(one, group) if self.device == "cpu" else jax.vmap(one)(group)
+
+    def read(
+        self, maps: Any, sigma: Any, parameters: Any = (), first_axis: int | None = None
+    ) -> Raw:
+        """One level. Its filtered axes come last, or from `first_axis` on."""
+        ndim, count = len(sigma), len(self.bank.wanted)
+        first = -ndim if first_axis is None else first_axis
+        if not self.differentiable:
+            maps = take_differences(maps, self.bank, range(first, first + ndim))
+        growth = [each ** (1 + self.bank.gaussian.method.diffuses) for each in sigma]
+        rates: Any = [
+            sum(times(maps[start + axis], growth[axis]) for axis in range(ndim))
+            for start in range(count, len(maps), ndim)
+        ]
+        return Raw(maps[:count], rates, list(sigma), list(parameters))
+
+    def guarded(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of a level, with gradients only from its sound samples if any are wanted."""
+        return functools.partial(_isolated, function) if self.differentiable else function
+
+
+def level_of(group: Result, number: int) -> Result:
+    """One item along the first axis of each array."""
+    return jax.tree.map(operator.itemgetter(number), group)
 
 
 @jax.custom_jvp
@@ -55,7 +103,7 @@ def _product_rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return times(values, factor), values_dot * factor + finite * factor_dot
 
 
-def isolated(function: Callable[..., Any], raw: Raw, *state: Any) -> Any:
+def _isolated(function: Callable[..., Any], raw: Raw, *state: Any) -> Any:
     """`function(raw, *state)`, with no gradient from the samples that a far value has spoilt.
 
     Even where a loss leaves them out, they would hand back zero times NaN.

@@ -5,24 +5,28 @@ The signal is one array with all its axes filtered.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jscsp._checks import AnyArray
 from jscsp._compat import varying_alike
 from jscsp._engines.bank import Bank, Levels, Raw
+from jscsp._engines.devices import Device
 from jscsp._engines.native import calls, program
-from jscsp._engines.operation import Arrays, Shapes
-from jscsp._engines.pointwise import isolated, read_level
-from jscsp._engines.portable.fence import fence
+from jscsp._engines.operation import Arrays, Operation, Shapes
+from jscsp._engines.pointwise import Reader
+from jscsp._engines.portable import maxima
+from jscsp._engines.portable.groups import by_level, group_size, maps_to_filter, scan_groups
 from jscsp._engines.sweeps import Pointwise
+from jscsp._kernels.differences import trim
 
 _INDEX = np.dtype(np.int32)
+_MOST_HELD = 26  # maps
 
 
 class Sites(NamedTuple):
@@ -30,7 +34,29 @@ class Sites(NamedTuple):
 
     level: AnyArray
     sample: AnyArray  # a flat index
-    strength: AnyArray
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Held:
+    """The maps of every level of a bank, if they are few enough to keep. Else there are none.
+
+    The portable engine then filters once for a search and all its windows. The native one never
+    looks at them, so they are never made.
+    """
+
+    maps: tuple[jax.Array, ...] = ()
+    bank: Bank | None = dataclasses.field(default=None, metadata={"static": True})
+
+
+def hold_levels(x: AnyArray, levels: Levels, bank: Bank, reach: int) -> Held:
+    """For windows of up to this reach."""
+    recipe = bank.portable_recipe(x.dtype)
+    is_split = recipe.takes_differences and bank.gaussian.has_pedestal and not recipe.steps
+    count = len(recipe.filters) * levels.sigma.shape[1]
+    if is_split or count > _MOST_HELD or np.inf in bank.gaussian.coarsest:
+        return Held()
+    return Held(tuple(_Hold(bank, reach)(x, *levels)), bank)
 
 
 def find_maxima(
@@ -40,15 +66,16 @@ def find_maxima(
     strength: Callable[[Raw], jax.Array],
     floor: AnyArray,
     rows: int,
-) -> tuple[Sites, jax.Array]:
-    """The positive maxima from `floor` up, strongest first, and how many there are.
+    held: Held,
+) -> tuple[Sites, jax.Array, jax.Array]:
+    """The positive maxima from `floor` up, their strengths, and how many there are.
 
     Among equal neighbours the first wins, so a plateau has one maximum and a constant none. Spare
     rows hold zeros. If there are too few, the rows mean nothing.
     """
-    code = program.translate_map(strength, bank, x)
-    *columns, count = _Maxima(bank, strength, code, rows).run(x, *levels, levels.sigma[:0], floor)
-    return Sites(*columns), count
+    operation = _Maxima(bank, strength, program.translate_map(strength, bank, x), held.bank, rows)
+    level, sample, *others = operation.run(x, *levels, levels.sigma[:0], floor, *held.maps)
+    return Sites(level, sample), others[0], others[1]
 
 
 def read_windows(
@@ -58,107 +85,141 @@ def read_windows(
     function: Callable[[Raw], Arrays],
     sites: Sites,
     reach: int,
+    held: Held,
 ) -> Arrays:
     """Each of the function's results around each site: `(2 reach + 1, ..., sites)`.
 
     A site on none of the levels gets zeros.
     """
-    code = program.translate_map(function, bank, x)
-    return _Windows(bank, function, code, reach).run(x, *levels, levels.sigma[:0], *sites[:2])
+    operation = _Windows(bank, function, program.translate_map(function, bank, x), held.bank, reach)
+    return operation.run(x, *levels, levels.sigma[:0], *sites, *held.maps)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Maxima(Pointwise):
+class _Hold(Operation):
+    bank: Bank
+    margin: int
+
+    def shapes(self, x: Any, sigma: Any, _: Any) -> Shapes:
+        halo = Reader(self.bank, "cpu", differentiable=False).halo(x.dtype)
+        shape = sigma.shape[1], *(np.add(x.shape, 2 * np.add(halo, self.margin)).tolist())
+        return [(shape, x.dtype)] * len(self.bank.portable_recipe(x.dtype).filters)
+
+    def portable(self, device: Device, x: jax.Array, *levels: jax.Array) -> Arrays:
+        reader = Reader(self.bank, device, differentiable=False)
+        return jax.tree.leaves(reader.maps(x, by_level(Levels(*levels), self.bank), self.margin))
+
+    def native(self, *operands: jax.Array) -> Arrays:
+        return [jnp.zeros(*shape) for shape in self.shapes(*operands)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _AtSites(Pointwise):
+    held_bank: Bank | None
+
+    def scan(
+        self,
+        step: Callable[[Any, Reader, Any, AnyArray], Any],
+        state: Callable[[Any], Any],
+        reader: Reader,
+        operands: tuple[jax.Array, Levels, Arrays],
+        margin: int,
+        rim: int = 0,
+    ) -> Any:
+        """`step(state, reader, maps, numbers)` for each group of levels; `state(maps)` starts it."""
+        x, levels, held = operands
+        count = levels.sigma.shape[1]
+        if self.held_bank is not None and not reader.differentiable:
+            reader, maps = dataclasses.replace(reader, bank=self.held_bank), [[y] for y in held]
+            numbers = np.arange(count, dtype=_INDEX)
+            return step(state(maps), reader, maps, numbers)
+        results = len(self.bank.every_filter) if reader.differentiable else 0
+        size = group_size(count, maps_to_filter(self.bank, x.dtype) + results, spare=16)
+        size = 1 if reader.device == "cpu" and reader.differentiable and not rim else size
+        levels = by_level(levels, self.bank, differentiable=reader.differentiable)
+        maps_of = jax.jit(lambda group: reader.maps(x, group, margin))
+        first = jax.tree.map(lambda y: y[: size + 2 * rim * (size < count)], levels)
+        start = varying_alike(state(jax.eval_shape(maps_of, first)), x)
+
+        def visit(state: Any, group: Levels, numbers: AnyArray) -> tuple[Any, None]:
+            return step(state, reader, maps_of(group), numbers), None
+
+        return scan_groups(visit, start, levels, size, rim)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Maxima(_AtSites):
     rows: int
 
     def shapes(self, x: Any, *_: Any) -> Shapes:
         return [*(((self.rows,), dtype) for dtype in (_INDEX, _INDEX, x.dtype)), ((), _INDEX)]
 
     def native(self, *operands: jax.Array) -> Arrays:
-        return calls.sweep("maxima", self.shapes(*operands), operands, self.bank, self.code, {})
+        return calls.sweep("maxima", self.shapes(*operands), operands[:5], self.bank, self.code, {})
 
-    def portable(self, x: jax.Array, sigma: jax.Array, _: Any, none: Any, floor: Any) -> Arrays:
-        last, modes = sigma.shape[1] - 1, self.bank.gaussian.modes
+    def form(self, reader: Reader, x: jax.Array, *rest: Any) -> Arrays:
+        sigma, taps, _, floor, *held = rest
+        count = sigma.shape[1]
 
-        def visit(level: jax.Array, state: Any) -> Any:
-            finer, here, found, count = state
-            scale = sigma[:, jnp.minimum(level + 1, last)]
-            coarser = fence(self.function, read_level(x, scale, none[:, 0], self.bank))
-            coarser = jnp.where(level < last, coarser, -np.inf)
-            tops = fence(functools.partial(_is_maximum, modes), finer, here, coarser)
-            tops = (tops & (here >= floor) & (here > 0) & (here < np.inf)).ravel()
-            taken = count + jnp.cumsum(tops, dtype=_INDEX)
-            row = jnp.where(tops, taken - 1, self.rows)
-            sample = found.sample.at[row].set(jnp.arange(x.size, dtype=_INDEX), mode="drop")
-            is_new = np.arange(self.rows, dtype=_INDEX) >= count
-            new = Sites(level, sample, here.ravel()[sample])
-            found = jax.tree.map(functools.partial(jnp.where, is_new), new, found)
-            return here, coarser, found, taken[-1]
+        def step(found: Any, reader: Reader, maps: Any, numbers: AnyArray) -> Any:
+            for axis, halo in enumerate(reader.halo(x.dtype), 1):
+                spare = (jax.tree.leaves(maps)[0].shape[axis] - x.shape[axis - 1]) // 2 - halo - 1
+                maps = jax.tree.map(functools.partial(trim, width=spare, axis=axis), maps)
+            scales = sigma.T[jnp.clip(numbers, 0, count - 1)]
+            strengths = jax.vmap(lambda *level: self.function(reader.read(*level)))(maps, scales)
+            place = numbers, count, self.bank.gaussian.modes
+            return maxima.append(found, strengths, *place, floor, reader.device)
 
-        nothing = jnp.full_like(x, -np.inf)
-        *empty, zero = varying_alike([jnp.zeros(*shape) for shape in self.shapes(x)], x)
-        start = nothing, nothing, Sites(*empty), zero
-        *_, found, count = lax.fori_loop(np.int32(-1), np.int32(last + 1), visit, start)
-        real = np.arange(self.rows, dtype=_INDEX) < count
-        level, sample, strength = (jnp.where(real, column, 0) for column in found)
-        weakness, level, sample = lax.sort((-strength, level, sample))
-        return [level, sample, jnp.abs(weakness), count]
+        def nothing(_: Any) -> maxima.Found:
+            return maxima.Found(*(jnp.zeros(*shape) for shape in self.shapes(x)))
 
-
-def _is_maximum(
-    modes: tuple[str, ...], finer: jax.Array, here: jax.Array, coarser: jax.Array
-) -> jax.Array:
-    def beside(y: jax.Array, axis: int) -> tuple[jax.Array, jax.Array]:
-        length = y.shape[axis]
-        padding = [(int(other == axis),) * 2 for other in range(y.ndim)]
-        wraps = modes[axis] == "wrap" and length > 2
-        y = jnp.pad(y, padding, "wrap") if wraps else jnp.pad(y, padding, constant_values=-np.inf)
-        return lax.slice_in_dim(y, 0, length, axis=axis), lax.slice_in_dim(y, 2, None, axis=axis)
-
-    # Pooled along the later axes, a neighbour along one axis stands for a whole row of them.
-    tops, pooled = jnp.ones_like(here, bool), [finer, here, coarser, -here]
-    for axis in reversed(range(here.ndim)):
-        before, after = beside(pooled[1], axis)
-        tops &= (here > before) & (here >= after)
-        pooled = [functools.reduce(jnp.maximum, beside(y, axis), y) for y in pooled]
-    return tops & (here > pooled[0]) & (here >= pooled[2]) & (here > -pooled[3])
+        return list(self.scan(step, nothing, reader, (x, Levels(sigma, taps), held), 1, rim=1))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Windows(Pointwise):
+class _Windows(_AtSites):
     reach: int
 
     def shapes(self, x: Any, *others: Any) -> Shapes:
         assert self.code is not None
         window = (2 * self.reach + 1,) * x.ndim
-        return [((*window, *others[-1].shape), x.dtype)] * self.code.outputs
+        return [((*window, *others[3].shape), x.dtype)] * self.code.outputs
 
     def native(self, *operands: jax.Array) -> Arrays:
         shapes, options = self.shapes(*operands), {"reach": self.reach}
-        return calls.sweep("windows", shapes, operands, self.bank, self.code, options)
+        return calls.sweep("windows", shapes, operands[:6], self.bank, self.code, options)
 
-    def portable(self, x: jax.Array, sigma: jax.Array, _: Any, none: Any, *sites: Any) -> Arrays:
-        level, sample = sites
-        steps = np.indices((2 * self.reach + 1,) * x.ndim, _INDEX)[..., None]
-        corner = jnp.unravel_index(sample, x.shape)
-        index = tuple(
-            s + jnp.expand_dims(c, range(x.ndim)) for s, c in zip(steps, corner, strict=True)
-        )
-        level = jnp.expand_dims(level, range(x.ndim))
+    def form(self, reader: Reader, x: jax.Array, *rest: Any) -> Arrays:
+        sigma, taps, _, level, sample, *held = rest
+        is_held = self.held_bank is not None and not reader.differentiable
+        final = dataclasses.replace(reader, bank=self.held_bank) if is_held else reader
+        sides = [2 * (self.reach + halo) + 1 for halo in final.halo(x.dtype)]
+        shape = *sides, len(level)
 
-        def read(scale: jax.Array) -> Arrays:
-            raw = read_level(x, scale, none[:, 0], self.bank, self.reach)
-            values, rates = fence(lambda maps: jax.tree.map(lambda y: y[index], maps), raw[:2])
-            return list(isolated(self.function, raw._replace(values=values, rates=rates)))
+        def step(windows: Any, _: Reader, maps: Any, numbers: AnyArray) -> Any:
+            count, *lengths = jax.tree.leaves(maps)[0].shape
+            corner = zip(jnp.unravel_index(sample, x.shape), lengths, x.shape, sides, strict=True)
+            strides = [math.prod(lengths[axis + 1 :]) for axis in range(x.ndim)]
+            first = sum(
+                s * (c + (n - own - side + 1) // 2)
+                for s, (c, n, own, side) in zip(strides, corner, strict=True)
+            )
+            steps = np.tensordot(strides, np.indices(sides), 1).astype(_INDEX)[..., None]
+            number = jnp.broadcast_to(level - numbers[0], shape)
+            index = jnp.clip(number, 0, count - 1), jnp.broadcast_to(first, shape) + steps
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def collect(windows: Arrays, number: jax.Array) -> tuple[Arrays, None]:
-            def fill(windows: Arrays) -> Arrays:
-                choose = functools.partial(jnp.where, level == number)
-                return jax.tree.map(choose, read(sigma[:, number]), windows)
+            def fill(old: jax.Array, stack: jax.Array) -> jax.Array:
+                values = stack.reshape(count, -1).at[index].get(mode="promise_in_bounds")
+                return jnp.where((number >= 0) & (number < count), values, old)
 
-            return lax.cond(jnp.any(level == number), fill, list, windows), None
+            return jax.tree.map(fill, windows, maps)
 
-        start = [jnp.zeros(y.shape, y.dtype) for y in jax.eval_shape(read, sigma[:, 0])]
-        numbers = np.arange(sigma.shape[1], dtype=_INDEX)
-        return lax.scan(collect, varying_alike(start, x), numbers)[0]
+        def nothing(maps: Any) -> Any:
+            return jax.tree.map(lambda _: jnp.zeros(shape, x.dtype), maps)
+
+        windows = self.scan(step, nothing, reader, (x, Levels(sigma, taps), held), self.reach)
+        shape = *[2 * self.reach + 1] * x.ndim, len(level)
+        scales = [jnp.broadcast_to(along[jnp.maximum(level, 0)], shape) for along in sigma]
+        results = final.guarded(self.function)(final.read(windows, scales, first_axis=0))
+        exists = jnp.broadcast_to((level >= 0) & (level < sigma.shape[1]), shape)
+        return [jnp.where(exists, result, 0) for result in results]

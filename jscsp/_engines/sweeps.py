@@ -4,20 +4,26 @@ Memory does not grow with the number of levels. `parameters` has a column for ea
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jscsp._checks import AnyArray
 from jscsp._compat import varying_alike
 from jscsp._engines.bank import Bank, Levels, Raw
-from jscsp._engines.native import calls, library, program
+from jscsp._engines.devices import Device, fenced, likely_device
+from jscsp._engines.native import calls, program
 from jscsp._engines.operation import Arrays, Operation, Shapes
-from jscsp._engines.pointwise import isolated, read_level
-from jscsp._engines.portable.fence import fence
+from jscsp._engines.pointwise import Reader, level_of
+from jscsp._engines.portable.groups import by_level, group_size, maps_to_filter, scan_groups
+
+# A fold with more words of code takes longer to compile for each level than its launches are worth.
+_LONG_CODE = 1200
 
 
 class Fold(NamedTuple):
@@ -42,9 +48,7 @@ def map_levels(
 ) -> jax.Array:
     """`function` of each level, stacked along a new first axis."""
     code = program.translate_map(function, bank, x)
-    operation = _Map(bank, function, code)
-    # As an operation on either engine, since only then can it be transposed.
-    return (operation if code else operation.run)(x, *levels, levels.sigma[:0])[0]
+    return _Map(bank, function, code).run(x, *levels, levels.sigma[:0])[0]
 
 
 def fold_levels(
@@ -63,11 +67,24 @@ class Pointwise(Operation):
     function: Any
     code: program.Code | None
 
+    def form(self, reader: Reader, *operands: Any) -> Arrays:
+        """The definition."""
+        raise NotImplementedError
+
+    def portable(self, device: Device, *operands: Any) -> Arrays:
+        return self.form(Reader(self.bank, device, differentiable=False), *operands)
+
+    def differentiable(self, *operands: Any) -> Arrays:
+        return self.form(Reader(self.bank, likely_device(), differentiable=True), *operands)
+
     def run(self, *operands: Any) -> Arrays:
-        """Without code the portable form runs, on native filters where there are any."""
-        if self.code is not None and library.is_loaded():
-            return self(*operands)
-        return _run_portable(self, *operands)
+        """A function without code may close over traced values, which an operation would hide."""
+        return _traced_through(self, *operands) if self.code is None else self(*operands)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _traced_through(operation: Pointwise, *operands: Any) -> Arrays:
+    return operation.differentiable(*varying_alike(operands))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,23 +92,28 @@ class _Map(Pointwise):
     def shapes(self, x: Any, sigma: Any, *_: Any) -> Shapes:
         return [((sigma.shape[1], *x.shape), x.dtype)]
 
-    def portable(self, x: jax.Array, sigma: jax.Array, _: Any, parameters: jax.Array) -> Arrays:
-        def level(scales: tuple[jax.Array, jax.Array]) -> jax.Array:
-            return isolated(self.function, read_level(x, *scales, self.bank))
+    def form(self, reader: Reader, x: jax.Array, sigma: Any, taps: Any, _: Any) -> Arrays:
+        def respond(maps: Any, sigma: jax.Array) -> jax.Array:
+            return reader.guarded(self.function)(reader.read(maps, sigma))
 
-        return [lax.map(level, (sigma.T, parameters.T))]
+        def step(_: None, group: Levels, __: Any) -> tuple[None, jax.Array]:
+            return None, jax.vmap(respond)(reader.maps(x, group), group.sigma)
+
+        levels = by_level(Levels(sigma, taps), self.bank, differentiable=reader.differentiable)
+        return [scan_groups(step, None, levels, _at_once(reader, x, len(levels.sigma)))[1]]
 
     def transposed(self, cotangents: Sequence[Any], *others: jax.Array) -> jax.Array:
-        sigma, _, parameters = others
+        reader = Reader(self.bank, likely_device(), differentiable=True)
 
-        def add_level(total: jax.Array, level: Any) -> tuple[jax.Array, None]:
+        def add_level(total: jax.Array, item: tuple[jax.Array, Levels]) -> tuple[jax.Array, None]:
             def forward(x: jax.Array) -> jax.Array:
-                return self.function(read_level(x, level[1], level[2], self.bank))
+                maps = reader.maps(x, jax.tree.map(lambda y: y[None], item[1]))
+                return self.function(reader.read(level_of(maps, 0), item[1].sigma))
 
-            return total + jax.linear_transpose(forward, total)(level[0])[0], None
+            return total + jax.linear_transpose(forward, total)(item[0])[0], None
 
-        levels = cotangents[0], sigma.T, parameters.T
-        return lax.scan(add_level, jnp.zeros_like(cotangents[0][0]), levels)[0]
+        levels = by_level(Levels(*others[:2]), self.bank, differentiable=True)
+        return lax.scan(add_level, jnp.zeros_like(cotangents[0][0]), (cotangents[0], levels))[0]
 
     def native(self, *operands: jax.Array) -> Arrays:
         options = {"slots": 1, "maps": 0, "every_level": 1}
@@ -103,27 +125,44 @@ class _Fold(Pointwise):
     def shapes(self, x: Any, *_: Any) -> Shapes:
         return [(x.shape, x.dtype)] * self.function.results
 
-    def portable(
-        self, x: jax.Array, sigma: jax.Array, _: Any, parameters: jax.Array, *maps: jax.Array
-    ) -> Arrays:
+    def form(self, reader: Reader, x: jax.Array, *rest: Any) -> Arrays:
         fold: Fold = self.function
+        sigma, taps, parameters, *given = rest
+        count, zeros, on_cpu = sigma.shape[1], jnp.zeros_like(x), reader.device == "cpu"
 
-        def update(raw: Raw, results: Arrays, memory: Arrays) -> tuple[Arrays, Arrays]:
-            # Unfenced, XLA would work out the notes anew for each result.
-            results, memory, wanted, notes = fence(fold.watch, raw, results, memory, maps)
-            recorded = fold.record(raw, results, notes, maps)
-            return [
-                jnp.where(wanted, *pair) for pair in zip(recorded, results, strict=True)
-            ], memory
+        def update(raw: Raw, state: tuple[Arrays, Arrays], is_level: jax.Array) -> Any:
+            # Unfenced, a CPU would work out the notes anew for each result.
+            watch = functools.partial(fenced, fold.watch) if on_cpu else fold.watch
+            results, memory, wanted, notes = watch(raw, *state, given)
+            pairs = zip(fold.record(raw, results, notes, given), results, strict=True)
+            return [jnp.where(wanted & is_level, *pair) for pair in pairs], list(memory)
 
-        def step(state: Any, scales: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
-            results, memory = isolated(update, read_level(x, *scales, self.bank), *state)
-            return (list(results), list(memory)), None
+        @jax.jit  # traced once for all the levels of a group
+        def advance(
+            state: Any, stack: Any, k: Any, sigma: Any, parameters: Any, number: Any
+        ) -> Any:
+            if not (on_cpu or reader.differentiable):  # one launch then reads each map once
+                state, stack, k = lax.optimization_barrier((state, stack, k))
+            pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+            maps = jax.tree.map(lambda y: pick(y, k, keepdims=False), stack)
+            step = reader.guarded(functools.partial(update, is_level=number < count))
+            return step(reader.read(maps, sigma, parameters), state)
 
-        zeros = jnp.zeros_like(x)
+        def step(state: Any, group: tuple[Levels, Any], numbers: AnyArray) -> tuple[Any, None]:
+            stack, size = reader.maps(x, group[0]), len(numbers)
+            columns = np.arange(size, dtype=np.int32), group[0].sigma, group[1], numbers
+            if size > 1 and self.code is not None and len(self.code.words[1]) > _LONG_CODE:
+                return lax.scan(
+                    lambda state, level: (advance(state, stack, *level), None), state, columns
+                )
+            for k in range(size):
+                state = advance(state, stack, *level_of(columns, k))
+            return state, None
+
+        levels = by_level(Levels(sigma, taps), self.bank, differentiable=reader.differentiable)
         start = [zeros] * fold.results, [zeros] * fold.memory
-        step = jax.checkpoint(step, prevent_cse=False)
-        return lax.scan(step, start, (sigma.T, parameters.T))[0][0]
+        size = _at_once(reader, x, count, spare=2 * (fold.results + fold.memory))
+        return scan_groups(step, start, (levels, parameters.T), size)[0][0]
 
     def native(self, *operands: jax.Array) -> Arrays:
         maps = len(operands) - 4
@@ -132,8 +171,9 @@ class _Fold(Pointwise):
         return calls.sweep("sweep", self.shapes(*operands), operands, self.bank, self.code, options)
 
 
-def _portable(operation: Operation, *operands: Any) -> Sequence[jax.Array]:
-    return operation.portable(*varying_alike(operands))
-
-
-_run_portable = jax.jit(_portable, static_argnums=0)
+def _at_once(reader: Reader, x: jax.Array, count: int, spare: int = 0) -> int:
+    """How many levels make a group. On a CPU, one stays in the cache."""
+    if reader.device == "cpu":
+        return 1
+    results = len(reader.bank.every_filter) if reader.differentiable else 0
+    return group_size(count, maps_to_filter(reader.bank, x.dtype) + results, spare)

@@ -117,7 +117,7 @@ def plan_sweep(
 
 
 def _for(feature: Feature, plan: Plan, levels: Levels) -> tuple[Plan, Levels]:
-    return plan._replace(bank=plan.bank._replace(sees_shape=is_foreign(feature))), levels
+    return plan._replace(bank=plan.bank._replace(is_foreign=is_foreign(feature))), levels
 
 
 def _response(x: jax.Array, plan: Plan, levels: Levels, _: None, feature: Feature) -> jax.Array:

@@ -76,6 +76,7 @@ def make_sweep(
     gaussian = _gaussian(x, grid, in_samples[:, -1], total_order(orders), stretch, varies=rates)
     # The Laplacian of a periodic extension is the same extension of the Laplacian.
     first = laplacian and grid.method.differences and None not in gaussian.periods
+    gaussian = gaussian._replace(has_pedestal=not first)
     aspect = tuple((per_sample / per_sample[0]).tolist()) if rates else None
     bank = Bank(gaussian, as_filters(((0,) * grid.ndim,) if first else orders), aspect)
     return Plan(grid, bank, orders, gamma, first), make_levels(bank, in_samples, real_dtype(x))

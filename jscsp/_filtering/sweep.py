@@ -40,7 +40,9 @@ def prepared(x: jax.Array, plan: Plan) -> jax.Array:
     # Its first term stands for the whole, so lengths are counted in that term's spacing.
     step = plan.grid.spacing[plan.orders[0].index(2)]
     spacing = tuple(other / step for other in plan.grid.spacing)
-    gaussian = plan.bank.gaussian._replace(coarsest=(0.0,) * len(spacing), varies=False)
+    gaussian = plan.bank.gaussian._replace(
+        coarsest=(0.0,) * len(spacing), varies=False, has_pedestal=True
+    )
     bank = Bank(gaussian, as_filters(plan.orders))
     unsmoothed = make_levels(bank, np.zeros((len(spacing), 1)), x.dtype)
     plain = Plan(plan.grid._replace(spacing=spacing), bank, plan.orders, 0, False)

@@ -18,7 +18,6 @@ from jscsp._checks import (
     static_lengths,
     whole_number,
 )
-from jscsp._fitting.batches import Batches, by_row
 from jscsp._fitting.blob_model import Model
 from jscsp._fitting.passes import Job, fit_all
 from jscsp._fitting.patch_fit import PatchFit, unfitted
@@ -34,6 +33,7 @@ from jscsp._kernels.methods import method_named
 from jscsp._limits import MAX_BLOB_AXES, check_bytes, check_limit
 from jscsp._meshes import on_whole_arrays
 from jscsp._selection.holes import parse_mask
+from jscsp._sites import Batches, by_row
 
 _MAX_POSITION = 2**24  # beyond it, float32 skips whole samples
 

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 
 from jscsp._checks import AnyArray, numpy_for
-from jscsp._fitting.batches import Batches, Shape
 from jscsp._fitting.blob_model import Model, light_of
 from jscsp._fitting.patches import Spot, frame_round
+from jscsp._sites import Batches, Shape, jit_when_worthwhile
 
 NOBODY = np.iinfo(np.int32).max
 
@@ -41,7 +41,7 @@ def nearest_neighbours(
     return batches.map(search, (starts, row), active, np.full_like(row, NOBODY)), active
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jit_when_worthwhile(1)
 def _nearest(
     labels: jax.Array, shape: Shape, rows: tuple[Spot, jax.Array], counts: jax.Array
 ) -> jax.Array:
@@ -59,17 +59,28 @@ def _nearest(
     return jax.vmap(nearest)(*rows)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=4)
 def repaint(
     model: Model, shape: Shape, rows: tuple[Spot, Spot, Spot], counts: jax.Array, light: jax.Array
 ) -> jax.Array:
     """`light` with a batch of blobs changed. `rows` are their starts, old fits and new fits."""
 
+    return _added(light, *_changes(model, shape, light.shape, rows, counts))
+
+
+@jit_when_worthwhile(0, 1, 2)
+def _changes(
+    model: Model, shape: Shape, image_shape: Shape, rows: tuple[Spot, Spot, Spot], counts: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     def change(start: Spot, old: Spot, new: Spot, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
-        frame = frame_round(start, shape, light.shape)
+        frame = frame_round(start, shape, image_shape)
         difference = light_of(new, frame, model) - light_of(old, frame, model)
         return frame.corner, jnp.where(counts, difference, 0)
 
+    return jax.vmap(change)(*rows, counts)
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _added(light: jax.Array, corners: jax.Array, patches: jax.Array) -> jax.Array:
     axes = tuple(range(light.ndim))
     numbers = lax.ScatterDimensionNumbers(tuple(axis + 1 for axis in axes), (), axes)
-    return lax.scatter_add(light, *jax.vmap(change)(*rows, counts), numbers)
+    return lax.scatter_add(light, corners, patches, numbers)

@@ -9,11 +9,11 @@ import numpy as np
 
 from jscsp._checks import AnyArray, numpy_for
 from jscsp._compat import varying_alike
-from jscsp._fitting.batches import Batches, Shape
 from jscsp._fitting.blob_model import Model
 from jscsp._fitting.crowd import NOBODY, nearest_neighbours, repaint
 from jscsp._fitting.patch_fit import Effort, PatchFit, Task, fit_patches, unfitted
 from jscsp._fitting.patches import Spot, cut_patches
+from jscsp._sites import Batches, Shape
 
 # Neighbours are fitted in turns of a few steps each, until they move by less than this many σ.
 _TURNS = 8

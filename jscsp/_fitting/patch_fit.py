@@ -15,6 +15,7 @@ from jscsp._fitting.counts import Counts
 from jscsp._fitting.least_squares import levenberg_marquardt
 from jscsp._fitting.minimum import as_minimum
 from jscsp._fitting.patches import Frame, Patch, Spot
+from jscsp._sites import jit_when_worthwhile
 
 
 class Task(NamedTuple):
@@ -49,7 +50,7 @@ def unfitted(spots: Spot) -> PatchFit:
     return PatchFit(spots, vector[:, 0], vector, vector, vector[:, 0], vector[:, 0] > 0)
 
 
-@functools.partial(jax.jit, static_argnames=("model", "differentiable"))
+@jit_when_worthwhile(4, 5)
 def fit_patches(
     patches: Patch,
     tasks: Task,

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jscsp._sites import jit_when_worthwhile
+
 _SMALLEST_HALF_WIDTH = 6
 _SIZE_RATIO = 1.5
 # Fitting this many pixels takes about as long as compiling one more program.
@@ -109,7 +111,7 @@ def frame_round(start: Spot, shape: tuple[int, ...], image_shape: tuple[int, ...
     return Frame(jnp.stack(corner), tuple(windows), tuple(offsets), position, sigma, half_width)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@jit_when_worthwhile(4)
 def cut_patches(
     x: jax.Array,
     mask: jax.Array | None,

@@ -22,7 +22,7 @@ def difference(x: SameArray, order: int, axis: int = 0) -> SameArray:
         length = x.shape[axis] - 2
         before, here, after = (_part(x, i, length, axis) for i in range(3))
         # Neighbours are subtracted first: that is exact when they are close.
-        x = (before - here) + (after - here) if step == 2 else (after - before) / 2
+        x = (before - here) + (after - here) if step == 2 else (after - before) * 0.5
     return x
 
 

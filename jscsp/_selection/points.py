@@ -1,6 +1,5 @@
 """Selected scales at given points, each from its own neighbourhood."""
 
-import functools
 import math
 from typing import Any
 
@@ -25,12 +24,13 @@ from jscsp._selection.estimate import (
 )
 from jscsp._selection.newton import falling_root
 from jscsp._selection.peaks import REFINERS, Sample
+from jscsp._sites import jit_when_worthwhile
 
 _SAMPLES_AT_ONCE = 1 << 22
 
 
 @on_whole_arrays
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@jit_when_worthwhile(3, 4, 5)
 def select_at_points(
     x: jax.Array,
     sigmas: jax.Array,

@@ -89,7 +89,12 @@ def select_scale(
     estimate = select_at_points(
         x, scales.astype(x.dtype), points[..., np.array(kept)], search, windows, options
     )
-    return jax.tree.map(lambda y: y.reshape(shape), estimate)
+    return jax.tree.map(
+        lambda y: (
+            jax.device_put(y.reshape(shape)) if isinstance(y, np.ndarray) else y.reshape(shape)
+        ),
+        estimate,
+    )
 
 
 def _parse_points(at: Values, lengths: tuple[int, ...]) -> AnyArray:

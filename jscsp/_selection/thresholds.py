@@ -31,6 +31,18 @@ def parse_threshold(absolute: Values | None, relative: Values | None, x: AnyArra
     )
 
 
+def is_automatic(threshold: object) -> bool:
+    """Whether it is `"auto"`, the only word that a threshold can be."""
+    if isinstance(threshold, str) and threshold != "auto":
+        raise ValueError(f"threshold must be a number or 'auto', got {threshold!r}")
+    return isinstance(threshold, str)
+
+
+def parse_min_snr(value: Values | None, x: AnyArray) -> AnyArray:
+    """Check `min_snr`; 0 if there is none."""
+    return _bound("min_snr", value, float(np.finfo(x.dtype).max), x.dtype)
+
+
 def _bound(name: str, value: Values | None, high: float, dtype: np.dtype) -> AnyArray:
     if value is None or not is_traced(value):
         return np.array(0 if value is None else real_number(name, value, 0, high), dtype)

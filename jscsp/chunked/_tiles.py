@@ -1,21 +1,26 @@
 """Cutting a stored array into overlapping tiles of one shape, so that one program serves all."""
 
+import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
+import jax
 import numpy as np
 
-from jscsp._checks import as_floats, as_numbers, whole_number, whole_numbers
+from jscsp._checks import as_floats, as_numbers, default_float, whole_number, whole_numbers
+from jscsp._compat import enable_x64
 from jscsp._engines import Halo
 from jscsp._inputs import check_extras
 from jscsp._limits import MAX_CHUNKS, check_limit
+from jscsp._sites import Part
 
 # A tile's own part is at least this many overlaps long, or most of the work would be repeated.
 _LEAST_CORE = 3
+_MERGED_AT_ONCE = 8
 
 
 class Span(NamedTuple):
@@ -39,6 +44,16 @@ def as_stored(x: Any) -> Any:
         raise TypeError(f"x must be a Dask, Zarr or NumPy array, got {type(x).__name__}")
     check_extras("x", x)
     return x
+
+
+def as_stored_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    """A mask that is stored like the signal."""
+    mask = as_stored(mask)
+    if mask.dtype != bool:
+        raise TypeError(f"mask must be boolean, True where x is valid; got {mask.dtype}")
+    if mask.shape != shape:
+        raise ValueError(f"mask must have the shape of x, {shape}; got {mask.shape}")
+    return mask
 
 
 def stand_in(x: Any) -> np.ndarray:
@@ -78,6 +93,37 @@ def read_later(x: Any, spans: list[list[Span]]) -> list[Any]:
     # Straight from the store: chunks shared between tasks would pile up in memory.
     source = dask.delayed(x, traverse=False)
     return [dask.delayed(_read)(source, opaque(tile)) for tile in tiles(spans)]
+
+
+def reduce_tiles(
+    stored: Sequence[Any],
+    spans: list[list[Span]],
+    axes: Sequence[int],
+    function: Callable[[Part], Any],
+    merge: Callable[[list[Any]], Any],
+) -> Any:
+    """Compute `function` of each tile of a signal and its mask, with only these axes, and merge."""
+    task = opaque(functools.partial(_on_tile, function, axes, default_float() == np.float64))
+    parts = list(map(task, map(opaque, tiles(spans)), *(read_later(x, spans) for x in stored)))
+    while len(parts) > 1:
+        groups = range(0, len(parts), _MERGED_AT_ONCE)
+        parts = [opaque(merge)(parts[k : k + _MERGED_AT_ONCE]) for k in groups]
+    return parts[0].compute()
+
+
+def _on_tile(
+    function: Callable[[Part], Any],
+    axes: Sequence[int],
+    x64: bool,
+    tile: Tile,
+    data: np.ndarray,
+    valid: np.ndarray | None = None,
+) -> Any:
+    start, stop, *own = np.transpose(tile)[:, axes]
+    with enable_x64(x64):  # the worker's own setting may differ
+        arrays = (as_floats("x", data), valid)
+        x, valid = jax.tree.map(lambda array: np.reshape(np.asarray(array), stop - start), arrays)
+        return function(Part(x, valid, start, np.stack(own)))
 
 
 def opaque(value: Any) -> Any:

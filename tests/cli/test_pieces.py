@@ -29,7 +29,7 @@ def strip(run, rng):
 def shrink_memory(monkeypatch):
     floats = 24 * 300 * pieces.WORKING_COPIES
     monkeypatch.setattr(pieces, "_LEAN_COPIES", pieces.WORKING_COPIES)
-    monkeypatch.setattr(source, "_installed_memory", lambda: 2 * 4 * floats)
+    monkeypatch.setattr(source, "installed_memory", lambda: 2 * 4 * floats)
     monkeypatch.setattr(source, "_SMALL", 0)
 
 
@@ -52,7 +52,7 @@ def test_the_table_and_the_plot_are_those_of_a_search_at_once(run, strip, monkey
 
 
 def test_a_plain_search_on_the_native_engine_needs_fewer_pieces(run, strip, monkeypatch):
-    monkeypatch.setattr(source, "_installed_memory", lambda: 2 * 4 * 10 * strip.size)
+    monkeypatch.setattr(source, "installed_memory", lambda: 2 * 4 * 10 * strip.size)
     assert ("in pieces" in run(f"blobs a.tif {FLAGS}").lines[0]) == (engine().name != "native")
 
 
@@ -69,7 +69,7 @@ def test_a_terminal_shows_the_progress(run, strip, monkeypatch):
     [("blobs a.tif --max-sigma 90", "lower --max-sigma"), ("edges a.tif", "crop it")],
 )
 def test_what_pieces_cannot_help_is_refused(run, strip, monkeypatch, command, remedy):
-    monkeypatch.setattr(source, "_installed_memory", lambda: 2 * strip.size * pieces.WORKING_COPIES)
+    monkeypatch.setattr(source, "installed_memory", lambda: 2 * strip.size * pieces.WORKING_COPIES)
     assert run(command).lines[0].endswith(f"more than this computer has; {remedy}")
 
 

@@ -8,6 +8,7 @@ import jax
 import pytest
 
 import jscsp
+from jscsp._engines import devices
 from jscsp._engines.native import library
 
 # JAX keys its caches by this, so that each engine keeps programs of its own.
@@ -16,7 +17,18 @@ _CHOICE = jax.make_user_context(None) if hasattr(jax, "make_user_context") else 
 
 @contextlib.contextmanager
 def using(name, vector_bits=None):
-    """Run on the portable engine, or on the native one with vectors of this width."""
+    """Run on the portable engine, or on the native one with vectors of this width.
+
+    "accelerator" is the portable one, in the order of work that a GPU or TPU gets.
+    """
+    if name == "accelerator":
+        with (
+            using("portable"),
+            mock.patch.object(devices, "device_for", return_value=name),
+            _own_programs(name),
+        ):
+            yield
+        return
     actual = jscsp.engine()
     if name == "native" and actual.vector_bits < (vector_bits or 128):
         pytest.skip(f"not on the {actual}")

@@ -81,6 +81,7 @@ def test_random_expressions():
     rng, interpreted = np.random.default_rng(0), 0
     _, a, _ = MAPS
     plan, levels = make_sweep(a, parse_grid(a, {}), np.ones(1), ((0,),), 0)
+    bank = plan.bank._replace(is_foreign=True)
     for _ in range(300):
         text = rng.choice(ROUNDED).format(*(expression("f", 3, rng) for _ in range(2)))
         function = eval(
@@ -93,9 +94,9 @@ def test_random_expressions():
             memory=0,
         )
         with using("native"), jax.numpy_dtype_promotion("standard"):
-            if program.translate_fold(fold, plan.bank, a, 0, 3) is None:
+            if program.translate_fold(fold, bank, a, 0, 3) is None:
                 continue
-            (actual,) = _engines.fold_levels(a, levels, plan.bank, fold, levels.sigma[:0], MAPS)
+            (actual,) = _engines.fold_levels(a, levels, bank, fold, levels.sigma[:0], MAPS)
             expected = jax.jit(function)(*MAPS)
         np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-37, err_msg=text)
         interpreted += 1

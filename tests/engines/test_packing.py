@@ -25,7 +25,15 @@ def test_matches_a_comparison_of_all_pairs(each_engine, rng, ndim, side, overlap
     position = rng.uniform(0, side, (650, ndim))
     radius = rng.uniform(1, 6, 650) * (rng.random(650) > 0.2)
     periods = np.full(ndim, side * wraps, np.float32)
-    kept = np.asarray(pack_balls(np.float32(position), np.float32(radius), periods, overlap))
+    kept = np.asarray(
+        pack_balls(
+            np.float32(position),
+            np.float32(radius),
+            -np.arange(650, dtype="f4") // 2,
+            periods,
+            overlap,
+        )
+    )
     assert not kept[radius == 0].any()
 
     position, radius, kept = (column[radius > 0] for column in (position, radius, kept))

@@ -1,5 +1,7 @@
 """From chains to the `Paths` that a user gets."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -17,18 +19,23 @@ def as_paths(chains: Chains, junction: np.ndarray, request: Request) -> Paths:
     """Most salient first, with the junctions numbered as they come."""
     order = np.argsort(-saliency(chains), kind="stable")
     chains, junction = chains.select(order), junction.reshape(-1, 2)[order].ravel()
-    position = np.zeros((len(chains.chain), request.ndim))
+    sigma = _true_width(chains, request)
+    stretched = chains.points.position * np.take(request.aspect, request.kept)
+    salient, chains = (
+        saliency(chains),
+        dataclasses.replace(chains, points=chains.points._replace(position=stretched)),
+    )
+    position = np.zeros((len(chains.chain), len(request.aspect)))
     position[:, request.kept] = chains.points.position
 
     met = np.flatnonzero(junction >= 0)
     _, first, number = np.unique(junction[met], return_index=True, return_inverse=True)
     junction[met] = np.argsort(np.argsort(first))[number]
-    sigma = _true_width(chains, request)
     measures = {
         "position": position,
         "sigma": sigma,
         "response": chains.points.response,
-        "saliency": saliency(chains),
+        "saliency": salient,
         "length": chains.lengths,
         "mean_sigma": np.bincount(chains.chain, sigma) / chains.counts,
         "junctions": position[chains.tips[met[np.sort(first)]]],

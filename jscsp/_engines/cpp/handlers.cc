@@ -132,7 +132,7 @@ ProgramData<T> read_program(Call& call) {
 template <class T, class W>
 std::shared_ptr<Job> make_job(Call& call, std::string_view name) {
   if (name == "packing") {
-    Balls<T> balls{call.operand<T>(), call.operand<T>(), call.operand<T>(),
+    Balls<T> balls{call.operand<T>(), call.operand<T>(), call.operand<T>(), call.operand<T>(),
                    call.list<double>("polynomial")};
     return std::make_shared<Packing<T>>(std::move(balls), call.result<bool>());
   }
@@ -217,6 +217,6 @@ JSCSP_EXPORT XLA_FFI_Error* jscsp_handler(XLA_FFI_CallFrame* frame) { return kHa
 JSCSP_EXPORT int jscsp_widest_vector() { return widest_vector(); }
 JSCSP_EXPORT const char* jscsp_jaxlib_version() { return JSCSP_JAXLIB_VERSION; }
 // Changes whenever Python and C++ must change together; library.py holds the same number.
-JSCSP_EXPORT int jscsp_interface() { return 4; }
+JSCSP_EXPORT int jscsp_interface() { return 5; }
 
 }  // namespace jscsp

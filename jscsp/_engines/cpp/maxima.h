@@ -9,7 +9,7 @@
 
 namespace jscsp {
 
-// Strongest first. Rows past `count` hold zeros, and `count` may exceed the rows.
+// In the order of the samples. Rows past `count` hold zeros, and `count` may exceed the rows.
 template <class T>
 struct Sites {
   View<std::int32_t> level, sample;
@@ -83,8 +83,7 @@ class Maxima final : public Job {
     T strength;
     std::int32_t level, sample;
     bool operator<(const Site& other) const {
-      return std::tie(other.strength, level, sample) <
-             std::tie(strength, other.level, other.sample);
+      return std::tie(sample, level) < std::tie(other.sample, other.level);
     }
   };
 

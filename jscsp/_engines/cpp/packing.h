@@ -1,7 +1,8 @@
-// Greedy packing of balls: each in turn is kept unless it touches one that was.
+// Greedy packing of balls: each, from the strongest on, is kept unless it touches one that was.
 #pragma once
 
 #include <cmath>
+#include <map>
 #include <utility>
 
 #include "grid.h"
@@ -12,6 +13,7 @@ template <class T>
 struct Balls {
   View<const T> centres;  // (balls, axes)
   View<const T> radii;    // a ball without a positive radius takes no part
+  View<const T> strengths;
   View<const T> periods;  // for each axis; 0 if it does not wrap
   // Balls of radii 1 and r ≤ 1 touch within a distance of 1 + r × polynomial(2r - 1).
   std::vector<double> polynomial;
@@ -23,74 +25,117 @@ class Packing final : public Job {
   Packing(Balls<T> balls, View<bool> kept)
       : balls_(std::move(balls)), rank_(balls_.periods.size), kept_(kept) {
     require(rank_ > 0 && balls_.centres.size == times(rank_, kept.size) &&
-                balls_.radii.size == kept.size,
-            "each ball needs a centre, a radius and a result");
+                balls_.radii.size == kept.size && balls_.strengths.size == kept.size,
+            "each ball needs a centre, a radius, a strength and a result");
   }
 
   [[nodiscard]] Index tasks() const override { return 1; }
 
   void work() override {
     if (Index task = 0; !take(task)) return;
-    lay_out_cells();
-    const Indices strides = strides_of(cells_.size, 1);
-    Indices last_in_cell(product(cells_.size), -1);
-    Indices earlier(kept_.size, -1);
-    Box around = cells_;
+    Indices order;
     for (Index ball = 0; ball < kept_.size; ++ball) {
-      bool is_free = takes_part(ball);
-      if (is_free) {
-        Index home = 0;
-        for (Index axis = 0; axis < length(strides); ++axis) {
-          home += cell(ball, axis) * strides[axis];
-          around.start[axis] = cell(ball, axis) - 1 + cells_.size[axis];
-          around.size[axis] = std::min<Index>(cells_.size[axis], 3);
-        }
-        for_each_position(around, length(strides), [&](const Indices& at) {
-          Index other = 0;
-          for (Index a = 0; a < length(at); ++a) other += at[a] % cells_.size[a] * strides[a];
-          for (other = last_in_cell[other]; is_free && other >= 0; other = earlier[other]) {
-            is_free = !touch(ball, other);
-          }
-        });
-        if (is_free) earlier[ball] = std::exchange(last_in_cell[home], ball);
+      kept_.data[ball] = false;
+      if (!takes_part(ball)) continue;
+      order.push_back(ball);
+      Cells& cells = octaves_[std::ilogb(balls_.radii.data[ball])];
+      cells.radius = std::max<double>(cells.radius, balls_.radii.data[ball]);
+      ++cells.balls;
+    }
+    const T* strengths = balls_.strengths.data;
+    std::stable_sort(order.begin(), order.end(),
+                     [&](Index one, Index other) { return strengths[one] > strengths[other]; });
+    for (auto& [_, cells] : octaves_) lay_out(cells);
+    earlier_.assign(kept_.size, -1);
+    for (const Index ball : order) {
+      if (std::any_of(octaves_.begin(), octaves_.end(),
+                      [&](const auto& octave) { return meets(ball, octave.second); })) {
+        continue;
       }
-      kept_.data[ball] = is_free;
+      Cells& cells = octaves_[std::ilogb(balls_.radii.data[ball])];
+      Index home = 0;
+      for (Index axis = 0; axis < kAxes; ++axis) {
+        home = (home * cells.counts[axis]) + cell(cells, axis, along(ball, axis));
+      }
+      earlier_[ball] = std::exchange(cells.last[home], ball);
+      kept_.data[ball] = true;
     }
   }
 
  private:
+  static constexpr Index kAxes = 3;
+
+  // The kept balls of one octave of radii, in cells that repeat along the first axes. A large ball
+  // among many small ones then makes no cell crowded.
+  struct Cells {
+    double radius = 0;
+    Index balls = 0;
+    std::array<Index, kAxes> counts{};
+    std::array<double, kAxes> widths{};
+    Indices last;  // the latest ball in each cell
+  };
+
   [[nodiscard]] double centre(Index ball, Index axis) const {
     return balls_.centres.data[(ball * rank_) + axis];
   }
 
   [[nodiscard]] bool takes_part(Index ball) const {
-    double sum = balls_.radii.data[ball];
+    double sum = balls_.radii.data[ball] + (std::isnan(balls_.strengths.data[ball]) ? NAN : 0);
     for (Index axis = 0; axis < rank_; ++axis) sum += centre(ball, axis);
     return balls_.radii.data[ball] > 0 && std::isfinite(sum);
   }
 
-  // Cells repeat along the first axes, and are so wide that only adjacent ones hold balls that
-  // touch.
-  void lay_out_cells() {
-    const Index axes = std::min<Index>(rank_, 3);
-    double diameter = 0;
-    for (Index ball = 0; ball < kept_.size; ++ball) {
-      if (takes_part(ball)) diameter = std::max(diameter, 2.0 * balls_.radii.data[ball]);
-    }
-    const double most = std::ceil(std::pow(kept_.size + 1, 1.0 / static_cast<double>(axes)));
-    for (Index axis = 0; axis < axes; ++axis) {
-      const double period = balls_.periods.data[axis];
-      const double count = period > 0 ? std::fmax(std::fmin(period / diameter, most), 1) : most;
-      cells_.start.push_back(0);
-      cells_.size.push_back(static_cast<Index>(count));
-      repeats_.push_back(period > 0 ? period : count * diameter);
-    }
+  [[nodiscard]] double along(Index ball, Index axis) const {
+    return axis < rank_ ? centre(ball, axis) : 0;
   }
 
-  [[nodiscard]] Index cell(Index ball, Index axis) const {
-    const double turns = centre(ball, axis) / repeats_[axis];
-    const double at = (turns - std::floor(turns)) * static_cast<double>(cells_.size[axis]);
-    return at > 0 ? std::min(static_cast<Index>(at), cells_.size[axis] - 1) : 0;
+  void lay_out(Cells& cells) const {
+    const double axes = static_cast<double>(std::min(rank_, kAxes));
+    const double most = std::ceil(std::pow(4 * cells.balls, 1 / axes));
+    for (Index axis = 0; axis < kAxes; ++axis) {
+      const double period = axis < rank_ ? balls_.periods.data[axis] : 0;
+      const double width = 4 * cells.radius;
+      const double fitting = period > 0 ? std::fmax(std::fmin(period / width, most), 1) : most;
+      cells.counts[axis] = axis < rank_ ? static_cast<Index>(fitting) : 1;
+      cells.widths[axis] = period > 0 ? period / static_cast<double>(cells.counts[axis]) : width;
+    }
+    cells.last.assign(cells.counts[0] * cells.counts[1] * cells.counts[2], -1);
+  }
+
+  [[nodiscard]] static Index cell(const Cells& cells, Index axis, double position) {
+    const auto count = static_cast<double>(cells.counts[axis]);
+    const double number = std::floor(position / cells.widths[axis]);
+    const double at = number - (count * std::floor(number / count));
+    return at > 0 && at < count ? static_cast<Index>(at) : 0;
+  }
+
+  [[nodiscard]] bool meets(Index ball, const Cells& cells) const {
+    const double reach = balls_.radii.data[ball] + cells.radius;
+    std::array<Index, kAxes> first{};
+    std::array<Index, kAxes> span{};
+    for (Index axis = 0; axis < kAxes; ++axis) {
+      const double low = along(ball, axis) - reach;
+      const double width = cells.widths[axis];
+      const double crossed = std::floor((low + (2 * reach)) / width) - std::floor(low / width);
+      first[axis] = cell(cells, axis, low);
+      span[axis] =
+          static_cast<Index>(std::fmin(crossed + 1, static_cast<double>(cells.counts[axis])));
+    }
+    const auto at = [&](Index axis, Index step) {
+      const Index number = first[axis] + step;
+      return number < cells.counts[axis] ? number : number - cells.counts[axis];
+    };
+    for (Index i = 0; i < span[0]; ++i) {
+      for (Index j = 0; j < span[1]; ++j) {
+        const Index line = ((at(0, i) * cells.counts[1]) + at(1, j)) * cells.counts[2];
+        for (Index k = 0; k < span[2]; ++k) {
+          for (Index other = cells.last[line + at(2, k)]; other >= 0; other = earlier_[other]) {
+            if (touch(ball, other)) return true;
+          }
+        }
+      }
+    }
+    return false;
   }
 
   [[nodiscard]] bool touch(Index one, Index other) const {
@@ -114,8 +159,8 @@ class Packing final : public Job {
   Balls<T> balls_;
   Index rank_;
   View<bool> kept_;
-  Box cells_;
-  std::vector<double> repeats_;
+  std::map<int, Cells> octaves_;
+  Indices earlier_;  // the ball that was in the same cell before
 };
 
 }  // namespace jscsp

@@ -13,7 +13,7 @@ from jscsp._engines.bank import Bank, Levels, Recipe
 from jscsp._engines.boundary import MODES
 from jscsp._engines.native import library
 from jscsp._engines.native.program import Code
-from jscsp._engines.native.taps import recipe_and_table
+from jscsp._engines.tables import native_table
 from jscsp._engines.taps import kernels_of
 from jscsp._kernels.differences import difference, half_width
 
@@ -30,7 +30,7 @@ def filters(
     first, end = x.ndim + block[0], x.ndim + block[-1] + 1
     grown = np.add(x.shape[first:end], np.multiply(margins, 2)).tolist()
     shapes = [((*x.shape[:first], *grown, *x.shape[end:]), x.dtype)] * len(bank.wanted)
-    recipe, table = recipe_and_table(bank, levels)
+    recipe, table = native_table(bank, levels)
     options = _describe(bank, recipe, x.shape, first, end) | {"margins": margins}
     results = library.call("filter", shapes, (x, table), options)
     return [jnp.moveaxis(result, block, axes) for result in results]
@@ -47,7 +47,7 @@ def sweep(
     """A job that runs code on every level. Its operands start with the signal and its levels."""
     assert code is not None
     x, sigma, taps, *others = operands
-    recipe, table = recipe_and_table(bank, Levels(sigma, taps))
+    recipe, table = native_table(bank, Levels(sigma, taps))
     described = _describe(bank, recipe, x.shape, x.ndim - len(sigma), x.ndim) | {
         "code": code.words[0],
         "record": code.words[1],

@@ -26,7 +26,8 @@ class NotPointwiseError(Exception):
 class Graph:
     """Numbered nodes, of which equal ones are made once. Graphs may share their `constants`."""
 
-    def __init__(self, constants: list[float]) -> None:
+    def __init__(self, constants: list[float], *, may_overflow: bool) -> None:
+        self._may_overflow = may_overflow
         self.nodes: list[Node] = []
         self._numbers: dict[Node, int] = {}
         self._constants = constants
@@ -49,7 +50,7 @@ class Graph:
                 return self.nodes[a][1]
             case Op.SELECT, test, no, yes:
                 return self._select(test, no, yes)
-        if self._is_rewritten(*node):
+        if self._may_overflow and self._is_rewritten(*node):
             raise NotPointwiseError
         return self._plain(node)
 

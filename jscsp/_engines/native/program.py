@@ -38,7 +38,8 @@ class _Translator:
         self, function: Callable[..., Any], *slots: range, exact: bool = False
     ) -> tuple[Graph, Any]:
         """The nodes of `function(raw, *slots)`, in the structure of its result."""
-        graph, count = Graph(self.constants), len(self.bank.wanted)
+        graph = Graph(self.constants, may_overflow=self.bank.is_foreign)
+        count = len(self.bank.wanted)
         ndim = len(self.bank.wanted[0])
         numbers = [graph.node(Op.PARAMETER, k) for k in range(ndim + self.parameters)]
         growth = numbers[0]
@@ -76,7 +77,7 @@ def _or_none(translate: Callable[..., Code]) -> Callable[..., Code | None]:
         if not all(isinstance(length, int) for length in x.shape):  # an export's
             return None
         # Our own functions share one translation. It is not of scalars, so that a sum shows.
-        shape = x.shape if bank.sees_shape else (7,) * len(bank.wanted[0])
+        shape = x.shape if bank.is_foreign else (7,) * len(bank.wanted[0])
         shapeless = bank._replace(gaussian=bank.gaussian.shapeless)
         return attempt(function, shapeless, jax.ShapeDtypeStruct(shape, x.dtype), *rest)
 

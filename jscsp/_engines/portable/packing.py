@@ -1,76 +1,135 @@
-"""Greedy packing of balls, in time near linear in their number.
+"""Greedy packing of balls, on all rows at once.
 
-The balls are sorted along a space-filling curve and cut into blocks. Only blocks whose bounding
-boxes meet are compared.
+"Kept, unless it touches a stronger one that is kept" is repeated until nothing changes. A ball's
+fate rests on stronger ones alone, so that gives the greedy answer, in as many rounds as the longest
+chain of touching balls has links. The balls are sorted into cells, and only blocks of them from
+adjacent cells are compared.
 """
 
 import functools
+import itertools
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-_BLOCK = 64
+from jscsp._compat import varying_alike
+from jscsp._engines.devices import Device
+
+_BLOCK = 16
+_CPU_TILES = 1024  # pairs of blocks at a time
+_INDEX = np.dtype(np.int32)
 
 
 def pack(
-    centres: jax.Array, radii: jax.Array, periods: jax.Array, polynomial: tuple[float, ...]
+    centres: jax.Array,
+    radii: jax.Array,
+    strengths: jax.Array,
+    periods: jax.Array,
+    polynomial: tuple[float, ...],
+    device: Device,
 ) -> jax.Array:
-    """Which balls touch no earlier one that is kept."""
-    count, spare = len(radii), -len(radii) % _BLOCK
-    centres, radii = jnp.pad(centres, [(0, spare), (0, 0)]), jnp.pad(radii, (0, spare))
+    """Which balls touch no stronger one that is kept. Of equal ones, the first is the stronger."""
+    count = len(radii)
     real = (radii > 0) & jnp.isfinite(radii + jnp.sum(centres, axis=1))
-    order = jnp.argsort(_curve_index(centres, real), stable=False)
-    centre = centres[order].T.reshape(len(periods), -1, _BLOCK)
-    radius, real, row = (v.reshape(-1, _BLOCK) for v in (radii[order], real[order], order))
-    low = jnp.min(jnp.where(real[None], centre - radius[None], np.inf), axis=-1)
-    high = jnp.max(jnp.where(real[None], centre + radius[None], -np.inf), axis=-1)
-    middle, reach = (low + high) / 2, (high - low) / 2  # NaN and -inf for an empty block
+    sides = (max(int((count / _BLOCK) ** (1 / min(len(periods), 3))), 1) + 2,) * min(
+        len(periods), 3
+    )
+    cell = _cells(jnp.where(real[:, None], centres, 0), jnp.where(real, radii, 0), periods, sides)
+    cell, row = _sorted(jnp.where(real, cell, math.prod(sides)), real, device)
+    occupants = jnp.zeros(math.prod(sides) + 1, _INDEX).at[cell + 1].add(1, mode="drop")
+    starts = jnp.cumsum(occupants, dtype=_INDEX)
+    blocks = -(-count // _BLOCK)
 
-    def shortest(step: jax.Array, axis: int) -> jax.Array:
-        period = periods[axis]
-        return step - period * jnp.round(step / jnp.where(period > 0, period, 1))
+    def in_blocks(column: jax.Array) -> jax.Array:
+        return jnp.pad(column, (0, -count % _BLOCK)).reshape(blocks, _BLOCK)
 
-    def touched(mine: jax.Array, theirs: jax.Array, kept: jax.Array) -> jax.Array:
+    used = in_blocks(cell < math.prod(sides))
+    first, ends = _neighbours(jnp.where(used, in_blocks(cell), -1), starts, sides)
+    columns = [*(along[row] for along in centres.T), radii[row], strengths[row], row]
+    *places, radius, strength, rank = map(in_blocks, columns)
+    tiles, search = (_CPU_TILES, "scan") if device == "cpu" else (2 * blocks, "scan_unrolled")
+
+    def compare(kept: jax.Array, batch: jax.Array, free: jax.Array) -> jax.Array:
+        tile = jnp.minimum(batch * tiles + np.arange(tiles, dtype=_INDEX), ends[-1] - 1)
+        run = jnp.searchsorted(ends, tile, side="right", method=search).astype(_INDEX)
+        mine, theirs = run // (len(ends) // blocks), first[run] + ends[run] - 1 - tile
+
         def pairs(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return values[mine][None, :], values[theirs][:, None]
+            return values[mine][:, None, :], values[theirs][:, :, None]
+
+        def shortest(step: jax.Array, period: jax.Array) -> jax.Array:
+            return step - period * jnp.round(step * jnp.where(period > 0, 1 / period, 0))
 
         small, large = jnp.minimum(*pairs(radius)), jnp.maximum(*pairs(radius))
         ratio = 2 * small / large - 1
         share = functools.reduce(lambda sum_, c: sum_ * ratio + c, polynomial[::-1], 0 * ratio)
-        squared = sum(shortest(jnp.subtract(*pairs(x)), a) ** 2 for a, x in enumerate(centre))
-        earlier = kept[theirs][:, None] & jnp.greater(*pairs(row))
-        return jnp.any(earlier & (squared < (large + small * share) ** 2), axis=0)
+        steps = (jnp.subtract(*pairs(along)) for along in places)
+        squared = sum(step**2 for step in map(shortest, steps, periods))
+        is_tie = jnp.equal(*pairs(strength)) & jnp.greater(*pairs(rank))
+        is_weaker = (jnp.less(*pairs(strength)) | is_tie) & kept[theirs][:, :, None]
+        touches = jnp.any(is_weaker & (squared < (large + small * share) ** 2), axis=1)
+        return free.at[mine].min(1 - touches.astype(free.dtype))
 
-    def settle_block(mine: jax.Array, kept: jax.Array) -> jax.Array:
-        gaps = jnp.stack([shortest(along - along[mine], a) for a, along in enumerate(middle)])
-        near = jnp.all(jnp.abs(gaps) <= reach + reach[:, mine, None], axis=0)
-        ends = jnp.cumsum(near, dtype=np.int32)
+    def settle(rounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        batches, step = -(-ends[-1] // tiles), functools.partial(compare, rounds[1])
+        kept = lax.fori_loop(np.int32(0), batches, step, used.astype(_INDEX)) > 0
+        return jnp.any(kept != rounds[1]), kept
 
-        def compare(k: jax.Array, free: jax.Array) -> jax.Array:
-            return free & ~touched(mine, jnp.sum(ends <= k), kept)
-
-        return kept.at[mine].set(lax.fori_loop(np.int32(0), ends[-1], compare, real[mine]))
-
-    # A ball's fate rests on earlier ones alone, so each round settles at least one more for good.
-    def settle_all(rounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        blocks = jnp.sum(real[:, 0], dtype=np.int32)
-        return rounds[1], lax.fori_loop(np.int32(0), blocks, settle_block, rounds[1])
-
-    _, kept = lax.while_loop(lambda pair: jnp.any(pair[0] != pair[1]), settle_all, (~real, real))
-    return jnp.zeros_like(kept.ravel()).at[order].set(kept.ravel(), unique_indices=True)[:count]
+    _, kept = lax.while_loop(lambda rounds: rounds[0], settle, varying_alike((True, used)))
+    target = jnp.where(kept.ravel()[:count], row, count)
+    return jnp.zeros_like(real).at[target].set(True, mode="drop")
 
 
-def _curve_index(centres: jax.Array, real: jax.Array) -> jax.Array:
-    """Morton order; rows that are not real come last."""
-    ndim = centres.shape[1]
-    bits = min(30 // ndim, 20)
-    centres = jnp.where(real[:, None], centres, 0)
-    cell = jnp.clip(centres / jnp.max(centres) * 2**bits, 0, 2**bits - 1).astype(np.int32)
-    index = sum(
-        (cell[:, axis] >> bit & 1) << (bit * ndim + axis)
-        for axis in range(ndim)
-        for bit in range(bits)
+def _cells(
+    centres: jax.Array, radii: jax.Array, periods: jax.Array, sides: tuple[int, ...]
+) -> jax.Array:
+    """Cells so wide that balls which touch are in adjacent ones. The outermost stay empty."""
+    cell = jnp.zeros(len(radii), _INDEX)
+    for along, period, side in zip(centres.T, periods, sides, strict=False):
+        # Folded in the middle, a periodic axis has no seam, and no distance grows.
+        along = jnp.abs(along - period * jnp.round(along / jnp.where(period > 0, period, 1)))
+        width = jnp.maximum(2 * jnp.max(radii), jnp.max(along) / (side - 2))
+        place = jnp.clip(along / jnp.where(width > 0, width, 1), 0, side - 3).astype(_INDEX)
+        cell = cell * side + place + 1
+    return cell
+
+
+def _sorted(cell: jax.Array, real: jax.Array, device: Device) -> tuple[jax.Array, jax.Array]:
+    """The cells in order, and the row of each."""
+    row = jnp.arange(len(cell), dtype=_INDEX)
+    if device != "cpu":
+        return lax.sort((cell, row), num_keys=1, is_stable=False)
+
+    # A CPU sorts slowly, and most rows are spare.
+    def sort(room: int) -> tuple[jax.Array, jax.Array]:
+        (chosen,) = jnp.nonzero(real, size=room, fill_value=jnp.argmin(real))
+        keys, rows = lax.sort((cell[chosen], chosen.astype(_INDEX)), num_keys=1, is_stable=False)
+        spare = (0, len(row) - room)
+        return jnp.pad(keys, spare, constant_values=jnp.max(cell)), jnp.pad(rows, spare)
+
+    few = len(row) // 16
+    whole = functools.partial(lax.sort, (cell, row), num_keys=1, is_stable=False)
+    return (
+        lax.cond(jnp.sum(real) <= few, lambda: sort(few), lambda: tuple(whole()))
+        if few
+        else whole()
     )
-    return jnp.where(real, index, 1 << 30)
+
+
+def _neighbours(
+    cells: jax.Array, starts: jax.Array, sides: tuple[int, ...]
+) -> tuple[jax.Array, jax.Array]:
+    """For each block, runs of blocks that hold the cells beside its own: their first, and where
+    each ends when all are counted through."""
+    strides = [math.prod(sides[axis + 1 :]) for axis in range(len(sides) - 1)]
+    shifts = [
+        np.dot(steps, strides) for steps in itertools.product((-1, 0, 1), repeat=len(strides))
+    ]
+    shift = np.array([shifts], _INDEX)
+    low, high = cells[:, :1], jnp.max(cells, axis=1, keepdims=True)
+    first = starts.at[low + shift - 1].get(mode="clip") // _BLOCK
+    last = -(-starts.at[high + shift + 2].get(mode="clip") // _BLOCK)
+    return first.ravel(), jnp.cumsum(jnp.where(low < 0, 0, last - first).ravel(), dtype=_INDEX)

@@ -1,131 +1,186 @@
-"""A recipe as sums of shifted slices, one axis after another."""
+"""A recipe as one pass along each axis after another."""
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._engines.bank import Bank, Gaussian
-from jscsp._engines.boundary import extend
-from jscsp._engines.portable import spectral
-from jscsp._engines.portable.fence import fence
+from jscsp._checks import AnyArray
+from jscsp._engines.bank import Bank, Levels
+from jscsp._engines.devices import Device
+from jscsp._engines.portable import banded, slices
+from jscsp._engines.portable.single_pass import Of, Pass
 from jscsp._engines.taps import Kernel, Symmetry, kernels_of, traced_taps
-from jscsp._kernels.differences import differences, half_width, trim
+from jscsp._kernels.differences import differences, half_width
 
-# A kernel of up to this radius is written out. A longer one is a loop over groups of taps.
-_UNROLLED, _GROUP = 32, 16
+# For each of a recipe's filters, arrays that add up to its result.
+Fields: TypeAlias = list[list[jax.Array]]
 
 
-def run_recipe(
-    x: jax.Array, sigma: jax.Array, bank: Bank, axes: tuple[int, ...], margins: tuple[int, ...]
-) -> list[jax.Array]:
-    """Each of the bank's filters, out to `margins` past the signal's ends."""
-    recipe = bank.recipe(x.dtype)
-    halo = [half_width(max(n)) for n in zip(*(order for _, order in recipe.sources), strict=True)]
-    wider = np.add(margins, halo).tolist()
-    split = recipe.takes_differences or bank.gaussian.cval != 0
-    filtered = [
-        _filtered(x, sigma, bank.gaussian, kernels, axes, wider, split=split)
-        for kernels in kernels_of(bank.gaussian, recipe)
+def halo_of(bank: Bank, dtype: np.dtype) -> list[int]:
+    """How far the recipe's differences read along each axis."""
+    orders = (order for _, order in bank.portable_recipe(dtype).sources)
+    return [half_width(max(n)) for n in zip(*orders, strict=True)]
+
+
+def smoothed_fields(
+    x: jax.Array,
+    level: Levels,
+    bank: Bank,
+    axes: Sequence[int],
+    margins: Sequence[int],
+    device: Device,
+    *,
+    is_mapped: bool,
+) -> Fields:
+    """The recipe's filters at one level, out to `margins` and its halo past the signal's ends."""
+    gaussian, recipe = bank.gaussian, bank.portable_recipe(x.dtype)
+    margins = np.add(margins, halo_of(bank, x.dtype)).tolist()
+
+    def one_pass(number: int, k: int, kernel: Kernel) -> Pass:
+        taps, mode, bound = level.taps, gaussian.modes[k], gaussian.coarsest[k]
+        if taps.size:
+            taps = taps[0, number, k, 0, : kernel.capacity(bound) + 1]
+        elif bound < math.inf or mode == "constant":
+            taps = traced_taps(kernel, level.sigma[k], bound)
+        return Pass(kernel, level.sigma[k], jnp.asarray(taps), axes[k] % x.ndim, margins[k], mode)
+
+    filters = [
+        [one_pass(number, k, kernel) for k, kernel in enumerate(kernels)]
+        for number, kernels in enumerate(kernels_of(gaussian, recipe))
     ]
+    usable = banded.is_usable(x, gaussian.order + 2)
+    widest = [max(along, key=lambda p: p.radius) for along in zip(*filters, strict=True)]
+    is_short = max(along.radius for along in widest) <= slices.WRITTEN_OUT[device]
+    is_single = len(filters) == 1 and not is_mapped and is_short
+    by_products = device == "accelerator" and not is_single and all(p.taps.size for p in widest)
+    way: slices.Slices | banded.Blocks
+    if by_products:
+        clean = jnp.where(usable, x, 0)
+        if is_mapped and len(filters) > 1:
+            clean, filters = _apart(clean, filters)
+        way = banded.Blocks(clean, widest, gaussian.cval)
+    else:
+        way = slices.Slices(x, widest, gaussian.cval, device)
+
+    def field(passes: list[Pass], step: int | None) -> list[jax.Array]:
+        # A product rounds differently at each place, so it must be given a constant as zeros.
+        differs = recipe.takes_differences or (
+            by_products and any(any(p.kernel.factor) for p in passes)
+        )
+        split = (differs and gaussian.has_pedestal) or gaussian.cval != 0
+        order = [*passes[::-1]] if by_products else passes
+        order = sorted(order, key=lambda along: step is None or along is not passes[step])
+        order = [
+            p._replace(after=tuple(q.axis for q in order[:k])[::-1]) for k, p in enumerate(order)
+        ]
+        if step is None:
+            parts = _filtered(way, order, gaussian.cval, split=split)
+        else:
+            parts = [_filtered_steps(way, order, gaussian.cval)]
+        if not recipe.takes_differences:
+            parts = [functools.reduce(jnp.add, parts)]
+        if not isinstance(way, banded.Blocks):
+            return parts
+        *signal, rest = (way.joined(order[-1], part) for part in parts)
+        spoilt = banded.within_reach(~usable, passes, None if step is None else order[0].axis)
+        return [*signal, jnp.where(spoilt, np.nan, rest)]
+
+    return list(map(field, filters, recipe.steps or [None] * len(filters)))
+
+
+def take_differences(fields: Fields, bank: Bank, axes: Sequence[int]) -> list[jax.Array]:
+    """Each of the bank's results. The fields lose their halo."""
+    dtype = fields[0][0].dtype
+    recipe, halo = bank.portable_recipe(dtype), halo_of(bank, dtype)
+
+    if recipe.steps:
+        readers = [
+            _from_steps(y, step, axes, halo)
+            for (y,), step in zip(fields, recipe.steps, strict=True)
+        ]
+        return [readers[number](order, (0,) * len(axes)) for number, order in recipe.sources]
     return [
-        functools.reduce(jnp.add, (differences(y, order, halo, axes) for y in filtered[number]))
+        functools.reduce(jnp.add, (differences(y, order, halo, axes) for y in fields[number]))
         for number, order in recipe.sources
     ]
 
 
+def _apart(x: jax.Array, filters: list[list[Pass]]) -> tuple[jax.Array, list[list[Pass]]]:
+    """The same, but distinct to XLA. It would join products that share an operand, by copying."""
+    x, taps = lax.optimization_barrier(
+        (x, [[along.taps for along in passes] for passes in filters])
+    )
+    pairs = (zip(*both, strict=True) for both in zip(filters, taps, strict=True))
+    return x, [[along._replace(taps=own) for along, own in each] for each in pairs]
+
+
+def _from_steps(
+    steps: jax.Array, own: int, axes: Sequence[int], halo: Sequence[int]
+) -> Callable[[tuple[int, ...], tuple[int, ...]], jax.Array]:
+    """A function for a difference of any order at an offset, given the steps along axis `own`.
+
+    It slices first and subtracts then, since XLA would store a difference that is sliced.
+    """
+
+    @functools.cache
+    def at(order: tuple[int, ...], offset: tuple[int, ...]) -> jax.Array:
+        if not any(order):
+            y = steps
+            for axis, width, shift in zip(axes, halo, offset, strict=True):
+                y = lax.slice_in_dim(y, width + shift, y.shape[axis] - width + shift, axis=axis)
+            return y
+        # The steps before and after a sample give the first two differences along their axis.
+        k = next((k for k, n in enumerate(order) if n > 2 * (k == own)), own)
+        taken = order[k] % 2 or 2
+        lower = (*order[:k], order[k] - taken, *order[k + 1 :])
+
+        def beside(shift: int) -> jax.Array:
+            return at(lower, (*offset[:k], offset[k] + shift, *offset[k + 1 :]))
+
+        if not any(lower):
+            return (beside(-1) + beside(0)) * 0.5 if taken == 1 else beside(0) - beside(-1)
+        if taken == 1:
+            return (beside(1) - beside(-1)) * 0.5
+        return (beside(-1) - beside(0)) + (beside(1) - beside(0))
+
+    return at
+
+
 def _filtered(
-    x: jax.Array,
-    sigma: jax.Array,
-    gaussian: Gaussian,
-    kernels: Sequence[Kernel],
-    axes: Sequence[int],
-    margins: Sequence[int],
-    *,
-    split: bool,
+    way: slices.Slices | banded.Blocks, passes: list[Pass], cval: float, *, split: bool
 ) -> list[jax.Array]:
     """Arrays that add up to the result. If `split`, the signal and what filtering adds to it.
 
     Each sample is then its own pedestal: differences of the signal are exact, and the rest has
     the rounding errors of the local contrast alone.
     """
-    signal, rest = (x, None) if split else (None, x)
-    share: jax.Array | float = 1.0
-    for k, kernel in enumerate(kernels):
-        axis, margin, mode, bound = axes[k], margins[k], gaussian.modes[k], gaussian.coarsest[k]
-        one_pass = functools.partial(_one_pass, kernel, sigma[k], bound, axis, margin, mode)
-        rest = None if rest is None else one_pass(rest, 0, less_centre=False)
+    signal, rest = (way.signal, None) if split else (None, way.signal)
+    share: AnyArray | float = 1.0
+    for along in passes:
+        rest = None if rest is None else way.convolve(along, rest, 0, Of.SIGNAL)
         if signal is not None:
-            change = share * one_pass(signal, gaussian.cval, less_centre=True)
+            change = share * way.convolve(along, signal, cval, Of.CONTRAST)
             rest = change if rest is None else rest + change
-            signal = extend(signal, margin, axis, mode, gaussian.cval)
-            if not gaussian.method.normalised:
-                share *= kernel.total(sigma[k])
-            elif kernel.symmetry != Symmetry.EVEN:
+            signal = way.unfiltered(along, signal, cval)
+            if not along.kernel.gaussian.method.normalised:
+                share *= along.kernel.total(along.sigma)
+            elif along.kernel.symmetry != Symmetry.EVEN:
                 signal = None
     assert rest is not None
     return [rest] if signal is None else [share * signal, rest]
 
 
-def _one_pass(
-    kernel: Kernel,
-    sigma: jax.Array,
-    bound: float,
-    axis: int,
-    margin: int,
-    mode: str,
-    x: jax.Array,
-    cval: float,
-    *,
-    less_centre: bool,
+def _filtered_steps(
+    way: slices.Slices | banded.Blocks, passes: list[Pass], cval: float
 ) -> jax.Array:
-    """Convolve along one axis; with `less_centre`, take off the kernel's sum times the signal."""
-    if bound == math.inf and mode != "constant":
-        return spectral.convolve(x, kernel, sigma, axis, margin, mode, less_centre=less_centre)
-    taps, symmetry = traced_taps(kernel, sigma, bound), kernel.symmetry
-    if less_centre and symmetry != Symmetry.ODD:
-        taps, symmetry = taps.at[0].multiply(0), Symmetry.BALANCED
-    if len(taps) > _UNROLLED + 1:
-        taps = jnp.pad(taps, (0, -(len(taps) - 1) % _GROUP))
-    extended = extend(x, len(taps) - 1 + margin, axis, mode, cval)
-    return fence(functools.partial(_tap_sum, symmetry, axis % x.ndim), extended, taps)
-
-
-def _tap_sum(symmetry: Symmetry, axis: int, x: jax.Array, taps: jax.Array) -> jax.Array:
-    """The axis shrinks by the radius at each end."""
-    radius = len(taps) - 1
-    centre = trim(x, radius, axis)
-    length = centre.shape[axis]
-
-    def add(total: jax.Array, before: jax.Array, after: jax.Array, taps: jax.Array) -> jax.Array:
-        for k in range(len(taps)):  # from the tail inwards, so that small terms are not lost
-            early = lax.slice_in_dim(before, k, k + length, axis=axis)
-            late = lax.slice_in_dim(after, len(taps) - 1 - k, len(taps) - 1 - k + length, axis=axis)
-            if symmetry == Symmetry.BALANCED:
-                early, late = lax.sub(early, centre), lax.sub(late, centre)
-            pair = lax.sub(early, late) if symmetry == Symmetry.ODD else lax.add(early, late)
-            tap = lax.index_in_dim(taps, len(taps) - 1 - k, keepdims=False)
-            # Past the radius of this σ a NaN must not count, even times zero.
-            total = lax.select(tap == 0, total, lax.add(total, lax.mul(tap, pair)))
-        return total
-
-    def add_group(done: jax.Array, total: jax.Array) -> jax.Array:
-        last = (groups - done) * _GROUP
-        before, after = (
-            lax.dynamic_slice_in_dim(x, start, length + _GROUP - 1, axis)
-            for start in (radius - last, radius + last - _GROUP + 1)
-        )
-        return add(total, before, after, lax.dynamic_slice(taps, [last - _GROUP + 1], [_GROUP]))
-
-    total = jnp.zeros_like(centre)
-    if radius > _UNROLLED:
-        used = jnp.max(jnp.where(taps != 0, np.arange(radius + 1, dtype=np.int32), 0))
-        groups = (used + _GROUP - 1) // _GROUP
-        total = lax.fori_loop(np.int32(0), groups, add_group, total)
-    else:
-        total = add(total, x, lax.slice_in_dim(x, radius + 1, None, axis=axis), taps[1:])
-    return total + taps[0] * centre
+    """The steps along the first pass' axis, smoothed."""
+    y = way.convolve(passes[0], way.signal, cval, Of.STEPS)
+    for along in passes[1:]:
+        y = way.convolve(along, y, 0, Of.SIGNAL)
+    return y

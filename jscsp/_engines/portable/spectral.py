@@ -1,6 +1,7 @@
 """Convolution in frequency, for a σ without a bound. Its rounding errors follow the whole line."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jscsp._kernels.taps import transfer
 def convolve(
     x: jax.Array,
     kernel: Kernel,
-    sigma: jax.Array,
+    sigma: Any,
     axis: int,
     margin: int,
     mode: str,

@@ -12,12 +12,14 @@ import numpy as np
 from jax import lax
 
 from jscsp._checks import AnyArray, numpy_for
+from jscsp._engines import by_device
 
 Shape: TypeAlias = tuple[int, ...]
 
 # A batch is small enough to stay in the cache, and not to wait long for its slowest fit.
 _BATCH_PIXELS = 2**17
 _BATCH_BLOBS = 256
+_ACCELERATOR_BATCHES = 64  # as many of those as it takes at once
 
 
 class Batches(NamedTuple):
@@ -40,7 +42,7 @@ class Batches(NamedTuple):
         for shape, index, batches in self._batches(rows, active):
             apply = functools.partial(_spread, function, shape)
             if self.traced:
-                new = lax.map(apply, batches)
+                new = _mapped(apply, batches)
             else:
                 parts = [apply(batch) for batch in _unstacked(batches)]
                 new = jax.tree.map(lambda *fields: np.stack(fields), *parts)
@@ -88,6 +90,19 @@ def by_row(chosen: AnyArray, these: Any, others: Any) -> Any:
     return jax.tree.map(
         lambda a, b: xp.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), these, others
     )
+
+
+def _mapped(apply: Callable[[Any], Any], batches: Any) -> Any:
+    """`apply` to each batch, with the rows of the results joined."""
+    count = len(batches[1])
+    merged = max(n for n in range(1, _ACCELERATOR_BATCHES + 1) if count % n == 0)
+
+    def in_groups(size: int, batches: Any) -> Any:
+        groups = jax.tree.map(lambda y: y.reshape(count // size, -1, *y.shape[2:]), batches)
+        return jax.tree.map(lambda y: lax.collapse(y, 0, 2), lax.map(apply, groups))
+
+    forms = (functools.partial(in_groups, size) for size in (1, merged))
+    return by_device(*forms, batches) if merged > 1 else in_groups(1, batches)
 
 
 def _spread(function: Callable[..., Any], shape: Shape, batch: Any, *state: Any) -> Any:

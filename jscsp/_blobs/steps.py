@@ -1,0 +1,312 @@
+"""The steps of blob detection: find, screen, measure, prune, centre, report."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jscsp import _noise
+from jscsp._blobs import snr
+from jscsp._blobs.detector import Detector
+from jscsp._blobs.refinement import MOST_GAIN, peak_in_scale, peak_in_space
+from jscsp._blobs.scene import (
+    REACH,
+    Scene,
+    Windows,
+    indices,
+    make_scene,
+    responses_around,
+    sampled_maxima,
+    windows_around,
+)
+from jscsp._blobs.surroundings import is_seen
+from jscsp._checks import AnyArray, namespace
+from jscsp._engines import Halo, Sites, pack_balls
+from jscsp._sites import Each, Job, Keep, on_engine
+
+_FILL_REACH = 4  # how many times as far as the widest filter the filling of a hole reads
+_SPARE_ROWS = 4224
+
+
+class Blobs(NamedTuple):
+    """Blobs, strongest first. Rows that are not `valid` hold NaN and a response of 0.
+
+    Attributes:
+        position: Their centres, of shape `(N, D)`, in the units of `spacing`.
+        sigma: Their widths, as the standard deviation of a Gaussian. A blob that peaks at or past
+            an end of `sigmas` has exactly that end value.
+        response: The normalised response at each centre, with its sign.
+        valid: Which rows are blobs.
+        count: How many blobs there were, even if `max_count` left some out. Under `jit` it is -1
+            if a traced argument was invalid, or the maxima were too dense to hold.
+    """
+
+    position: jax.Array
+    sigma: jax.Array
+    response: jax.Array
+    valid: jax.Array
+    count: jax.Array  # type: ignore[assignment]
+
+
+class Candidates(NamedTuple):
+    """The table of maxima. Until they are measured, they lie on samples and levels."""
+
+    valid: AnyArray
+    level: AnyArray
+    sample: AnyArray
+    sampled: AnyArray  # the strength there
+    strength: AnyArray
+    position: tuple[AnyArray, ...]  # in samples; the rules go by it
+    centre: tuple[AnyArray, ...]  # the same, but finer
+    sigma: AnyArray
+    sign: AnyArray  # of the response
+    snr: AnyArray
+    rarity: AnyArray  # the signal-to-noise ratio that would be as rare in Gaussian noise
+
+
+def blob_job(detector: Detector, samples: int | None = None) -> Job:
+    """The steps that a detector's rules call for, on so many samples at a time if not on all."""
+    rules, ndim = detector.rules, detector.grid.ndim
+    measure, centre = Each(_measure, 2 * 5**ndim), Each(_centre, (2 * REACH + 3) ** ndim)
+    steps: list[Each | Keep] = []
+    if rules.widest:
+        steps += [Each(_outside_holes, 3 * 3**ndim, is_differentiated=False)]
+    if rules.against_noise:
+        weigh = functools.partial(Each, samples=4 * 3**ndim, is_differentiated=False)
+        steps += [weigh(_may_stand_out), measure, centre, weigh(_weigh), Keep(_stands_out)]
+    else:
+        steps += [Keep(_may_pass, is_monotone=True), measure]
+    steps += [Keep(_passes, is_monotone=True)] + [Keep(_survives)] * (rules.overlap < 1)
+    # Room for a bright and a dark blob in every block of 2 × 2 × … samples.
+    capacity = 2 * (samples or math.prod(rules.shape)) // 2**ndim + _SPARE_ROWS
+    survey, finish = (_probe, ()) if rules.against_noise else (None, (centre,))
+    return Job(make_scene, survey, _read_noise, _find, tuple(steps), finish, _report, capacity)
+
+
+def noise_job(detector: Detector) -> Job:
+    """The same, up to where every maximum has been weighed against the noise."""
+    job = blob_job(detector)
+    return job._replace(steps=job.steps[: job.steps.index(Keep(_stands_out))])
+
+
+def accepts(choice: _noise.Choice, found: Candidates) -> AnyArray:
+    """Which maxima pass an automatic threshold."""
+    return (found.rarity >= choice.min_snr) & (found.strength >= choice.cut)
+
+
+def tile_overlap(detector: Detector) -> list[Halo]:
+    """How far a tile reads: one sample past its own part, and the windows round that sample."""
+    factor = _FILL_REACH if detector.rules.widest else 1
+    halos = detector.rules.sloped.halos(detector.sloped_levels)
+    return [halo._replace(width=factor * halo.width + 1 + REACH) for halo in halos]
+
+
+def no_blobs(batch: tuple[int, ...], rows: int, detector: Detector) -> Blobs:
+    """The result for signals without samples."""
+    zeros = jnp.zeros((*batch, rows), detector.widths.dtype)
+    position = jnp.full((*zeros.shape, detector.rules.given.ndim), np.nan, zeros.dtype)
+    return Blobs(position, zeros + np.nan, zeros, zeros > 0, jnp.zeros(batch, np.int32))
+
+
+def _noise_scales(detector: Detector) -> AnyArray:
+    return _noise.octave_scales(detector.stretch * detector.widths, detector.rules.octaves)
+
+
+def _probe(scene: Scene, detector: Detector) -> _noise.Probes:
+    return _noise.read_probes(
+        scene.part,
+        _noise_scales(detector),
+        detector.grid._replace(max_sigma=detector.rules.bound),
+        detector.rules.shape,
+    )
+
+
+def _read_noise(detector: Detector, probes: _noise.Probes) -> Detector:
+    noise = _noise.fit_noise(
+        probes, _noise_scales(detector), detector.grid, detector.rules.shape, _noise.TUNING.crowding
+    )
+    return dataclasses.replace(detector, noise=noise)
+
+
+def _least_snr(detector: Detector) -> AnyArray:
+    """No blob that stays has less, nor any maximum that bears on the automatic threshold."""
+    if detector.rules.automatic:
+        return _noise.least_snr() + 0 * detector.min_snr
+    chosen = detector.min_snr if detector.choice is None else detector.choice.min_snr
+    return namespace(chosen, detector.min_snr).maximum(chosen, detector.min_snr)
+
+
+def _find(scene: Scene, detector: Detector, rows: int) -> tuple[Candidates, AnyArray]:
+    least = detector.threshold.absolute / _most_gain(detector)
+    if detector.noise is not None:
+        noisy = _least_snr(detector) * snr.least_deviation(detector) / _most_gain(detector)
+        least = namespace(least, noisy).maximum(least, noisy)
+    sites, strength, count = sampled_maxima(scene, detector, least.astype(scene.source.dtype), rows)
+    xp = namespace(strength)
+    if xp is np:
+        sites, strength = jax.tree.map(lambda y: y[:count], (sites, strength))
+    place = tuple(indices(scene, detector, sites.sample).astype(strength.dtype))
+    sigma, zeros = xp.asarray(detector.widths)[sites.level], xp.zeros_like(strength)
+    return Candidates(
+        strength > 0, *sites, strength, strength, place, place, sigma, zeros, zeros, zeros
+    ), count
+
+
+def _outside_holes(scene: Scene, detector: Detector, found: Candidates) -> Candidates:
+    return found._replace(
+        valid=found.valid & is_seen(scene.part, found.position, found.sigma, detector)
+    )
+
+
+def _weigh(scene: Scene, detector: Detector, found: Candidates) -> Candidates:
+    given = found.centre, found.sigma, found.strength, found.sign
+    ratio, rarity = snr.signal_to_noise(scene.part, detector, *given)
+    return found._replace(snr=ratio, rarity=rarity)
+
+
+def _may_stand_out(scene: Scene, detector: Detector, found: Candidates) -> Candidates:
+    """Most maxima are noise, and not worth measuring."""
+    assert detector.noise is not None
+    noise = detector.noise.at(found.position, detector.stretch * found.sigma, detector.rules.shape)
+    ratio = found.strength * detector.degree / (noise.deviation() * snr.gain(detector, found.sigma))
+    return found._replace(
+        valid=found.valid & (ratio * _most_gain(detector) >= _least_snr(detector))
+    )
+
+
+def _stands_out(detector: Detector, found: Candidates) -> AnyArray:
+    choice, passes = detector.choice, found.snr >= detector.min_snr
+    if detector.rules.automatic:
+        rarity = namespace(found.rarity).where(found.valid, found.rarity, 0)
+        choice = _noise.choose(found.strength, rarity, snr.chances(detector))
+    return passes if choice is None else passes & accepts(choice, found)
+
+
+def _may_pass(detector: Detector, found: Candidates) -> AnyArray:
+    """Those that measuring could raise to the threshold. A share is of a blob that surely stays."""
+    xp, levels = namespace(found.strength), len(detector.widths)
+    inner = detector.rules.include_ends | ((found.level > 0) & (found.level < levels - 1))
+    widest = xp.asarray(detector.widths)[xp.minimum(found.level + 1, levels - 1)]
+    stays = found.valid & inner & _has_room(detector, found.position, widest, spare=1)
+    strongest = xp.max(xp.where(stays, found.sampled, 0), initial=0)
+    return _most_gain(detector) * found.sampled >= detector.threshold.floor(strongest)
+
+
+def _measure(scene: Scene, detector: Detector, found: Candidates) -> Candidates:
+    """Find each maximum between samples and levels."""
+    xp = namespace(found.level)
+    widths = xp.asarray(detector.widths)
+
+    def read(step: AnyArray | int = 0) -> Windows:
+        return windows_around(scene, detector, Sites(found.level + step, found.sample), found.valid)
+
+    offset, sigma, strength, sign = peak_in_scale(
+        read(),
+        lambda rising: read(xp.where(rising, 1, -1).astype(np.int32)),
+        [widths[xp.clip(found.level + step, 0, len(widths) - 1)] for step in (-1, 0, 1)],
+        detector.degree,
+    )
+    position = _moved(scene, detector, found, offset)
+    valid = found.valid & (strength > 0)
+    return found._replace(valid=valid, strength=strength, position=position, sigma=sigma, sign=sign)
+
+
+def _passes(detector: Detector, found: Candidates) -> AnyArray:
+    """Those that the border, the ends of the scales and the fixed thresholds allow."""
+    xp, widths = namespace(found.strength), detector.widths
+    allowed = found.valid & _has_room(detector, found.position, found.sigma)
+    if not detector.rules.include_ends:
+        allowed &= (found.sigma > widths[0]) & (found.sigma < widths[-1])
+    strongest = xp.max(xp.where(allowed, found.strength, 0), initial=0)
+    return allowed & (found.strength >= detector.threshold.floor(strongest))
+
+
+def _survives(detector: Detector, found: Candidates) -> AnyArray:
+    """Non-maximum suppression: a blob is dropped if it overlaps a stronger one that is kept."""
+    xp, grid, dtype = namespace(found.sigma), detector.grid, found.sigma.dtype
+    periods = (
+        np.multiply(detector.rules.shape, grid.spacing) * np.equal(grid.modes, "wrap")
+    ).astype(dtype)
+    centres = xp.stack(
+        [along * step for along, step in zip(found.position, grid.spacing, strict=True)], 1
+    )
+    radii = xp.where(found.valid, _radius(found.sigma, grid.ndim), 0)
+    balls = centres, radii, found.strength
+    return on_engine(lambda balls: pack_balls(*balls, periods, detector.rules.overlap), balls, 8192)
+
+
+def _centre(scene: Scene, detector: Detector, found: Candidates) -> Candidates:
+    xp, index = (
+        namespace(found.level),
+        indices(scene, detector, found.sample).astype(found.sigma.dtype),
+    )
+    window = responses_around(scene, detector, Sites(found.level, found.sample), found.valid)
+    offset = peak_in_space(
+        window * xp.broadcast_to(found.sign, window.shape),
+        [along - sample for along, sample in zip(found.position, index, strict=True)],
+        [found.sigma / step for step in detector.grid.spacing],
+    )
+    return found._replace(centre=_moved(scene, detector, found, offset))
+
+
+def _report(detector: Detector, found: Candidates, count: AnyArray) -> Blobs:
+    """The table as blobs, with every axis that the user gave."""
+    xp, rules = namespace(found.sigma), detector.rules
+    count = xp.where(
+        xp.isnan(sum(detector.threshold) + detector.widths[0] + detector.min_snr), -1, count
+    ).astype(np.int32)
+    valid = found.valid & (count >= 0)
+    along, zero = dict(zip(rules.kept, found.centre, strict=True)), xp.zeros_like(found.sigma)
+    position = [step * along.get(axis, zero) for axis, step in enumerate(rules.given.spacing)]
+    with np.errstate(over="ignore"):
+        response = found.sign * found.strength**detector.degree
+    return Blobs(
+        xp.where(valid[:, None], xp.stack(position, axis=-1), np.nan),
+        xp.where(valid, found.sigma, np.nan),
+        xp.where(valid, response, 0),
+        valid,  # type: ignore[arg-type]
+        count,
+    )
+
+
+def _most_gain(detector: Detector) -> float:
+    return MOST_GAIN ** (1 / detector.degree)
+
+
+def _radius(sigma: AnyArray, ndim: int) -> AnyArray:
+    """Of the ball that stands for a blob: where its Laplacian changes sign."""
+    return sigma * math.sqrt(ndim)
+
+
+def _has_room(
+    detector: Detector, position: tuple[AnyArray, ...], sigma: AnyArray, spare: int = 0
+) -> AnyArray | bool:
+    """Whether blobs keep the distance from the border that `exclude_border` asks for."""
+    xp, rules, fits = namespace(sigma), detector.rules, True
+    for along, length, step, margin in zip(
+        position, rules.shape, detector.grid.spacing, rules.margins, strict=True
+    ):
+        if margin != 0:
+            needed = _radius(sigma, len(position)) / step if margin is None else margin
+            fits &= xp.minimum(along, length - 1 - along) >= needed + spare
+    return fits
+
+
+def _moved(
+    scene: Scene, detector: Detector, found: Candidates, offset: list[AnyArray]
+) -> tuple[AnyArray, ...]:
+    """Positions from offsets. The mirror image of a blob would draw it over the border."""
+    xp, index = namespace(*offset), indices(scene, detector, found.sample).astype(offset[0].dtype)
+
+    def inside(place: AnyArray, length: int, mode: str) -> AnyArray:
+        return (
+            place
+            if mode == "wrap"
+            else xp.where(place < 0, 0, xp.where(place > length - 1, length - 1, place))
+        )
+
+    return tuple(map(inside, map(xp.add, index, offset), detector.rules.shape, detector.grid.modes))

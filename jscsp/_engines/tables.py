@@ -1,0 +1,108 @@
+"""The kernels of every level as one table: `(levels, filters, axes, parts, capacity)`.
+
+In a wide table, which is for the native engine, each tap is the sum of two parts, so that float32
+can carry the digits of a float64. Otherwise it has one.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jscsp._checks import AnyArray, is_traced
+from jscsp._engines.bank import Bank, Levels, Recipe
+from jscsp._engines.devices import runs_natively
+from jscsp._engines.taps import Kernel, half_taps, kernels_of, traced_taps
+
+
+def make_levels(bank: Bank, sigma: AnyArray, dtype: np.dtype) -> Levels:
+    """Levels at these scales, with the kernels of concrete ones worked out in NumPy.
+
+    They are then data, and nothing is compiled for them.
+    """
+    if is_traced(sigma) or 0 in bank.gaussian.lengths:
+        return Levels(sigma.astype(dtype), no_taps(dtype))
+    scales = tuple(map(tuple, np.reshape(sigma, (len(sigma), -1)).T.tolist()))
+    return Levels(sigma.astype(dtype), _exact_table(bank, scales, dtype, runs_natively()))
+
+
+def no_taps(dtype: np.dtype) -> np.ndarray:
+    """For levels whose kernels are left to the engine."""
+    return np.zeros(0, dtype)
+
+
+def native_table(bank: Bank, levels: Levels) -> tuple[Recipe, AnyArray]:
+    """A table of two parts, and its recipe."""
+    recipe = bank.recipe(levels.sigma.dtype, wide=levels.is_wide)
+    if levels.is_wide:
+        return recipe, levels.taps
+    table = _traced_table(bank, recipe, levels.sigma)
+    return recipe, jnp.concatenate([table, jnp.zeros_like(table)], axis=-2)
+
+
+def portable_table(bank: Bank, levels: Levels) -> AnyArray:
+    """A table of one part; empty if a kernel has no bound, and so is applied in frequency."""
+    dtype = levels.sigma.dtype
+    if math.inf in bank.gaussian.coarsest:
+        return no_taps(dtype)
+    recipe = bank.portable_recipe(dtype)
+    if levels.taps.size and (not levels.is_wide or recipe == bank.recipe(dtype, wide=True)):
+        return levels.taps[..., :1, :]
+    return _traced_table(bank, recipe, levels.sigma)
+
+
+def _traced_table(bank: Bank, recipe: Recipe, sigma: AnyArray) -> jax.Array:
+    kernels = kernels_of(bank.gaussian, recipe)
+    capacity, bounds = _capacity(bank, kernels), bank.gaussian.coarsest
+    sigma = lax.stop_gradient(jnp.reshape(sigma, (len(sigma), -1)))
+    # Axes that share a kernel are worked out together.
+    rows: dict[tuple[Kernel, float], jax.Array] = {}
+    for each in kernels:
+        for kernel, bound in zip(each, bounds, strict=True):
+            if (kernel, bound) not in rows:
+                taps = jax.vmap(lambda s, k=kernel, b=bound: traced_taps(k, s, b))(sigma.ravel())
+                taps = jnp.pad(taps, [(0, 0), (0, capacity - taps.shape[1])])
+                rows[kernel, bound] = taps.reshape(*sigma.shape, 1, capacity)
+    by_axis = [
+        jnp.stack([rows[key][axis] for axis, key in enumerate(zip(each, bounds, strict=True))], 1)
+        for each in kernels
+    ]
+    return jnp.stack(by_axis, 1)
+
+
+def _capacity(bank: Bank, kernels: list[list[Kernel]]) -> int:
+    bounds = bank.gaussian.coarsest
+    return 1 + max(max(map(Kernel.capacity, each, bounds)) for each in kernels)
+
+
+@functools.lru_cache(maxsize=32)
+def _exact_table(
+    bank: Bank, scales: tuple[tuple[float, ...], ...], dtype: np.dtype, wide: bool
+) -> np.ndarray:
+    recipe = bank.recipe(dtype, wide=True) if wide else bank.portable_recipe(dtype)
+    kernels = kernels_of(bank.gaussian, recipe)
+    shape = len(scales), len(kernels), len(scales[0]), 2, _capacity(bank, kernels)
+    table = np.zeros(shape, dtype)
+    for level, number, axis in np.ndindex(table.shape[:3]):
+        taps = _exact_taps(kernels[number][axis], scales[level][axis])
+        high, low = table[level, number, axis, :, : len(taps)]
+        high[:] = taps
+        low[:] = taps - high
+    return table[..., : 1 + wide, :]
+
+
+def _exact_taps(kernel: Kernel, sigma: float) -> np.ndarray:
+    # A kernel that fits its axis is the same for every length.
+    radius = int(kernel.radius(sigma))
+    if radius < kernel.longest:
+        kernel = kernel._replace(period=None, longest=radius)
+    return _cached_taps(kernel, sigma)
+
+
+@functools.lru_cache(maxsize=4096)
+def _cached_taps(kernel: Kernel, sigma: float) -> np.ndarray:
+    with np.errstate(all="ignore"):  # the branch that `where` drops may overflow
+        return np.asarray(half_taps(kernel, np.asarray(sigma), sigma))

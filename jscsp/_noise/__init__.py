@@ -1,0 +1,21 @@
+"""The noise of a signal at each scale and place, and the automatic threshold that rests on it."""
+
+from jscsp._noise.gain import laplacian_gain, noise_gain
+from jscsp._noise.model import NoiseModel, fit_noise
+from jscsp._noise.probes import Probes, octave_scales, read_probes
+from jscsp._noise.threshold import Choice, choose, least_snr
+from jscsp._noise.tuning import TUNING
+
+__all__ = [
+    "TUNING",
+    "Choice",
+    "NoiseModel",
+    "Probes",
+    "choose",
+    "fit_noise",
+    "laplacian_gain",
+    "least_snr",
+    "noise_gain",
+    "octave_scales",
+    "read_probes",
+]

@@ -1,0 +1,245 @@
+"""The noise at each scale and place, as the deviation of white noise that would be as strong.
+
+White noise is read from the finest differences. Smoothing, enlarging and compression add more at
+coarser scales, which is read from the weaker curvatures there. A crowd of spots or a mesh of lines
+does so too, but unlike noise it is not symmetric between bright and dark.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jscsp._checks import AnyArray, namespace
+from jscsp._filtering.grid import Grid
+from jscsp._noise.gain import laplacian_gain
+from jscsp._noise.probes import Probes, lattice
+from jscsp._noise.tuning import TUNING
+
+_ROUNDS = 4  # of reweighting
+_RANGE = 1e7  # of sizes whose fourth powers float32 holds
+_FLANK = 1 / math.sqrt(3)  # the Laplacian over the size of the Hessian, beside a line or a far spot
+_WIDER = 3  # a mean of signs needs about ten times the probes that a variance does
+_LEAST_WINDOW = 3  # distances between probes
+
+Mean = Callable[[AnyArray, AnyArray], AnyArray]
+
+
+class NoiseModel(NamedTuple):
+    """Maps over the lattice of probes, with a leading axis for the scales. All NaN if unreadable.
+
+    Attributes:
+        white: The deviation of white noise.
+        excess: How many times as strong the noise is at the scale; 1 or more.
+        level: The signal's mean.
+        slope: σ times the size of its mean gradient, for each axis.
+        photon: How fast the variance grows with the level: the value of one photon.
+        least: The deviation that rounding alone has.
+        coverage: The share of the signal that is valid.
+    """
+
+    log_scales: AnyArray
+    white: AnyArray
+    excess: AnyArray
+    level: AnyArray
+    slope: tuple[AnyArray, ...]
+    photon: AnyArray
+    least: AnyArray
+    coverage: AnyArray
+
+    def at(
+        self, position: Sequence[AnyArray], sigma: AnyArray, shape: tuple[int, ...]
+    ) -> "NoiseModel":
+        """With each map read at these points, in samples, and scales."""
+        xp = namespace(self.white, sigma, *position)
+        knots = [self.log_scales, *(index.astype(sigma.dtype) for index in lattice(shape))]
+        corners = []
+        for along, value in zip(knots, [xp.log(sigma), *position], strict=True):
+            place = xp.interp(value, along, np.arange(len(along), dtype=sigma.dtype)).astype(
+                sigma.dtype
+            )
+            low = xp.floor(xp.nan_to_num(place))
+            ends = (low, 1 - (place - low)), (xp.minimum(low + 1, len(along) - 1), place - low)
+            corners.append([(index.astype(np.int32), weight) for index, weight in ends])
+        maps = xp.stack([self.white, self.excess, self.level, *self.slope], axis=-1)
+        total = sum(
+            maps[tuple(index for index, _ in corner)] * math.prod(w for _, w in corner)[..., None]
+            for corner in itertools.product(*corners)
+        )
+        white, excess, level, *slope = xp.moveaxis(total, -1, 0)
+        return self._replace(white=white, excess=excess, level=level, slope=tuple(slope))
+
+    def deviation(self, background: AnyArray | None = None) -> AnyArray:
+        """That of white noise as strong. Photon noise follows a background that differs from the
+        mean level by more than chance."""
+        xp, white = namespace(self.white, background), self.white
+        if background is not None:
+            rise = background - self.level
+            rise = (rise - xp.clip(rise, -white, white)) / white
+            white = white * xp.sqrt(1 + xp.maximum(self.photon / white * rise, 0))
+        return xp.maximum(white, self.white * self.excess)
+
+
+def fit_noise(
+    probes: Probes, scales: AnyArray, grid: Grid, shape: tuple[int, ...], crowding: float
+) -> NoiseModel:
+    """The model of a signal of this shape, from all its probes. `crowding` is as in `Tuning`."""
+    xp, dtype, axes = namespace(*probes, scales), probes.level.dtype, lattice(shape)
+    order, counts = (
+        np.argsort(probes.number) if isinstance(probes.number, np.ndarray) else slice(None),
+        tuple(map(len, axes)),
+    )
+
+    def as_map(column: AnyArray) -> AnyArray:
+        """With the scales first, and 0 at invalid probes."""
+        column = xp.where(
+            probes.valid[:, None], column.reshape(len(column), -1), column.dtype.type(0)
+        )
+        return column[order].T.reshape(-1, *counts)
+
+    valid, clean, level, step, residual, laplacian, curvature = map(as_map, probes[1:-1])
+    limits = np.finfo(dtype)
+    weight = xp.where(step < np.inf, 1, TUNING.blank_weight).astype(dtype)
+    mean = _local_mean(axes, scales, grid.spacing)
+    gain = laplacian_gain(scales, grid).astype(dtype).reshape(-1, *[1] * len(shape))
+    with np.errstate(all="ignore"):
+        quantum = xp.where(valid, step, np.inf).min()
+        span = xp.where(valid, level, -np.inf).max() - xp.where(valid, level, np.inf).min()
+        # A drawing of two tones is not rounded; a signal of many is.
+        rounding = xp.where(quantum < np.inf, xp.minimum(quantum, span / 32), 0) / math.sqrt(12)
+        least = xp.maximum(rounding, float(limits.eps) * _typical(xp.abs(level)))
+        least = xp.maximum(least, float(limits.tiny))
+        # Everything is measured in this unit, so that squares stay in range.
+        unit = xp.maximum(
+            xp.maximum(_typical(curvature / gain), least), float(limits.tiny) * _RANGE
+        )
+
+        def scaled(values: AnyArray) -> AnyArray:
+            return xp.clip(values / unit, -_RANGE, _RANGE)
+
+        squares = scaled(curvature / gain) ** 2 / (len(shape) * (len(shape) + 1) / 2)
+        coloured, quiet = _quiet_variance(squares, xp.where(valid, weight, 0), mean, len(shape))
+        single = xp.where(quantum < np.inf, scaled(quantum), 0)
+        white, kept = _white_variance(
+            scaled(residual) ** 2, xp.where(clean, weight, 0), single, mean
+        )
+        wide = _local_mean(axes, _WIDER * scales, grid.spacing)
+        blank = wide((step == np.inf).astype(dtype), valid.astype(dtype))
+        crowd = _crowding(
+            xp.where(curvature > 0, laplacian / curvature, 0), quiet, blank, wide, crowding
+        )
+        white, crowd = xp.where(clean.any(), white, coloured), xp.where(clean.any(), crowd, 0)
+        white = xp.maximum(white, xp.maximum(scaled(least), 1 / _RANGE) ** 2)
+        excess = xp.maximum(coloured / white, 1) ** ((1 - crowd) / 2)
+        local_level = mean(level, quiet)
+        rise = scaled(level - local_level)[0]
+        photon = _photon((scaled(residual) ** 2 - white)[0], rise, (kept * quiet)[0])
+        slope = [xp.abs(mean(as_map(part), quiet)) for part in xp.moveaxis(probes.slope, -1, 0)]
+        unit = xp.where(valid.any(), unit, np.nan)
+    return NoiseModel(
+        xp.log(scales).astype(dtype),
+        unit * xp.sqrt(white),
+        excess,
+        local_level,
+        tuple(slope),
+        unit * photon,
+        least,
+        valid.astype(dtype).mean(),
+    )
+
+
+def _typical(sizes: AnyArray) -> AnyArray:
+    """The geometric mean of those that are not 0."""
+    xp, counted = namespace(sizes), sizes > 0
+    logs = xp.log(xp.where(counted, sizes, 1))
+    return xp.where(counted.any(), xp.exp(logs.sum() / counted.astype(logs.dtype).sum()), 0)
+
+
+def _windows(
+    axes: list[np.ndarray], scales: AnyArray, spacing: tuple[float, ...]
+) -> list[AnyArray]:
+    """For each axis, the Gaussian weight of every probe for every other, at each scale."""
+    xp, windows = namespace(scales), []
+    for index, step in zip(axes, spacing, strict=True):
+        least = _LEAST_WINDOW * float(np.diff(index).max(initial=1))
+        width = xp.maximum(TUNING.window * scales / step, least)[:, None, None]
+        distance = (index[:, None] - index).astype(scales.dtype)[None]
+        # The floor lends a place with no valid probe near it the mean of the others.
+        windows.append(xp.exp(-xp.minimum((distance / width) ** 2 / 2, 12)))
+    return windows
+
+
+def _local_mean(axes: list[np.ndarray], scales: AnyArray, spacing: tuple[float, ...]) -> Mean:
+    windows = _windows(axes, scales, spacing)
+
+    def total(y: AnyArray) -> AnyArray:
+        xp = namespace(y, scales)
+        product = (
+            np.matmul
+            if xp is np
+            else functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+        )
+        for window in windows:
+            rows = y.reshape(len(y), y.shape[1], -1).swapaxes(1, 2)
+            y = product(rows, window.astype(y.dtype)).reshape(-1, *y.shape[2:], y.shape[1])
+        return y
+
+    def mean(values: AnyArray, weight: AnyArray) -> AnyArray:
+        tiny = float(np.finfo(weight.dtype).tiny)
+        return total(values * weight) / (total(weight) + tiny)
+
+    return mean
+
+
+def _quiet_variance(
+    squares: AnyArray, weight: AnyArray, mean: Mean, ndim: int
+) -> tuple[AnyArray, AnyArray]:
+    """The variance of the quietest population of χ² variables, and how much each one counts.
+
+    Weights that fall exponentially with the square leave it a χ² variable, shrunk by a known factor.
+    """
+    xp, floor, tolerance = namespace(squares), _RANGE**-2, TUNING.tolerance
+    freedom = ndim * (ndim + 1) / 2
+    variance = xp.exp(mean(xp.log(squares + floor), xp.where(squares > floor, weight, 0)))
+    for _ in range(_ROUNDS):
+        quiet = weight * xp.exp(-xp.minimum(freedom * squares / (2 * tolerance * variance), 30))
+        variance = mean(squares, quiet) * (1 + 1 / tolerance) + floor
+    return variance, quiet
+
+
+def _white_variance(
+    squares: AnyArray, weight: AnyArray, quantum: AnyArray, mean: Mean
+) -> tuple[AnyArray, AnyArray]:
+    """The mean square without outliers, and the weights of the rest. One count is no outlier."""
+    xp = namespace(squares)
+    variance = mean(squares**0.25, weight) ** 4 / 0.457  # that of a standard normal variable
+    for _ in range(2):
+        kept = xp.where(squares <= TUNING.outlier**2 * variance + quantum**2, weight, 0)
+        variance = mean(squares, kept)
+    return variance, kept
+
+
+def _crowding(
+    balance: AnyArray, quiet: AnyArray, blank: AnyArray, mean: Mean, bound: float
+) -> AnyArray:
+    """From 0 where weak curvatures are as often bright as dark, to 1 where they are not.
+
+    Two other things tip the balance: clipping, which leaves blank places, and a bent background,
+    which is rounder than the flanks of spots ever are.
+    """
+    xp, imbalance = namespace(balance), abs(mean(balance, quiet))
+    rising = 2 * imbalance / bound - 1
+    falling = (1 + _FLANK - 2 * imbalance) / (1 - _FLANK)
+    return xp.clip(xp.minimum(xp.minimum(rising, falling), 2 - 2 * blank / bound), 0, 1)
+
+
+def _photon(surplus: AnyArray, rise: AnyArray, weight: AnyArray) -> AnyArray:
+    """The slope of the variance against the level, from the probes above and below the mean."""
+    xp = namespace(surplus)
+    spread = xp.sum(weight * xp.abs(rise))
+    return xp.where(spread > 0, xp.sum(weight * xp.sign(rise) * surplus) / spread, 0)

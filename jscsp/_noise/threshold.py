@@ -1,0 +1,85 @@
+"""`threshold="auto"`: a floor that noise hardly reaches, and one cut for clutter above it.
+
+Every shape is fixed, so the same code runs in NumPy and under `jit`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jscsp._checks import AnyArray, namespace
+from jscsp._noise.tuning import TUNING
+
+# The histogram of log strength: three bins to its resolution, and the spans of its chords.
+_BINS = 256
+_SPANS = np.array([3, 5, 7, 10, 13, 17, 22, 28])
+
+
+class Choice(NamedTuple):
+    """A maximum passes if it has this signal-to-noise ratio, and a strength of `cut`."""
+
+    min_snr: AnyArray
+    cut: AnyArray
+    is_clear: AnyArray
+
+
+def least_snr() -> float:
+    """No floor that `choose` sets is lower, in a signal of any size."""
+    return math.sqrt(-2 * math.log(max(TUNING.false_share, TUNING.false_positives)))
+
+
+def choose(strength: AnyArray, snr: AnyArray, chances: AnyArray, signals: int = 1) -> Choice:
+    """From the maxima of so many signals, in which noise makes `chances · exp(-z²/2)` above z.
+
+    The floor bounds the expected share of false positives, as Benjamini and Hochberg's rule does.
+    """
+    xp, dtype = namespace(strength, snr, chances), snr.dtype
+    found = xp.zeros((), dtype)
+    for _ in range(3):
+        expected = signals * TUNING.false_positives + TUNING.false_share * found
+        floor = xp.sqrt(xp.maximum(2 * xp.log(chances / expected), least_snr() ** 2)).astype(dtype)
+        found = xp.sum((snr >= floor).astype(dtype))
+    cut, sag = _last_sag(strength, xp.where(snr >= least_snr(), snr / floor, 0))
+    is_clear = (sag >= TUNING.dip * TUNING.doubt) | (sag <= TUNING.dip / TUNING.doubt)
+    return Choice(floor, xp.where(sag >= TUNING.dip, cut, 0), is_clear)
+
+
+def _last_sag(strength: AnyArray, margin: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Where the log counts of log strength last sag under a chord, beyond chance; and how deep.
+
+    Clutter continues the noise, and thins out with strength. Blobs have a typical strength, so the
+    counts rise again, or fall more slowly. The chord must start where the counts have not run out
+    since the floor: faint blobs that stand clear of it are not the clutter of brighter ones.
+    """
+    xp, dtype, step = namespace(strength, margin), margin.dtype, TUNING.resolution / 3
+    passed = margin > 0
+    logs = xp.log(xp.where(passed, strength, 1))
+    zero = xp.min(xp.where(passed, logs, np.inf), initial=np.inf) - 3 * TUNING.resolution
+    place = xp.where(passed, (logs - zero) / step, _BINS)
+    bins = np.arange(_BINS)
+    blur = np.exp(-(((bins[:, None] - bins) / 3) ** 2) / 2).astype(dtype)
+
+    def counts(chosen: AnyArray) -> AnyArray:
+        index = xp.where(chosen, xp.minimum(place, _BINS), _BINS).astype(np.int32)
+        size = {"minlength" if xp is np else "length": _BINS + 1}
+        return xp.sum(blur * xp.bincount(index, **size)[None, :_BINS].astype(dtype), axis=1)
+
+    def bound(count: AnyArray, errors: float) -> AnyArray:
+        """The logarithm of a count, so many standard errors off. Its root has an error of 0.42."""
+        return 2 * xp.log(xp.maximum(xp.sqrt(count + 3 / 8) + 0.42 * errors, 1e-30))
+
+    every, noise = counts(passed), counts(passed & (margin < 1))
+    since = xp.where(bins >= xp.argmax(noise), every, every.max())
+    bridge = xp.minimum(xp.minimum.accumulate(since), noise.max())
+    weak = xp.minimum(every, TUNING.clutter_growth * bridge)
+    left, right = _SPANS[:, None, None], _SPANS[None, :, None]
+    share = (left / (left + right)).astype(dtype)
+    chord = (1 - share) * bound(weak, -2)[np.maximum(bins - left, 0)]
+    chord = chord + share * bound(xp.pad(every, (0, _SPANS[-1])), -2)[bins + right]
+    sag = chord.max(axis=(0, 1)) - bound(every, 1)
+    # Clutter may come in several populations, so the last sag counts.
+    last = xp.max(xp.where(sag >= TUNING.dip, bins, -1))
+    begins = xp.max(xp.where((sag <= 0) & (bins < last), bins, -1))
+    deepest = xp.argmax(xp.where(bins > begins, sag, -np.inf))
+    return xp.exp(zero + step * (deepest.astype(dtype) + 0.5)), sag[deepest]
