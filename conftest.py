@@ -4,6 +4,7 @@ import collections
 import gc
 import itertools
 import os
+import zlib
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +66,12 @@ def pytest_collection_modifyitems(config, items):
         if cell := item.get_closest_marker("cell"):
             # Each cell compiles for seconds. A share runs diagonally through the table.
             return sum(cell.args) % step == first
+        engine = getattr(item, "callspec", None) and item.callspec.params.get("each_engine")
+        if engine in ("portable", "accelerator") and item.get_closest_marker("engines_in_turn"):
+            # Each case compiles for seconds on these two, so a share of them runs.
+            share = min(step, 4)
+            if zlib.crc32(item.name.encode()) % share != first % share:
+                return False
         if (slow := item.get_closest_marker("slow")) and not config.getoption("--slow"):
             return slow.kwargs and next(cases[item.function]) % slow.kwargs["every"] == 0
         return True

@@ -17,6 +17,7 @@ plugins:
             show_source: false
 nav:
   - Tutorial: index.md
+  - which-function.md
   - gallery.md
   - conventions.md
   - transformations.md
@@ -25,6 +26,9 @@ nav:
   - paths.md
   - spots.md
   - fitting.md
+  - crowded.md
+  - local.md
+  - features.md
   - learning.md
   - networks.md
   - command-line.md

@@ -9,14 +9,15 @@ Examples:
     0.0
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
 from jscsp._checks import Values, as_floats, is_traced, real_number, whole_number
-from jscsp._features import geometry
+from jscsp._features import algebra, geometry
 from jscsp._features.algebra import (
     dot,
-    eigenvalues,
     least_eigenvector_2d,
     norm,
     safe_divide,
@@ -29,6 +30,8 @@ from jscsp._limits import MAX_ORDER
 __all__ = [
     "det_hessian",
     "directional_derivative",
+    "eigenvalues",
+    "eigenvectors",
     "frangi",
     "gradient_magnitude",
     "hessian_eigenvalues",
@@ -46,9 +49,23 @@ __all__ = [
 ]
 
 
+def eigenvalues(matrix: Values) -> jax.Array:
+    """Of symmetric matrices `(..., D, D)`, in ascending order along the last axis."""
+    return _eigenvalues(_symmetric(matrix))
+
+
+def eigenvectors(matrix: Values) -> jax.Array:
+    """Of symmetric matrices, as unit columns: `result[..., :, k]` belongs to eigenvalue k.
+
+    The largest component of each is positive. Where eigenvalues are equal, the gradient leaves out
+    the turn within their plane.
+    """
+    return _eigenvectors(_symmetric(matrix))
+
+
 def hessian_eigenvalues(jet: Jet) -> jax.Array:
     """The eigenvalues of the Hessian in increasing order, of shape `(..., D)`."""
-    return jnp.stack(eigenvalues(geometry.hessian(jet)), axis=-1)
+    return jnp.stack(algebra.eigenvalues(geometry.hessian(jet)), axis=-1)
 
 
 def lv2(jet: Jet) -> jax.Array:
@@ -98,7 +115,7 @@ def lpp(jet: Jet) -> jax.Array:
 
 def lqq(jet: Jet) -> jax.Array:
     """L_qq, the greatest eigenvalue of the Hessian."""
-    return eigenvalues(geometry.hessian(jet))[-1]
+    return algebra.eigenvalues(geometry.hessian(jet))[-1]
 
 
 def directional_derivative(jet: Jet, angle: Values, along: int = 1, across: int = 0) -> jax.Array:
@@ -204,7 +221,7 @@ def _tube_curvatures(name: str, jet: Jet) -> list[jax.Array]:
         raise ValueError(
             f"{name} needs a jet over 2 or 3 filtered axes, got {jet.ndim}; pass `axes`"
         )
-    return eigenvalues(geometry.hessian(jet))
+    return algebra.eigenvalues(geometry.hessian(jet))
 
 
 def _parameter(name: str, value: Values, like: jax.Array, *, positive: bool) -> jax.Array:
@@ -216,3 +233,35 @@ def _parameter(name: str, value: Values, like: jax.Array, *, positive: bool) -> 
 def _check_plane(name: str, jet: Jet) -> None:
     if jet.ndim != 2:
         raise ValueError(f"{name} needs a jet over 2 filtered axes, got {jet.ndim}; pass `axes`")
+
+
+def _symmetric(matrix: Values) -> jax.Array:
+    values = jnp.asarray(as_floats("matrix", matrix))
+    if values.ndim < 2 or values.shape[-1] != values.shape[-2] or not values.shape[-1]:
+        raise ValueError(f"matrix must have shape (..., D, D), got {values.shape}")
+    return values / 2 + values.mT / 2
+
+
+@jax.jit
+def _eigenvalues(matrix: jax.Array) -> jax.Array:
+    rows = [jnp.unstack(row, axis=-1) for row in jnp.unstack(matrix, axis=-2)]
+    return jnp.stack(algebra.eigenvalues(rows), axis=-1)
+
+
+@jax.custom_jvp
+def _eigenvectors(matrix: jax.Array) -> jax.Array:
+    vectors = jnp.linalg.eigh(matrix)[1]
+    largest = jnp.take_along_axis(vectors, jnp.argmax(jnp.abs(vectors), -2, keepdims=True), -2)
+    return vectors * jnp.sign(largest)
+
+
+@_eigenvectors.defjvp
+def _turn_eigenvectors(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+    vectors, values = _eigenvectors(*primals), _eigenvalues(*primals)
+    gap = values[..., None, :] - values[..., :, None]
+    rounding = 8 * float(jnp.finfo(gap.dtype).eps) * jnp.abs(values).max(-1)[..., None, None]
+    inverse = safe_divide(jnp.ones_like(gap), jnp.where(jnp.abs(gap) > rounding, gap, 0))
+    return vectors, product(vectors, inverse * product(product(vectors.mT, *tangents), vectors))

@@ -21,6 +21,8 @@ class Scenes(NamedTuple):
     centres: list[np.ndarray]
     sigma: float
     within: float
+    polarity: str = "bright"
+    aspect: tuple[float, ...] | None = None
 
 
 class Score(NamedTuple):
@@ -34,7 +36,7 @@ def read_sets(folder: Path) -> dict[str, Scenes]:
     for place in sorted(folder.iterdir()):
         files = [f for f in sorted(place.glob("*")) if f.suffix in (".png", ".tif")]
         files = [file for file in files if file.with_suffix(".csv").exists()]
-        if files:
+        if files and not (place / "curves.json").exists():
             images = [np.asarray(jscsp.io.read_image(file).data) for file in files]
             tables = (file.with_suffix(".csv") for file in files)
             centres = [np.loadtxt(table, delimiter=",", skiprows=1, ndmin=2) for table in tables]
@@ -63,10 +65,11 @@ def best_cut(ranked: Sequence[tuple[np.ndarray, np.ndarray]], scenes: Scenes) ->
     return max(score([p[strength >= cut] for p, strength in ranked], scenes) for cut in cuts)
 
 
-def _sizes(place: Path) -> tuple[float, float]:
+def _sizes(place: Path) -> tuple:
     if (file := place / "spots.json").exists():
         sizes = json.loads(file.read_text(encoding="utf-8"))
-        return sizes["sigma"], sizes["within"]
+        aspect = (sizes["sigma_z"] / sizes["sigma"], 1, 1) if "sigma_z" in sizes else None
+        return sizes["sigma"], sizes["within"], sizes.get("polarity", "bright"), aspect
     if place.name not in _KNOWN:
         raise SystemExit(f'{file} must give the sizes in pixels, as {{"sigma": 1.5, "within": 3}}')
     return _KNOWN[place.name]

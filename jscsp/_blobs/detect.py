@@ -7,6 +7,7 @@ from jscsp._blobs.chosen import BlobThreshold
 from jscsp._blobs.detector import Border, as_signals, parse_detector
 from jscsp._blobs.steps import Blobs, blob_job, no_blobs
 from jscsp._checks import Values, as_floats, is_traced, whole_number
+from jscsp._features.feature import FeatureLike
 from jscsp._filtering.grid import GridOptions
 from jscsp._inputs import checks_units
 from jscsp._limits import MAX_ROWS, check_bytes
@@ -19,7 +20,7 @@ def detect_blobs(
     x: Values,
     sigmas: Values,
     *,
-    feature: str = "laplacian",
+    feature: FeatureLike = "laplacian",
     polarity: str = "bright",
     threshold: Values | str | BlobThreshold | None = None,
     threshold_rel: Values | None = None,
@@ -40,11 +41,12 @@ def detect_blobs(
         x: A real signal. Axes left out of `axes` are a batch, and lead each field of the result.
         sigmas: At least three increasing blob widths, in the units of `spacing`; or one number,
             which every blob then has.
-        feature: `"laplacian"`, or `"det_hessian"`, which responds less to edges and ridges.
+        feature: `"laplacian"`, or `"det_hessian"`, which responds less to edges and ridges. Or any
+            `Feature`, whose extrema over space and scale are then found, each with its own scale.
         polarity: `"bright"`, `"dark"` or `"both"`.
-        threshold: `"auto"` to choose a cut for each signal, which `blob_threshold` reports. Or such a
-            report, to make its cut here. Or the least size of the normalised response: a Gaussian
-            of height 1 has a Laplacian of 0.5 in 2-D.
+        threshold: `"auto"` to choose a cut for each signal, which `blob_threshold` reports. Or
+            such a report, to make its cut here. Or the least size of the normalised response: a
+            Gaussian of height 1 has a Laplacian of 0.5 in 2-D.
         threshold_rel: The same, as a share of the strongest blob that is reported; 0.1 if no other
             threshold is given.
         min_snr: The least response, in deviations of the noise at the blob's own scale and place.

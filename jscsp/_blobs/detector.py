@@ -21,7 +21,17 @@ from jscsp._checks import (
     static_lengths,
 )
 from jscsp._engines import Levels
-from jscsp._features.feature import degree, parse_feature, parse_polarity
+from jscsp._features.feature import (
+    DET_HESSIAN,
+    LAPLACIAN,
+    Feature,
+    FeatureLike,
+    as_it_stands,
+    axes_for,
+    degree,
+    parse_feature,
+    parse_polarity,
+)
 from jscsp._features.responses import plan_sweep
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.layout import filtered_last
@@ -108,7 +118,7 @@ class Detector:
     @property
     def stretch(self) -> float:
         """The scale at which a blob of unit width responds most."""
-        return _stretch(self.grid)
+        return _stretch(self.rules.search.feature, self.grid)
 
     @property
     def widths_in_samples(self) -> AnyArray:
@@ -121,7 +131,7 @@ def parse_detector(
     sigmas: Values,
     options: GridOptions,
     *,
-    feature: str,
+    feature: FeatureLike,
     polarity: str,
     aspect: Values | None,
     masked: bool,
@@ -134,11 +144,15 @@ def parse_detector(
 ) -> Detector:
     """Check the arguments of `detect_blobs` against the float array `x`."""
     given = parse_grid(x, options)
-    kept = given.thick_axes(x)
+    if isinstance(feature, str):
+        choice("feature", feature, ("laplacian", "det_hessian"))
+    measure = parse_feature(feature)
+    kept = axes_for(measure, x, given)
     check_limit("the number of filtered axes", len(kept), MAX_BLOB_AXES, "pass `axes`")
     factors = static_lengths("aspect", 1 if aspect is None else aspect, given.ndim)
     grid = given._replace(spacing=tuple(np.divide(given.spacing, factors).tolist())).only(kept)
-    measure = parse_feature(choice("feature", feature, ("laplacian", "det_hessian")))
+    measure = as_it_stands(measure, grid.ndim)
+    stretch = _stretch(measure, grid)
     widths = _parse_widths(sigmas, x, grid)
     automatic, chosen = is_automatic(threshold), None
     if isinstance(threshold, BlobThreshold):
@@ -147,8 +161,8 @@ def parse_detector(
         threshold = 0
     bounds = parse_threshold(threshold, threshold_rel, x)  # type: ignore[arg-type]
     margins = _parse_margins(exclude_border, given)
-    sweep, sweep_levels = plan_sweep(x, widths, measure, grid, stretch=_stretch(grid))
-    sloped, sloped_levels = plan_sweep(x, widths, measure, grid, stretch=_stretch(grid), rates=True)
+    sweep, sweep_levels = plan_sweep(x, widths, measure, grid, stretch=stretch)
+    sloped, sloped_levels = plan_sweep(x, widths, measure, grid, stretch=stretch, rates=True)
     widest = grid.max_sigma if is_traced(widths) else (float(widths[-1]),) * grid.ndim
     rules = Rules(
         given,
@@ -166,6 +180,10 @@ def parse_detector(
         tuple(margins[axis] for axis in kept),
         flag("include_ends", include_ends) or len(widths) == 1,
     )
+    if rules.against_noise and measure not in (LAPLACIAN, DET_HESSIAN):
+        raise ValueError(
+            "the noise is known for 'laplacian' and 'det_hessian' only; pass a number as threshold"
+        )
     if masked and widest is None:
         raise ValueError("a mask with traced sigmas needs max_sigma, a static bound on them")
     roots = Threshold(*(bound ** (1 / degree(measure, grid.ndim)) for bound in bounds))
@@ -183,7 +201,7 @@ def parse_detector(
 def as_signals(
     x: AnyArray, mask: Values | None, detector: Detector
 ) -> tuple[Part, tuple[int, ...]]:
-    """`x` and its mask with the filtered axes last, none of them of length 1; and the batch's shape."""
+    """`x` and its mask with the filtered axes last, none of length 1; and the batch's shape."""
     rules = detector.rules
     if math.prod(rules.shape) > MOST_SAMPLES:
         raise ValueError(f"x has over {MOST_SAMPLES} samples; use jscsp.chunked.detect_blobs")
@@ -194,8 +212,9 @@ def as_signals(
     return jax.tree.map(lambda y: y.reshape(batch + rules.shape), arranged), batch
 
 
-def _stretch(grid: Grid) -> float:
-    return math.sqrt(2 / grid.ndim)
+def _stretch(feature: Feature, grid: Grid) -> float:
+    """Any other feature than these has no model of a blob, and reports its own scale."""
+    return math.sqrt(2 / grid.ndim) if feature in (LAPLACIAN, DET_HESSIAN) else 1.0
 
 
 def _parse_widths(sigmas: Values, x: AnyArray, grid: Grid) -> AnyArray:

@@ -1,4 +1,4 @@
-"""The maximum between samples and levels: where the gradient of the interpolated response is zero."""
+"""The maximum between samples and levels, where the interpolated response has no gradient."""
 
 import functools
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""A signal's scale space, as the blob detector reads it: its sampled maxima, and windows round them."""
+"""What the blob detector reads of a scale space: its sampled maxima, and windows round them."""
 
 import functools
 from typing import NamedTuple

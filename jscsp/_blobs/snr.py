@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from jscsp._blobs.detector import Detector
 from jscsp._blobs.surroundings import background, variance_factor
 from jscsp._checks import AnyArray, namespace
@@ -15,6 +17,7 @@ _MAXIMA_PER_CELL = 0.6
 _MAXIMA_PER_SAMPLE = 0.1
 # The sum of the cubes of the Laplacian's taps, over the square of the sum of their squares.
 _SKEW = 1.2
+_MOST_SKEW = 10  # of a sample: one photon in a hundred samples
 
 
 def gain(detector: Detector, sigma: AnyArray) -> AnyArray:
@@ -51,9 +54,12 @@ def signal_to_noise(
             room = xp.minimum(along, length - 1 - along) * step / scale
             deviation = xp.hypot(deviation, slope * xp.exp(-(room**2) / 4) / math.sqrt(math.tau))
     # The root of a definite Hessian's determinant is at most the mean of its eigenvalues.
-    snr = strength * detector.degree / deviation
+    resolution = float(np.finfo(strength.dtype).eps) * strength
+    snr = strength * detector.degree / xp.maximum(deviation, resolution)
     towards = -sign if detector.degree % 2 else 1 - 2 * (detector.rules.search.polarity == "dark")
-    skewness = _SKEW * passed * xp.maximum(towards * noise.photon / white, 0) / noise.excess**2
+    skewness = (
+        _SKEW * passed * xp.clip(towards * noise.photon / white, 0, _MOST_SKEW) / noise.excess**2
+    )
     # Inverts z + skewness (z² - 1) / 6, the first term of Cornish and Fisher's expansion.
     lifted = snr + skewness / 6
     return snr, 2 * lifted / (1 + xp.sqrt(1 + 2 / 3 * skewness * lifted))
@@ -66,7 +72,7 @@ def chances(detector: Detector) -> AnyArray:
     density = xp.minimum(
         _MAXIMA_PER_CELL / xp.prod(xp.maximum(widths, 1), axis=1), _MAXIMA_PER_SAMPLE
     )
-    places = float(math.prod(detector.rules.shape)) * detector.noise.coverage * density.mean()
+    places = float(math.prod(detector.rules.shape)) * detector.noise.coverage * density.max()
     scales = xp.minimum(1 + 2 * xp.log(widths[-1, 0] / widths[0, 0]), len(widths))
     return xp.maximum(places, 1) * scales * (2 if detector.rules.search.polarity == "both" else 1)
 

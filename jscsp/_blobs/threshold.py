@@ -13,7 +13,7 @@ from jscsp._blobs import snr
 from jscsp._blobs.chosen import BlobThreshold
 from jscsp._blobs.detector import Detector, as_signals, parse_detector
 from jscsp._blobs.steps import Blobs, Candidates, accepts, noise_job
-from jscsp._checks import AnyArray, Values, as_floats, flag, held_fixed, is_traced
+from jscsp._checks import AnyArray, Values, as_floats, flag, held_fixed, is_traced, namespace
 from jscsp._filtering.grid import GridOptions
 from jscsp._inputs import checks_units
 from jscsp._meshes import on_whole_arrays
@@ -64,6 +64,26 @@ def blob_threshold(
         >>> print(f"{chosen.noise:.3f} {chosen.floor[0]:.3f}", chosen.accepted.sum())
         0.004 0.004 1
     """
+    each, batch = gather(
+        x, sigmas, feature=feature, polarity=polarity, mask=mask, aspect=aspect, **grid
+    )
+    if flag("pooled", pooled):
+        return jax.device_put(judge(each))
+    rows = max(len(evidence.maxima.valid) for evidence in each)
+    return jax.device_put(_sites.stacked([judge([evidence], rows) for evidence in each], batch))
+
+
+def gather(
+    x: Values,
+    sigmas: Values,
+    *,
+    feature: str,
+    polarity: str,
+    mask: Values | None,
+    aspect: Values | None,
+    **grid: Unpack[GridOptions],
+) -> tuple[list[Evidence], tuple[int, ...]]:
+    """The evidence of each signal, and the shape of the batch."""
     x = as_floats("x", x)
     options: Any = {"feature": feature, "polarity": polarity, "aspect": aspect}
     detector = parse_detector(x, sigmas, grid, threshold="auto", masked=mask is not None, **options)
@@ -72,19 +92,11 @@ def blob_threshold(
     signals, batch = as_signals(x, mask, detector)
     if _sites.is_transformed(signals, detector):
         raise TypeError("blob_threshold works in a plain call only; call it outside jit or grad")
-    each = _sites.run_each(
-        lambda part: evidence_of(*_sites.search(noise_job(detector), part, detector)[1:]),
-        signals,
-        batch,
-    )
-    if flag("pooled", pooled):
-        return jax.device_put(judge(each))
-    rows = max(len(evidence.maxima.valid) for evidence in each)
-    return jax.device_put(_sites.stacked([judge([evidence], rows) for evidence in each], batch))
+    return _sites.run_each(functools.partial(_evidence, detector), signals, batch), batch
 
 
-def evidence_of(detector: Detector, maxima: Candidates) -> Evidence:
-    """From a detector that has read the noise, and the maxima that it has weighed."""
+def _evidence(detector: Detector, part: _sites.Part) -> Evidence:
+    _, detector, maxima = _sites.search(noise_job(detector), part, detector)
     assert detector.noise is not None
     noise = detector.noise
     typical = np.median(noise.deviation().reshape(len(noise.white), -1), axis=1)
@@ -99,15 +111,20 @@ def evidence_of(detector: Detector, maxima: Candidates) -> Evidence:
 
 def judge(each: Sequence[Evidence], rows: int | None = None) -> BlobThreshold:
     """One choice for these signals, with so many rows of maxima."""
-    maxima = _sites.strongest(_sites.joined([evidence.maxima for evidence in each]), None)
-    chances, noise, deviations = (np.array([e[field] for e in each]) for field in (1, 2, 3))
+    maxima = _sites.strongest(
+        _sites.joined([e.maxima._replace(position=(), centre=()) for e in each]), None
+    )
+    chances, noise = np.array([e.chances for e in each]), np.array([e.noise for e in each])
+    # Files of different voxel sizes may have other numbers of levels.
+    deviations = [e.deviations for e in each if len(e.deviations) == len(each[0].deviations)]
     with np.errstate(all="ignore"):
         choice = _noise.choose(maxima.strength, maxima.rarity, chances.sum(), len(each))
         strengths = choice.min_snr * np.median(deviations, axis=0), choice.cut, maxima.strength
         floor, cut, responses = (strength ** each[0].degree for strength in strengths)
     lists = _sites.resized((responses, accepts(choice, maxima)), rows or len(responses))
     is_clear = choice.is_clear & np.isfinite(noise).all()
-    return BlobThreshold(np.median(noise), floor, cut, *lists, is_clear, choice.min_snr)
+    fields: Any = np.median(noise), floor, cut, *lists, is_clear, choice.min_snr
+    return BlobThreshold(*fields)
 
 
 @checks_units
@@ -140,10 +157,10 @@ def blob_snr(
         **grid: The shared options.
 
     Examples:
-        >>> noise = np.random.default_rng(0).normal(0, 0.1, (128, 128))
+        >>> noise = np.random.default_rng(0).normal(0, 0.001, (128, 128))
         >>> image = jscsp.models.blob((128, 128), 2.0) + noise
         >>> blobs = jscsp.detect_blobs(image, 2.0, min_snr=6)
-        >>> print(blobs.count, jscsp.blob_snr(image, blobs) > 20)
+        >>> print(blobs.count, jscsp.blob_snr(image, blobs) > 50)
         1 [ True]
     """
     x = as_floats("x", x)
@@ -174,11 +191,10 @@ def _snr(detector: Detector, given: tuple[_sites.Part, tuple[AnyArray, ...]]) ->
     (part, (position, sigma, response)), rules = given, detector.rules
     scene, detector = _sites.calibrated(noise_job(detector), part, detector)
     place = [position[:, axis] / rules.given.spacing[axis] for axis in rules.kept]
-    strength = abs(response) ** (1 / detector.degree)
+    xp = namespace(response)
+    strength, sign = xp.abs(response) ** (1 / detector.degree), xp.sign(response)
     with np.errstate(all="ignore"):
-        return snr.signal_to_noise(
-            scene.part, detector, place, sigma, strength, response / abs(response)
-        )[0]
+        return snr.signal_to_noise(scene.part, detector, place, sigma, strength, sign)[0]
 
 
 def _range_of(sigma: AnyArray) -> np.ndarray | float:

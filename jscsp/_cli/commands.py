@@ -9,9 +9,11 @@ from typing import Any
 import click
 
 from jscsp._cli import findings, options
+from jscsp._cli.annotations import Labels
 from jscsp._cli.detect import Detection, Scales
+from jscsp._cli.features import write_features
 from jscsp._cli.messages import say
-from jscsp._cli.paths import PATH_COLUMNS, find_paths
+from jscsp._cli.paths import FIBRE_COLUMNS, PATH_COLUMNS
 from jscsp._cli.sample import SPOTS, sample_image
 from jscsp._cli.smooth import smooth_files
 from jscsp._cli.source import Reading
@@ -21,11 +23,30 @@ from jscsp._cli.usable import Usable, read_valid
 from jscsp._curves.detect import detect_edges, detect_ridges
 from jscsp._curves.trace import trace_edges, trace_ridges
 from jscsp._engines import engine
+from jscsp._stacks.stack import ALL
 from jscsp.io._write import SUFFIXES, write_image
 
 # The default largest σ, in samples.
 _BLOB_SIGMA, _CURVE_SIGMA = 16, 8
-_FIT_FLAGS = ("per_axis", "neighbours", "background", "gain", "saturation")
+_FIT_FLAGS = (
+    "per_axis",
+    "neighbours",
+    "background",
+    "gain",
+    "saturation",
+    "fixed_sigma",
+    "details",
+)
+_SEARCH_DEFAULTS = dict.fromkeys(
+    ("threshold", "threshold_rel", "min_snr", "border", "max_count")
+) | {
+    "polarity": "bright",
+    "feature": "laplacian",
+    "overlap": 0.5,
+    "exclude_border": False,
+    "method": "discrete",
+    "mode": "reflect",
+}
 _PLOT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _MASK_SUFFIXES = (".tif", ".tiff", ".png", ".npy")
 _GEOJSON_SUFFIXES = (".geojson", ".json")
@@ -77,19 +98,66 @@ def jscsp() -> None:
 )
 @options.blob_fit
 @options.common
-def blobs(valid: Path | None, skip_nan: bool, fit: bool, **flags: Any) -> int:
+def blobs(
+    valid: Path | None,
+    labels: Path | None,
+    skip_nan: bool,
+    fit: bool,
+    pooled: bool,
+    deblend: bool,
+    **flags: Any,
+) -> int:
     """List blobs as CSV, strongest first."""
     if flags["exclude_border"] and flags["border"]:
         raise click.UsageError("pass --exclude-border or --border, not both")
+    if pooled and flags["threshold"] not in (None, "auto"):
+        raise click.UsageError("--pooled chooses the threshold; leave out --threshold")
     asked = {name: value for name in _FIT_FLAGS if (value := flags.pop(name))}
+    usable = Usable(read_valid(valid), skip_nan, asked.get("saturation"))
+    flags |= {"also_read": [path for path in (valid, labels) if path], "skips_nan": skip_nan}
+    flags["labels"] = None if labels is None else Labels(labels)
+    if deblend:
+        return _deblend(usable, asked, flags, ["fit"] * fit + ["pooled"] * pooled)
     columns = findings.BLOB_COLUMNS + (findings.FIT_COLUMNS if fit or asked else ())
     columns += findings.PER_AXIS_COLUMNS if "per_axis" in asked else ()
-    usable = Usable(read_valid(valid), skip_nan, asked.get("saturation"))
-    fitting = {name: asked[name] for name in asked.keys() - {"saturation"}}
+    last = ("snr",) * (pooled or findings.is_weighed(flags)) + findings.DETAIL_COLUMNS * (
+        "details" in asked
+    )
+    fitting = {name: asked[name] for name in asked.keys() - {"saturation", "details"}}
     find = partial(findings.find_blobs, usable=usable, fitting=fitting if fit or asked else None)
-    flags |= {"also_read": [valid] if valid else [], "skips_nan": skip_nan}
+    flags |= {
+        "last_columns": last,
+        "weigh": partial(findings.weigh_blobs, usable=usable) if pooled else None,
+    }
     plain = not (valid or skip_nan or fit or asked)
     return _detect("blobs", "blobs", find, columns, _BLOB_SIGMA, plain=plain, **flags)
+
+
+def _deblend(
+    usable: Usable, asked: dict[str, Any], flags: dict[str, Any], unused: list[str]
+) -> int:
+    """`blobs --deblend`, which refuses the flags that would have no effect."""
+    if not flags["sigma"]:
+        raise click.UsageError("--deblend needs --sigma, the spots' width to within about 20%")
+    unused += sorted(asked.keys() - {"gain", "saturation", "fixed_sigma"})
+    unused += [name for name, default in _SEARCH_DEFAULTS.items() if flags.pop(name) != default]
+    if unused:
+        raise click.UsageError(f"--deblend takes no --{unused[0].replace('_', '-')}")
+    find = partial(
+        findings.find_spots,
+        usable=usable,
+        gain=asked.get("gain"),
+        fit_sigma="fixed_sigma" not in asked,
+    )
+    return _detect(
+        "blobs",
+        "blobs",
+        find,
+        findings.BLOB_COLUMNS,
+        _BLOB_SIGMA,
+        last_columns=findings.SPOT_COLUMNS,
+        **flags,
+    )
 
 
 @jscsp.command()
@@ -108,6 +176,7 @@ def edges(**flags: Any) -> int:
 @options.mask
 @options.paths
 @options.usable
+@options.aspect
 @options.polarity("bright", "dark", "both")
 @options.common
 def ridges(**flags: Any) -> int:
@@ -139,6 +208,37 @@ def smooth(files: Sequence[Path], output: str, overwrite: bool, **flags: Any) ->
 
 
 @jscsp.command()
+@click.option(
+    "-o",
+    "--output",
+    metavar="PATH",
+    default=".",
+    help="A .tif or .zarr, or a folder for NAME.features.tif.",
+)
+@click.option(
+    "--sigmas",
+    type=options.Numbers(zero=True, several=True),
+    metavar="A,B,...",
+    help="The scales, in the unit of the voxel size.  [default: 1,2,4 pixels]",
+)
+@click.option(
+    "--feature",
+    type=click.Choice(ALL),
+    multiple=True,
+    default=ALL,
+    show_default=False,
+    help="Repeat it for several.  [default: all]",
+)
+@options.common
+def features(files: Sequence[Path], output: str, overwrite: bool, **flags: Any) -> int:
+    """Write features for a pixel classifier, as named channels."""
+    targets = Targets(files, overwrite)
+    outputs = targets.pictures("--output", output, ".features.tif", (".tif", ".tiff", ".zarr"))
+    reading = _take_reading(flags)
+    return write_features(outputs, reading, **flags)
+
+
+@jscsp.command()
 @click.argument("path", default="cells.tif")
 @click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
 def sample(path: str, overwrite: bool) -> int:
@@ -164,15 +264,18 @@ def _detect_curves(
     **flags: Any,
 ) -> int:
     """Run a detector of curves, or trace them if any flag asks for paths."""
-    asked = (min_saliency, flags["path_table"], flags["geojson"])
+    asked = (min_saliency, flags["path_table"], flags["geojson"], flags["swc"])
     if not paths and all(flag is None for flag in asked):
         noun, find = f"{kind} points", partial(findings.find_curves, detect)
-    elif flags.pop("threshold") not in (None, "auto") or flags.pop("threshold_rel") is not None:
+    elif flags.pop("threshold") not in (None, "auto") or {
+        flags.pop("threshold_rel"),
+        flags.pop("min_snr"),
+    } != {None}:
         raise click.UsageError("paths are chosen by --min-saliency, not by a threshold")
     else:
         least = "auto" if min_saliency is None else min_saliency
-        noun, find = f"{kind} paths", partial(find_paths, trace, min_saliency=least)
-        flags["last_columns"], skip_nan = ("path",), True
+        noun, find = f"{kind} paths", partial(findings.find_curves, trace, min_saliency=least)
+        flags["last_columns"], skip_nan = ("path", *FIBRE_COLUMNS), True
     find = partial(find, usable=Usable(read_valid(valid), skip_nan, None))
     flags |= {"also_read": [valid] if valid else [], "skips_nan": skip_nan}
     return _detect(f"{kind}s", noun, find, findings.CURVE_COLUMNS, _CURVE_SIGMA, **flags)
@@ -191,6 +294,9 @@ def _detect(
     mask: str | None = None,
     path_table: str | None = None,
     geojson: str | None = None,
+    swc: str | None = None,
+    labels: Labels | None = None,
+    weigh: Callable[..., Any] | None = None,
     last_columns: Sequence[str] = (),
     overwrite: bool,
     quiet: bool,
@@ -210,14 +316,16 @@ def _detect(
         raise click.UsageError("--sigma replaces --min-sigma, --max-sigma and --levels")
     targets = Targets(files, overwrite, also_read)
     table = Table(
-        targets.table(output, _PICTURE_SUFFIXES), ("frame", "channel", *columns), last_columns
+        targets.table(output, _PICTURE_SUFFIXES),
+        ("frame", "channel", *columns),
+        (*last_columns, *["label"] * bool(labels)),
     )
     summary = None
     if path_table is not None:
         place = targets.table(path_table, _PICTURE_SUFFIXES, "--path-table")
         if place is None and output in (None, "-"):
             raise click.UsageError("only one table can go to stdout; pass --output too")
-        summary = Table(place, ("frame", "channel", *PATH_COLUMNS))
+        summary = Table(place, ("frame", "channel", *PATH_COLUMNS), FIBRE_COLUMNS)
     reading = _take_reading(flags)
     detection = Detection(
         noun,
@@ -227,6 +335,9 @@ def _detect(
         plots=targets.pictures("--plot", plot, f".{name}.png", _PLOT_SUFFIXES),
         masks=targets.pictures("--mask", mask, f".{name}.tif", _MASK_SUFFIXES),
         geojson=targets.pictures("--geojson", geojson, f".{name}.geojson", _GEOJSON_SUFFIXES),
+        swc=targets.pictures("--swc", swc, f".{name}.swc", (".swc",)),
+        labels=labels,
+        weigh=weigh and partial(weigh, **flags),
         dark=flags.get("polarity") == "dark",
         quiet=quiet,
         skips_nan=skips_nan,

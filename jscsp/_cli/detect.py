@@ -3,20 +3,25 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 
-from jscsp._cli.findings import Findings
+from jscsp._blobs.threshold import judge
+from jscsp._cli.annotations import Labels, sky_columns, sky_of
+from jscsp._cli.findings import UNCLEAR, Findings
 from jscsp._cli.messages import FILE_ERRORS, above_the_bar, name_of, progress, say, say_failed
-from jscsp._cli.paths import path_features, path_mask, path_rows, write_geojson
+from jscsp._cli.paths import path_features, path_mask, write_geojson, write_swc
 from jscsp._cli.pieces import WORKING_COPIES, Pieces, piece_shape
 from jscsp._cli.source import Reading, Source, count_not_finite, opened
 from jscsp._cli.table import Columns, Table
 from jscsp._curves.paths import Paths
+from jscsp._tables import table as columns_of
 from jscsp.io import write_image
 from jscsp.io._open import series_in
 from jscsp.io._write import check_format
@@ -51,16 +56,20 @@ class Detection:
     """One run of `blobs`, `edges` or `ridges`."""
 
     noun: str
-    find: Callable[[Any, np.ndarray, tuple[float, ...], str], Findings]
+    find: Callable[..., Findings]
     reading: Reading
     scales: Scales
     plots: dict[Path, Path]
     masks: dict[Path, Path]
     geojson: dict[Path, Path]
+    swc: dict[Path, Path]
     dark: bool
     quiet: bool
     skips_nan: bool = False
     plain: bool = False
+    labels: Labels | None = None
+    weigh: Callable[..., list[Any]] | None = None  # for one threshold over all the signals
+    advice: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)  # by file
 
     def run(self, files: Sequence[Path], table: Table, path_table: Table | None) -> int:
         """Process every image that can be, and return the exit status."""
@@ -68,15 +77,20 @@ class Detection:
         table.with_series = any(series is not None for _, series in images)
         if path_table:
             path_table.with_series = table.with_series
-        status = 0
+        skies = {}
+        if self.noun == "blobs":
+            skies = {(f, s): sky_of(f, self.reading.series if s is None else s) for f, s in images}
+            table.last += ("ra", "dec") * any(sky is not None for sky in skies.values())
+        find, status = self._pooled(images) if self.weigh else self.find, 0
         with table, path_table or contextlib.nullcontext(), progress(images, self.quiet) as bar:
             for file, series in bar:
-                reading = self.reading
-                if series is not None:
-                    reading = dataclasses.replace(reading, series=series)
                 try:
-                    with opened(file, reading) as source:
-                        parts, paths = self._process(file, name_of(file, series), source)
+                    with self._opened(file, series) as source:
+                        parts, paths = self._process(find, file, name_of(file, series), source)
+                        parts = [
+                            self._annotated(part, source, skies.get((file, series)))
+                            for part in parts
+                        ]
                 except FILE_ERRORS as error:
                     say_failed(file, error, series)
                     status = 1
@@ -88,20 +102,62 @@ class Detection:
                     if path_table:
                         for columns in paths:
                             path_table.add(file, source.unit, columns, series)
+        for doubt, rows in self.advice.items():
+            where = next(iter(rows)) if len(rows) == 1 else f"in {len(rows)} images"
+            say(f"{where}: {sum(rows.values())} {doubt}")
         return status
+
+    def _opened(self, file: Path, series: int | None) -> contextlib.AbstractContextManager[Source]:
+        return opened(
+            file,
+            self.reading if series is None else dataclasses.replace(self.reading, series=series),
+        )
+
+    def _pooled(self, images: list[tuple[Path, int | None]]) -> Callable[..., Findings]:
+        """The detector, with one threshold from a first pass. The second reports bad files."""
+        assert self.weigh is not None
+        evidence = []
+        for file, series in images:
+            with contextlib.suppress(*FILE_ERRORS), self._opened(file, series) as source:
+                sigmas = self.scales.grid(source.spacing)
+                source.check_memory(WORKING_COPIES * math.prod(source.shape), "crop it")
+                for *_, signal in source.signals():
+                    with source.precision():
+                        evidence += self.weigh(signal[()], sigmas, source.spacing, source.letters)
+        if not evidence:
+            raise click.UsageError("--pooled found no image that it can read whole; pass --min-snr")
+        chosen = judge(evidence)
+        if not chosen.is_clear:
+            say(f"the images are pooled {UNCLEAR}")
+        if not self.quiet:
+            say(f"pooled: least SNR {chosen.min_snr:.3g}, least response {chosen.cut:.4g}")
+        return functools.partial(self.find, threshold=chosen)
+
+    def _annotated(self, columns: Columns, source: Source, sky: Any) -> Columns:
+        place: Any = [columns[letter] for letter in source.letters.lower()]
+        index = np.stack(place, axis=1) / source.spacing
+        labels = self.labels.columns(index) if self.labels else {}
+        return {**columns, **labels, **({} if sky is None else sky_columns(sky, index))}
 
     def _series_of(self, file: Path) -> Sequence[int | None]:
         """Every scene or position, unless one is chosen or there is a name for only one picture."""
-        if self.reading.series is not None or file in self.plots | self.masks | self.geojson:
+        if (
+            self.reading.series is not None
+            or file in self.plots | self.masks | self.geojson | self.swc
+        ):
             return [None]
         return series_in(file, self.reading.axes) or [None]
 
     def _process(
-        self, file: Path, name: str, source: Source
+        self, find: Callable[..., Findings], file: Path, name: str, source: Source
     ) -> tuple[list[Columns], list[Columns]]:
         """The rows of each signal: its blobs or points, and its paths if any."""
         sigmas = self.scales.grid(source.spacing)
         piece = self._piece(file, source, sigmas)
+        if self.labels:
+            self.labels.check(source)
+        if file in self.swc and {"T", "C"} & set(source.axes):
+            raise ValueError("--swc holds the paths of one frame and channel; pass --channel")
         if file in self.masks:
             check_format(self.masks[file], source.stored_axes.replace("S", ""), np.dtype("u1"))
         parts: list[Columns] = []
@@ -115,10 +171,15 @@ class Detection:
             signal = stored[()] if piece is None else Pieces(stored, piece, self.quiet)
             holes, picture = self._survey(signal, drawn)
             with source.precision():
-                found = self.find(signal, sigmas, source.spacing, source.letters)
+                found = find(signal, sigmas, source.spacing, source.letters)
             parts.append({"frame": frame, "channel": channel, **found.columns})
             if isinstance(found.result, Paths):
-                paths.append({"frame": frame, "channel": channel, **path_rows(found.result)})
+                paths.append(
+                    {"frame": frame, "channel": channel, **columns_of(found.result, per_path=True)}
+                )
+                if file in self.swc:
+                    self.swc[file].parent.mkdir(parents=True, exist_ok=True)
+                    write_swc(self.swc[file], found.result, source.unit)
                 if file in self.geojson:
                     features += path_features(found.result, source.spacing, frame, channel)
             count += np.size((paths or parts)[-1]["sigma"])  # type: ignore[arg-type]
@@ -136,7 +197,7 @@ class Detection:
             how = f"{source.describe()}{colour}, {scales}{', in pieces' if piece else ''}"
             say(f"{name}: {self.noun}: {count} ({how}){written}")
         for doubt, rows in (+doubts).items():
-            say(f"{name}: {rows} {doubt}")
+            self.advice.setdefault(doubt, {})[name] = rows
         if len(parts) > len(panels) > 0:
             say(f"{name}: the plot shows the first {len(panels)} of {len(parts)} signals")
         near_nan = "nothing is found near them without --skip-nan"

@@ -3,15 +3,18 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jscsp._blobs import Blobs
-from jscsp._cli.pieces import detect_blobs, fit_blobs
+from jscsp._blobs.threshold import Evidence, blob_snr, gather, judge
+from jscsp._cli.pieces import Pieces, detect_blobs, fit_blobs
 from jscsp._cli.source import per_spatial_axis
 from jscsp._cli.usable import Usable
 from jscsp._curves.detect import Curves
 from jscsp._curves.paths import Paths
-from jscsp._fitting.blobs import BlobFit
+from jscsp._deblending.deblend import deblend
+from jscsp._tables import table
 
 BLOB_COLUMNS = ("z", "y", "x", "sigma", "response")
 FIT_COLUMNS = (
@@ -24,6 +27,9 @@ FIT_COLUMNS = (
     "converged",
 )
 PER_AXIS_COLUMNS = tuple(f"{a}_{name}" for name in ("sigma", "sigma_error") for a in "zyx")
+DETAIL_COLUMNS = ("flux", "flux_error", "misfit", "status")
+SPOT_COLUMNS = ("z_error", "y_error", "x_error", "flux", "flux_error")
+UNCLEAR = "with no clear threshold, so the count may jump between like images; state a --min-snr"
 CURVE_COLUMNS = (*BLOB_COLUMNS, "z_normal", "y_normal", "x_normal")
 
 
@@ -55,7 +61,12 @@ def find_blobs(
     **options: Any,
 ) -> Findings:
     """Detect blobs, and fit them if asked. A failed fit keeps the detector's estimate."""
-    factors = np.array(per_spatial_axis("--aspect", aspect or (1.0,), len(letters)))
+    factors, is_clear = _factors(aspect, letters), True
+    if options["threshold"] == "auto" and not isinstance(x, Pieces) and x.size:
+        options["threshold"] = judge(
+            weigh_blobs(x, sigmas, spacing, letters, usable=usable, aspect=aspect, **options)
+        )
+        is_clear = options["threshold"].is_clear
     if border:
         options["exclude_border"] = per_spatial_axis("--border", border, len(letters))
     mask, scales = usable.mask(x, fitting=False), sigmas if len(sigmas) > 1 else sigmas[0]
@@ -64,12 +75,16 @@ def find_blobs(
     position, sigma, response = (np.asarray(field)[valid] for field in blobs[:3])
     columns = {"response": response}
     doubts = {"left out by --max-count": int(blobs.count) - len(sigma)}
+    doubts[UNCLEAR] = int(not is_clear)
+    if is_weighed(options) and not isinstance(x, Pieces):
+        ratios = blob_snr(x, blobs, scales, spacing=spacing, aspect=factors, mask=mask, **options)
+        columns["snr"] = np.asarray(ratios)[valid]
     good = np.zeros(len(sigma), bool)
     if fitting is not None:
         # With the spacing divided by the aspect, the blobs are round.
         stretch = factors.astype(position.dtype)
         steps, mask = tuple(np.divide(spacing, factors)), usable.mask(x, fitting=True)
-        fit = fit_blobs(x, position / stretch, sigma, mask, spacing=steps, **fitting)
+        fit = fit_blobs(x, position / stretch, sigma, mask, spacing=steps, details=True, **fitting)
         fitted_position, fitted_sigma, more = _fit_columns(fit, letters, stretch)
         columns, good = columns | more, more["converged"]
         doubts["not fitted; those rows keep the detector's position and sigma"] = int(sum(~good))
@@ -78,23 +93,78 @@ def find_blobs(
     if len(sigmas) > 1:
         doubts |= at_the_ends(sigma[~good], sigmas)
     drawn = Blobs._make([position, np.outer(sigma, factors), response, valid[valid], blobs.count])
-    return Findings(drawn, {**columns, **by_axis(letters, "", position), "sigma": sigma}, doubts)
+    place = dict(zip(letters.lower(), position.T, strict=True))
+    return Findings(drawn, {**columns, **place, "sigma": sigma}, doubts)
+
+
+def is_weighed(flags: dict[str, Any]) -> bool:
+    """Whether blobs are chosen by their signal-to-noise ratios."""
+    return flags["min_snr"] is not None or not isinstance(flags["threshold"], float | None)
+
+
+def find_spots(
+    x: np.ndarray | Pieces,
+    sigmas: np.ndarray,
+    spacing: tuple[float, ...],
+    letters: str,
+    *,
+    usable: Usable,
+    aspect: tuple[float, ...] | None,
+    gain: float | None,
+    fit_sigma: bool,
+) -> Findings:
+    """Fit all the sources together."""
+    if isinstance(x, Pieces):
+        raise ValueError("it is too large for --deblend; crop it")
+    factors, mask = _factors(aspect, letters), usable.mask(x, fitting=True)
+    spots = deblend(
+        x, sigmas[0], spacing=spacing, aspect=factors, mask=mask, gain=gain, fit_sigma=fit_sigma
+    )
+    columns = _named(table(spots), letters)
+    widths = np.outer(columns["sigma"], factors)
+    return Findings(
+        Blobs._make([spots.position, widths, -spots.flux, spots.valid, spots.count]), columns, {}
+    )
+
+
+def weigh_blobs(
+    x: np.ndarray | Pieces,
+    sigmas: np.ndarray,
+    spacing: tuple[float, ...],
+    letters: str,
+    *,
+    usable: Usable,
+    aspect: tuple[float, ...] | None,
+    **options: Any,
+) -> list[Evidence]:
+    """What one signal adds to an automatic threshold."""
+    if isinstance(x, Pieces):
+        raise ValueError("it is too large for --pooled; pass --min-snr")
+    shared = {name: options[name] for name in ("feature", "polarity", "method", "mode")}
+    mask, scales = usable.mask(x, fitting=False), sigmas if len(sigmas) > 1 else sigmas[0]
+    return gather(
+        x, scales, spacing=spacing, aspect=_factors(aspect, letters), mask=mask, **shared
+    )[0]
+
+
+def _factors(aspect: tuple[float, ...] | None, letters: str) -> np.ndarray:
+    return np.array(per_spatial_axis("--aspect", aspect or (1.0,), len(letters)))
 
 
 def _fit_columns(
-    fit: BlobFit, letters: str, aspect: np.ndarray
+    fit: Any, letters: str, aspect: np.ndarray
 ) -> tuple[Any, Any, dict[str, np.ndarray]]:
     """The positions, the widths, and the further columns of a fit of blobs made round."""
-    fit = BlobFit._make(map(np.asarray, fit))
-    columns = by_axis(letters, "_error", fit.position_error * aspect)
-    if fit.sigma.ndim == 2:
-        widths = np.where(fit.converged[:, None], fit.sigma, np.nan)
-        columns |= by_axis(letters, "_sigma", widths * aspect)
-        columns |= by_axis(letters, "_sigma_error", fit.sigma_error * aspect)
-        mean = np.exp(np.log(widths).mean(axis=1))
-        fit = fit._replace(sigma=mean, sigma_error=np.nan * mean)
-    columns |= {name: getattr(fit, name) for name in FIT_COLUMNS if name in fit._fields}
-    return fit.position * aspect, fit.sigma, columns
+    fit = jax.device_get(fit)
+    fit = dataclasses.replace(
+        fit, position=fit.position * aspect, position_error=fit.position_error * aspect
+    )
+    sigma = fit.sigma
+    if sigma.ndim == 2:
+        widths = np.where(fit.converged[:, None], sigma, np.nan)
+        fit = dataclasses.replace(fit, sigma=widths * aspect, sigma_error=fit.sigma_error * aspect)
+        sigma = np.exp(np.log(widths).mean(axis=1))
+    return fit.position, sigma, _named(table(fit), letters)
 
 
 def find_curves(
@@ -106,22 +176,21 @@ def find_curves(
     usable: Usable,
     **options: Any,
 ) -> Findings:
-    """Detect edges or ridges, and list their points in array order."""
-    curves = detect(x, sigmas, spacing=spacing, mask=usable.mask(x, fitting=False), **options)
-    mask = np.asarray(curves.mask)
-    sigma, response, normal, offset = (
-        np.asarray(field)[mask]
-        for field in (curves.sigma, curves.response, curves.normal, curves.offset)
-    )
-    position = (np.argwhere(mask) * spacing + offset[:, None] * normal).astype(sigma.dtype)
-    columns = by_axis(letters, "", position) | by_axis(letters, "_normal", normal)
-    columns |= {"sigma": sigma, "response": response}
-    return Findings(curves, columns, at_the_ends(sigma, sigmas))
+    """Detect or trace edges or ridges, and list their points."""
+    if "aspect" in options:
+        options["aspect"] = _factors(options["aspect"], letters)
+    mask = usable.mask(x, fitting=False)
+    is_whole = mask is None or mask.all()
+    curves = detect(x, sigmas, spacing=spacing, mask=None if is_whole else mask, **options)
+    columns = _named(table(curves, spacing=spacing), letters)
+    return Findings(curves, columns, at_the_ends(columns["sigma"], sigmas))
 
 
-def by_axis(letters: str, ending: str, vectors: Any) -> dict[str, np.ndarray]:
-    """A column for each component of the vectors."""
-    return {letter.lower() + ending: vectors[:, axis] for axis, letter in enumerate(letters)}
+def _named(columns: dict[str, np.ndarray], letters: str) -> dict[str, np.ndarray]:
+    """With the file's own letters, which differ for a section such as ZX."""
+    own = dict(zip("zyx"[-len(letters) :], letters.lower(), strict=True))
+    split = (name.partition("_") for name in columns)
+    return {own.get(a, a) + b + c: y for (a, b, c), y in zip(split, columns.values(), strict=True)}
 
 
 def at_the_ends(sigma: np.ndarray, sigmas: np.ndarray) -> dict[str, int]:

@@ -138,7 +138,12 @@ def detector(default_high: int) -> Callable[[Any], Any]:
         click.option(
             "--threshold-rel",
             type=Numbers(zero=True, high=1),
-            help="The same, as a share of the strongest.  [default: 0.1 without --threshold]",
+            help="The same, as a share of the strongest.  [default: 0.1 without another]",
+        ),
+        click.option(
+            "--min-snr",
+            type=Numbers(zero=True),
+            help="The least response, in deviations of the noise at its own scale and place.",
         ),
     )
 
@@ -152,13 +157,23 @@ usable = _together(
     click.option("--skip-nan", is_flag=True, help="Leave out samples that are NaN or infinite."),
 )
 
+aspect = click.option(
+    "--aspect",
+    type=Numbers(several=True),
+    metavar="[Z,][Y,]X",
+    help="A blob or tube is this many times sigma wide along each axis.",
+)
+
 blob_search = _together(
     click.option("--sigma", type=Numbers(), help="Search this one width, in place of a range."),
+    aspect,
     click.option(
-        "--aspect",
-        type=Numbers(several=True),
-        metavar="[Z,][Y,]X",
-        help="A blob is this many times sigma wide along each axis.",
+        "--pooled", is_flag=True, help="Choose one automatic threshold for all frames and files."
+    ),
+    click.option(
+        "--labels",
+        type=click.Path(path_type=Path),
+        help="An image of regions; adds the label under each blob.",
     ),
     click.option("--exclude-border", is_flag=True, help="Drop blobs that cross the border."),
     click.option(
@@ -172,6 +187,17 @@ blob_search = _together(
 
 blob_fit = _together(
     click.option("--fit", is_flag=True, help="Fit a Gaussian to each blob, with standard errors."),
+    click.option(
+        "--deblend",
+        is_flag=True,
+        help="Resolve crowded spots of about --sigma, and add their flux.",
+    ),
+    click.option(
+        "--fixed-sigma", is_flag=True, help="Hold each width at its start; implies --fit."
+    ),
+    click.option(
+        "--details", is_flag=True, help="Add flux, misfit and why a fit failed; implies --fit."
+    ),
     click.option("--per-axis", is_flag=True, help="Fit a width along each axis; implies --fit."),
     click.option("--neighbours", is_flag=True, help="Model the other blobs' light; implies --fit."),
     click.option(
@@ -213,5 +239,10 @@ paths = _together(
         "--geojson",
         metavar="PATH",
         help="Write the paths for QuPath or a GIS: a .geojson file, or a folder; implies --paths.",
+    ),
+    click.option(
+        "--swc",
+        metavar="PATH",
+        help="Write the paths as trees with radii: a .swc file, or a folder; implies --paths.",
     ),
 )

@@ -100,33 +100,13 @@ def detect_blobs(x: np.ndarray | Pieces, sigmas: Any, **options: Any) -> jscsp.B
 
 def fit_blobs(
     x: np.ndarray | Pieces, position: np.ndarray, sigma: np.ndarray, mask: Any, **options: Any
-) -> jscsp.BlobFit:
-    """`jscsp.fit_blobs`, also in pieces: each blob is fitted in the piece that holds it."""
+) -> Any:
+    """`jscsp.fit_blobs`, also in pieces."""
     if not isinstance(x, Pieces):
         return jscsp.fit_blobs(x, position, sigma, mask=mask, **options)
-    if not len(position):
-        return jscsp.fit_blobs(x.data[x.boxes()[0]], position, sigma, **options)
-    shape, spacing = np.array(x.data.shape), np.asarray(options["spacing"])
-    index = np.clip(position / spacing, 0, shape - 1)
-    # Room for a blob's patch, and for those of its neighbours. One shape compiles once.
-    margin = 2 * _reach(np.max(sigma), options["spacing"])
-    window = np.minimum(x.piece + 2 * margin, shape)
-    rows, parts = [], []
-    occupied = list(np.unique(index // x.piece, axis=0).astype(int))
-    with progress(occupied, x.quiet, "piece", "fitting") as places:
-        for place in places:
-            start = np.clip(place * x.piece - margin, 0, shape - window)
-            near = np.flatnonzero(((start <= index) & (index <= start + window - 1)).all(axis=1))
-            own = (index[near] // x.piece == place).all(axis=1)
-            corner = (start * spacing).astype(position.dtype)
-            box = tuple(map(slice, start, start + window))
-            options["mask"] = None if mask is None else mask[box]
-            fit = jscsp.fit_blobs(x.data[box], position[near] - corner, sigma[near], **options)
-            fit = fit._replace(position=np.asarray(fit.position) + corner)
-            rows.append(near[own])
-            parts.append([np.asarray(column)[own] for column in fit])
-    order = np.argsort(np.concatenate(rows))
-    return jscsp.BlobFit._make(np.concatenate(column)[order] for column in zip(*parts, strict=True))
+    from jscsp import chunked
+
+    return chunked.fit_blobs(x.data, position, sigma, mask=mask, chunks=x.piece, **options)
 
 
 def _reach(sigma: float, spacing: tuple[float, ...]) -> np.ndarray:

@@ -40,7 +40,7 @@ class Table(contextlib.ExitStack):
     def __init__(self, path: Path | None, names: Sequence[str], last: Sequence[str] = ()) -> None:
         """The columns of `names` come before the unit, and those of `last` at the very end."""
         super().__init__()
-        self._path, self._names, self._last = path, names, last
+        self._path, self._names, self.last = path, names, tuple(last)
         self._stream: BinaryIO | None = None
 
     def add(self, file: Path, unit: str | None, columns: Columns, series: int | None) -> None:
@@ -49,12 +49,12 @@ class Table(contextlib.ExitStack):
             self._stream = (
                 self.enter_context(atomic_write(self._path)) if self._path else sys.stdout.buffer
             )
-            header = ["file", *self._names, "unit"] + ["series"] * self.with_series + [*self._last]
+            header = ["file", *self._names, "unit"] + ["series"] * self.with_series + [*self.last]
             self._stream.write(f"{','.join(header)}\n".encode())
         first, about = _file_cell(file), _unit_cell(unit)
         if self.with_series:
             about += "," if series is None else f",{series}"
-        given = (columns.get(name) for name in (*self._names, *self._last))
+        given = (columns.get(name) for name in (*self._names, *self.last))
         numbers = np.broadcast_arrays(*(np.nan if value is None else value for value in given))
         for start in range(0, len(numbers[0]), _ROWS_AT_ONCE):
             cells = [_cells(column[start : start + _ROWS_AT_ONCE]) for column in numbers]

@@ -51,7 +51,8 @@ class Targets:
         if given is None:
             return {}
         place = Path(given)
-        if place.is_dir() or given.endswith(("/", os.sep)) or (not place.suffix and given != "-"):
+        is_folder = place.is_dir() and not (place.suffix == ".zarr" and ".zarr" in suffixes)
+        if is_folder or given.endswith(("/", os.sep)) or (not place.suffix and given != "-"):
             _check_folder(flag, place)
             if place.exists() and not place.is_dir():
                 raise click.UsageError(f"{flag} {place} is not a folder")
@@ -73,7 +74,7 @@ class Targets:
     def _claim(self, flag: str, path: Path) -> Path:
         if self._inputs & _identities(path):
             raise click.UsageError(f"{flag} {path} is an input; choose another name")
-        if path.is_dir():
+        if path.is_dir() and not (path.suffix == ".zarr" and any(path.glob(".zgroup"))):
             raise click.UsageError(f"{flag} {path} is a folder; name a file")
         if self._changes_a_folder(path):
             raise click.UsageError(f"{flag} {path} is inside an input; choose another folder")

@@ -32,7 +32,8 @@ _STEEPEST_FLANK = 1.5
 _ROUNDEST = 0.8
 _STEEPEST = 0.5
 # The lesser curvature across a tube, as a share of the greater; below this it is a sheet.
-_FLATTEST_TUBE = 0.25
+# A microscope makes a fibre three times as wide in z, which gives about 0.15.
+_FLATTEST_TUBE = 0.1
 # A direction that no symmetry of the grid maps to another, to settle ties the same way all along.
 _OBLIQUE = (0.8, 0.4944, 0.3399)
 

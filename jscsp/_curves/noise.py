@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import AnyArray, held_fixed, numpy_for
+from jscsp._checks import AnyArray, held_fixed, namespace, numpy_for
 from jscsp._curves.geometry import Structure
 from jscsp._curves.search import Nearby, Tracker
 from jscsp._filtering.filters import smooth
@@ -18,10 +18,12 @@ from jscsp._noise import fit_noise, noise_gain, read_probes
 from jscsp._sites import Part, map_signals
 
 # Lines tip the balance between bright and dark curvature further than spots: see `Tuning.crowding`.
-_MESH = 0.4
+_MESH = 0.3
 # A drawing has no noise, but faint creases and rounding errors. They stay under this share of
 # its greatest strength.
 _CLEANEST = 5e-4
+# Where a signal is clipped or rounded flat, its noise cannot be read, and is taken for this share.
+_UNREAD = 0.025
 # With this power, blurred noise makes as few edges as ridges.
 _PERSISTENCE = 1 / 3
 
@@ -35,6 +37,7 @@ class NoiseModel(NamedTuple):
         scales: The σ of the filter at each level.
         gains: The response at each level to white noise of deviation 1.
         slope: For edges, the gradient at the scale `broad`, which is past the last level.
+        least_share: The least deviation, as a share of the strongest response.
     """
 
     loudness: Any
@@ -42,6 +45,7 @@ class NoiseModel(NamedTuple):
     gains: Any
     slope: list[Any]
     broad: Any
+    least_share: Any
 
 
 def measure_noise(
@@ -59,14 +63,15 @@ def measure_noise(
     count = 1 + max(math.ceil(math.log2(widest / finest) - 1e-6), 0)
     octaves = (finest * 2.0 ** np.arange(count)).astype(x.dtype)
 
-    def read(part: Part) -> AnyArray:
-        return fit_noise(
-            read_probes(part, octaves, grid, lengths), octaves, grid, lengths, _MESH
-        ).deviation()
+    def read(part: Part) -> tuple[AnyArray, AnyArray]:
+        model = fit_noise(read_probes(part, octaves, grid, lengths), octaves, grid, lengths, _MESH)
+        clipped = (part.x == part.x.min()).astype(part.x.dtype).mean()
+        return model.deviation(), namespace(clipped, model.blank).maximum(model.blank, clipped)
 
-    maps = map_signals(read, held_fixed(Part(x, valid)), x.shape[: -grid.ndim])
+    maps, blank = map_signals(read, held_fixed(Part(x, valid)), x.shape[: -grid.ndim])
     xp = numpy_for(maps)
     loudness = list(xp.moveaxis(xp.asarray(maps), -1 - grid.ndim, 0))
+    share = _CLEANEST + _UNREAD * xp.asarray(blank).reshape(blank.shape + (1,) * grid.ndim)
     if structure.is_edge:
         loudness = _for_gradients(loudness, grid.ndim)
     sigmas = held_fixed(widths) * structure.filter_scale
@@ -77,6 +82,7 @@ def measure_noise(
         _logarithm(gains.astype(sigmas.dtype)),
         slope,
         np.array(broad, x.dtype),
+        share,
     )
 
 
@@ -111,7 +117,7 @@ def clarity(
         own = (size - broad * curve.sigma**structure.gamma) / xp.maximum(1 - fading, 0.5)
         size = xp.minimum(size, own)
     return size / xp.maximum(
-        deviation, xp.maximum(_CLEANEST * strongest, np.finfo(size.dtype).tiny)
+        deviation, xp.maximum(noise.least_share * strongest, np.finfo(size.dtype).tiny)
     )
 
 

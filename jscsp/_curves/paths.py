@@ -6,6 +6,10 @@ import jax
 import numpy as np
 
 
+def _none() -> jax.Array:
+    return jax.device_put(np.zeros(0, np.int32))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Paths:
@@ -26,6 +30,10 @@ class Paths:
         ends: The junction at the first and the last point of each path, of shape `(K, 2)`; -1 at
             a free end.
         junctions: The position of each junction, of shape `(J, D)`.
+        component: For each path, the number of the connected piece that it is part of.
+        fibre: For each path, the number of its fibre: a run of paths that continue one another
+            straight through junctions.
+        fibre_length: Of each fibre.
     """
 
     position: jax.Array
@@ -38,6 +46,9 @@ class Paths:
     closed: jax.Array
     ends: jax.Array
     junctions: jax.Array
+    component: jax.Array = dataclasses.field(default_factory=_none)
+    fibre: jax.Array = dataclasses.field(default_factory=_none)
+    fibre_length: jax.Array = dataclasses.field(default_factory=_none)
 
     def split(self, values: jax.Array | np.ndarray) -> list[np.ndarray]:
         """A field of the points, such as `position`, as one NumPy array for each path."""

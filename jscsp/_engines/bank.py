@@ -102,7 +102,8 @@ class Bank(NamedTuple):
         wanted: The filters, each a factor for each axis.
         aspect: With this, each result comes with its rate in log σ, as the scales grow together
             in these proportions.
-        is_foreign: Whether a user's function takes the results. It may read their shape, or overflow.
+        is_foreign: Whether a user's function takes the results. It may read their shape, or
+            overflow.
     """
 
     gaussian: Gaussian
@@ -122,7 +123,7 @@ class Bank(NamedTuple):
         return _recipe(self.gaussian.method, self.every_filter, bearable)
 
     def portable_recipe(self, dtype: np.dtype) -> Recipe:
-        """Without sums of 64 bits, smoothing the signal's steps saves the digits of one difference."""
+        """Without 64-bit sums, smoothing the signal's steps saves the digits of one difference."""
         plain, sigma, wanted = self.recipe(dtype), self._coarsest, self.every_filter
         orders = [sum(factor.order for factor in factors) for factors in wanted]
         if not self.gaussian.method.differences or sigma > 2 * FLOAT32_SCALE:

@@ -126,7 +126,7 @@ class _AtSites(Pointwise):
         margin: int,
         rim: int = 0,
     ) -> Any:
-        """`step(state, reader, maps, numbers)` for each group of levels; `state(maps)` starts it."""
+        """`step(state, reader, maps, numbers)` for each group; `state(maps)` starts it."""
         x, levels, held = operands
         count = levels.sigma.shape[1]
         if self.held_bank is not None and not reader.differentiable:

@@ -18,6 +18,8 @@ from jscsp._kernels.methods import Method
 from jscsp._kernels.support import support_radius
 from jscsp._kernels.taps import half_kernels, kernel_sum, whole_kernel, wrapped_kernel
 
+_KEYS_REACH = 3
+
 
 class Window(NamedTuple):
     """The samples read along one axis: `size` of them, with the point at `size // 2`."""
@@ -31,12 +33,13 @@ class Patch(NamedTuple):
 
     rest: jax.Array
     pedestal: jax.Array
+    fraction: jax.Array | None = None  # how far the point lies past the centre, if between samples
 
 
 def make_windows(
-    lengths: tuple[int, ...], sigmas: AnyArray, order: int, grid: Grid
+    lengths: tuple[int, ...], sigmas: AnyArray, order: int, grid: Grid, between: bool = False
 ) -> tuple[Window, ...]:
-    """Windows for these scales; none is much over twice its axis."""
+    """Windows for these scales. For whole samples, none is much over twice its axis."""
     highest = np.divide(
         (grid.max_sigma or np.inf) if is_traced(sigmas) else sigmas[-1], grid.spacing
     )
@@ -48,6 +51,9 @@ def make_windows(
         )
         if repeat is not None and 2 * radius + 1 > repeat:
             windows.append(Window(repeat, None))
+        elif between:
+            radius = -(-(int(radius) + _KEYS_REACH) // 8) * 8
+            windows.append(Window(2 * radius + 1, radius))
         else:
             radius = -(-int(radius) // 8) * 8  # nearby scales share a program
             windows.append(Window(2 * min(radius, length) + 1, radius))
@@ -63,6 +69,14 @@ def cut_patch(
     grid: Grid,
 ) -> Patch:
     """One extended signal of a stack around `point`; flat beyond `reach` along each axis."""
+    fraction = None
+    if jnp.issubdtype(point.dtype, np.floating):
+        whole = jnp.floor(lax.stop_gradient(point))
+        point, fraction, reach = (
+            whole.astype(np.int32),
+            (point - whole).astype(signals.dtype),
+            reach + _KEYS_REACH,
+        )
     steps = [np.arange(size, dtype=point.dtype) - size // 2 for size, _ in windows]
     positions = [point[axis] + step for axis, step in enumerate(steps)]
     indices = list(map(source_index, positions, signals.shape[1:], grid.modes))
@@ -79,7 +93,7 @@ def cut_patch(
     for axis, step in enumerate(steps):
         far = np.abs(step).astype(reach.dtype) > reach[axis]
         patch = jnp.where(along(far, broadcast_dimensions=[axis]), pedestal, patch)
-    return Patch(patch - pedestal, pedestal)
+    return Patch(patch - pedestal, pedestal, fraction)
 
 
 def jet_of_patch(
@@ -97,8 +111,9 @@ def jet_of_patch(
     )
     table = patch.rest
     # From the last axis, with the weights first: mapped over σ, that needs the fewest copies.
-    for step, window in zip(grid.spacing[::-1], windows[::-1], strict=True):
-        rows = weights(step, window)
+    for axis in reversed(range(grid.ndim)):
+        rows = weights(grid.spacing[axis], windows[axis])
+        rows = rows if patch.fraction is None else _shifted(rows, patch.fraction[axis])
         table = jnp.tensordot(rows, table, (1, -1), precision=lax.Precision.HIGHEST)
     in_samples = [sigma / step for step in grid.spacing]
 
@@ -108,6 +123,19 @@ def jet_of_patch(
         return raw * unit_of(order, in_samples, gamma, grid.spacing)
 
     return Jet({order: derivative(order) for order in orders})
+
+
+def _shifted(rows: jax.Array, fraction: jax.Array) -> jax.Array:
+    """Weights moved by under a sample, with Keys's six taps, which are exact for cubics."""
+
+    def taps(d: jax.Array) -> list[jax.Array]:
+        """At the distances d, d + 1 and d + 2."""
+        return [1 + d**2 * (4 * d - 7) / 3, -d * (1 - d) * (8 - 7 * d) / 12, d * (1 - d) ** 2 / 12]
+
+    shares = [*taps(fraction)[::-1], *taps(1 - fraction)]
+    return functools.reduce(
+        jnp.add, (share * jnp.roll(rows, k, 1) for k, share in enumerate(shares, -2))
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))

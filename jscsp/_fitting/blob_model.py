@@ -30,6 +30,7 @@ class Model(NamedTuple):
     boxes: int
     per_axis: bool
     plane: bool
+    free: tuple[bool, ...] = ()  # along which axes the width is fitted
 
 
 class Blob(NamedTuple):
@@ -75,7 +76,9 @@ def blob_size(ndim: int, model: Model) -> int:
 def as_blob(parameters: jax.Array, ndim: int, model: Model) -> Blob:
     """Name the first entries of a parameter vector."""
     growth = parameters[1 + ndim : blob_size(ndim, model)]
-    return Blob(parameters[0], parameters[1 : 1 + ndim], jnp.broadcast_to(growth, (ndim,)))
+    growth = jnp.broadcast_to(growth, (ndim,))
+    growth = growth if all(model.free) else jnp.where(np.array(model.free), growth, 0)
+    return Blob(parameters[0], parameters[1 : 1 + ndim], growth)
 
 
 def to_spot(blob: Blob, frame: Frame) -> Spot:
@@ -128,7 +131,12 @@ def with_neighbour(terms: Terms, neighbour: Spot, frame: Frame, model: Model) ->
     return Terms(
         joined(terms.columns, columns),
         block_diag(terms.owners, owners),
-        jnp.concatenate([terms.stiffness, jnp.where(present, _NEIGHBOUR_STIFFNESS * norms, 1)]),
+        jnp.concatenate(
+            [
+                terms.stiffness,
+                jnp.where(present & owners.any(axis=1), _NEIGHBOUR_STIFFNESS * norms, 1),
+            ]
+        ),
     )
 
 
@@ -141,7 +149,7 @@ def first_guess(blob: Blob, problem: Problem, model: Model) -> jax.Array:
     curvature += jnp.diag(jnp.pad(terms.stiffness, (1, 0)))
     slope = matmul(owners, project(problem.weight * problem.values, columns))
     best = matmul(positive_inverse(curvature), slope)
-    growth = blob.growth if model.per_axis else blob.growth[:1]
+    growth = blob.growth if model.per_axis else blob.growth[np.argmax(model.free)][None]
     return jnp.concatenate([best[:1], blob.shift, growth, best[1:]])
 
 
@@ -158,13 +166,13 @@ def misfit(parameters: jax.Array, problem: Problem, model: Model) -> jax.Array:
     """The weighted sum of squared residuals, or of Poisson deviances."""
     mean, counts = predict(parameters, problem, model), problem.counts
     each = (mean - problem.values) ** 2 if counts is None else counts.deviance(mean, problem.values)
-    return jnp.sum(problem.weight * each) + jnp.sum(_stiffness(parameters, problem) * parameters**2)
+    return jnp.sum(problem.weight * each) + jnp.sum(_stiffness(problem, model) * parameters**2)
 
 
 def linearise(parameters: jax.Array, problem: Problem, model: Model) -> Linearisation:
     """The normal equations."""
     columns, chain = _jacobian(parameters, problem, model)
-    mean, stiffness = predict(parameters, problem, model), _stiffness(parameters, problem)
+    mean, stiffness = predict(parameters, problem, model), _stiffness(problem, model)
     pull, dense = problem.weight * (mean - problem.values), problem.mask
     if problem.counts is not None:
         pull *= problem.counts.weight(mean)
@@ -212,7 +220,7 @@ def _owners(frame: Frame, model: Model) -> jax.Array:
     ndim = len(frame.offsets)
     parameter = np.arange(blob_size(ndim, model))
     owns = np.minimum(np.arange(1 + 2 * ndim), parameter[-1]) == parameter[:, None]
-    return jnp.asarray(owns, frame.sigma.dtype)
+    return jnp.asarray(owns & np.array([True] * (1 + ndim) + [*model.free]), frame.sigma.dtype)
 
 
 def _profiles(blob: Blob, frame: Frame, model: Model) -> list[jax.Array]:
@@ -225,9 +233,9 @@ def _profiles(blob: Blob, frame: Frame, model: Model) -> list[jax.Array]:
     ]
 
 
-def _stiffness(parameters: jax.Array, problem: Problem) -> jax.Array:
-    stiffness = problem.terms.stiffness
-    return jnp.pad(stiffness, (len(parameters) - len(stiffness), 0))
+def _stiffness(problem: Problem, model: Model) -> jax.Array:
+    """A parameter that acts on nothing is held at 0."""
+    return jnp.concatenate([1 - _owners(problem.frame, model).max(axis=1), problem.terms.stiffness])
 
 
 def _carried(chain: jax.Array, matrix: jax.Array) -> jax.Array:

@@ -1,6 +1,8 @@
 """The public `fit_blobs`."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +66,32 @@ class BlobFit(NamedTuple):
     converged: jax.Array
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class BlobFitDetails:
+    """The fields of `BlobFit`, and these.
+
+    Attributes:
+        flux: The sum of the blob's light over all samples.
+        flux_error: Its standard error.
+        misfit: The weighted root mean square of the residuals, in the units of `x`. With a `gain`,
+            the root of the mean deviance stands for it.
+        status: A `FitStatus` for each fit, which says why it failed.
+    """
+
+    position: jax.Array
+    sigma: jax.Array
+    amplitude: jax.Array
+    background: jax.Array
+    sigma_error: jax.Array
+    position_error: jax.Array
+    converged: jax.Array
+    flux: jax.Array
+    flux_error: jax.Array
+    misfit: jax.Array
+    status: jax.Array
+
+
 @checks_units
 @on_whole_arrays
 def fit_blobs(
@@ -80,7 +108,9 @@ def fit_blobs(
     spacing: Values = 1.0,
     max_sigma: Values | None = None,
     max_steps: int = 50,
-) -> BlobFit:
+    fixed_sigma: bool | Sequence[bool] = False,
+    details: bool = False,
+) -> Any:
     """Fit a Gaussian to each blob, free of the bias of scale selection.
 
     Each blob is fitted on its own patch, which reaches 4σ + 2 samples from the starting position
@@ -110,6 +140,9 @@ def fit_blobs(
         max_sigma: A static bound on the starting widths, which a traced `sigma` needs. All
             patches then cost as much as the largest.
         max_steps: The most Levenberg-Marquardt steps for one blob.
+        fixed_sigma: True, or one flag for each axis, holds the width at its start. That rescues
+            spots that are one slice thick.
+        details: Whether to return `BlobFitDetails` in place of a `BlobFit`.
 
     Examples:
         >>> signal = 10 + 50 * jscsp.kernel(0.6, method="integrated", radius=7)
@@ -138,6 +171,8 @@ def fit_blobs(
     axes = [axis for axis, length in enumerate(image.shape) if length != 1] or [0]
     check_limit("the number of axes", len(axes), MAX_BLOB_AXES, "use jax.vmap for batches")
     shape = tuple(image.shape[axis] for axis in axes)
+    fixed = _parse_fixed(fixed_sigma, image.ndim)
+    model = model._replace(free=tuple(not fixed[axis] for axis in axes))
     bounded, groups = grouped(widths, max_sigma, steps, axes, shape)
     starts, active = usable_starts(centres[:, axes], bounded, shape)
     fit = unfitted(starts)
@@ -152,7 +187,19 @@ def fit_blobs(
         fit = fit_all(job, active, neighbours)
     keeps_starts = neighbours or model.plane or photon is not None
     rows = _all_axes(fit, axes, centres, widths, keeps_starts)
-    return _in_units(rows, steps.astype(image.dtype), batch_shape, axes[0], model.per_axis)
+    shown = axes[np.argmax(model.free)]
+    result = _in_units(rows, steps.astype(image.dtype), batch_shape, shown, model.per_axis)
+    if not flag("details", details):
+        return result
+    more = *by_row(fit.converged, (fit.flux, fit.flux_error, fit.misfit), (np.nan,) * 3), fit.status
+    return BlobFitDetails(*result, *(jnp.asarray(y.reshape(batch_shape)) for y in more))
+
+
+def _parse_fixed(fixed: bool | Sequence[bool], ndim: int) -> list[bool]:
+    listed: Any = fixed if np.ndim(fixed) else [fixed] * ndim
+    if len(listed) != ndim:
+        raise ValueError(f"fixed_sigma must be one flag or one for each axis ({ndim}), got {fixed}")
+    return [flag("fixed_sigma", value) for value in listed]
 
 
 def _as_image(x: Values) -> jax.Array:

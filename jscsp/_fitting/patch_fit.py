@@ -1,6 +1,7 @@
 """The fit of one patch. Lengths are in samples."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jscsp._checks import AnyArray
+from jscsp._features.algebra import safe_sqrt
 from jscsp._fitting import blob_model, verdict
 from jscsp._fitting.blob_model import Model, Problem, as_blob, linearise, to_spot
 from jscsp._fitting.counts import Counts
@@ -41,13 +43,22 @@ class PatchFit(NamedTuple):
     sigma_error: AnyArray
     position_error: AnyArray
     structure: AnyArray  # of the residuals
-    converged: AnyArray
+    flux: AnyArray
+    flux_error: AnyArray
+    misfit: AnyArray
+    status: AnyArray
+
+    @property
+    def converged(self) -> AnyArray:
+        """Whether the fit reached a minimum that describes a blob."""
+        return self.status == 0
 
 
 def unfitted(spots: Spot) -> PatchFit:
     """Fits that have not converged, in NumPy."""
     vector = np.zeros(spots.position.shape, spots.position.dtype)
-    return PatchFit(spots, vector[:, 0], vector, vector, vector[:, 0], vector[:, 0] > 0)
+    number, status = vector[:, 0], np.full(len(vector), verdict.FitStatus.BAD_START, np.int32)
+    return PatchFit(spots, number, vector, vector, number, number, number, number, status)
 
 
 @jit_when_worthwhile(4, 5)
@@ -84,7 +95,8 @@ def _fit_patch(
         effort.max_steps,
     )
     errors = verdict.standard_errors(solution, linear, problem, model)
-    converged = verdict.is_trustworthy(solution, linear, errors, problem, model)
+    status = verdict.status(solution, linear, errors, problem, model)
+    converged = status == 0
     structure = verdict.residual_structure(solution, problem, model)
     solution = jnp.where(verdict.is_same_blob(solution, frame, model), solution, start)
 
@@ -100,15 +112,19 @@ def _fit_patch(
     spot = to_spot(as_blob(solution, ndim, model), frame)
     spot = spot._replace(amplitude=span * spot.amplitude)
     error = as_blob(errors.parameters, ndim, model)
+    area = span * jnp.prod(math.sqrt(2 * math.pi) * frame.sigma)
     measures = (
         low + span * blob_model.background_at(solution, frame, model),
         spot.sigma * error.growth,
         frame.sigma * error.shift,
         structure,
+        area * solution[0],
+        area * error.mass,
+        span * safe_sqrt(linear.misfit / jnp.sum(problem.weight)),
     )
     guess = jax.tree.map(lambda field: jnp.nan_to_num(field, posinf=0, neginf=0), spot)
     spot = jax.tree.map(functools.partial(jnp.where, converged), spot, lax.stop_gradient(guess))
-    return PatchFit._make([spot, *(jnp.where(converged, each, 0) for each in measures), converged])
+    return PatchFit._make([spot, *(jnp.where(converged, each, 0) for each in measures), status])
 
 
 def _problem(

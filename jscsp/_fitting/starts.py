@@ -104,7 +104,7 @@ def grouped(
 def check_placed(
     centres: AnyArray, widths: AnyArray, shape: tuple[int, ...], steps: np.ndarray
 ) -> None:
-    """One start outside the signal is a bad row, but all of them are a mistake in units or order."""
+    """One start outside the signal is a bad row; all of them are a mistake in units or order."""
     if is_traced((centres, widths)):
         return
     given = np.isfinite(centres).all(axis=1)

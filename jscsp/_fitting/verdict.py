@@ -1,5 +1,6 @@
 """The errors of a fit, and whether to believe it."""
 
+import enum
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,19 @@ from jscsp._kernels import gaussian
 _MAX_REMAINING_STEP = 0.1  # it is this close to the minimum,
 _MIN_CONTRAST = 5  # the blob stands this far out of the noise,
 _MIN_SIGMA = 2  # and σ is this far from zero.
+
+
+class FitStatus(enum.IntEnum):
+    """Why a fit failed, or that it did not."""
+
+    CONVERGED = 0
+    BAD_START = 1  # not finite, outside the signal, or on the same sample as another
+    NO_DATA = 2  # too few valid samples, a NaN among them, or all equal
+    TOO_NARROW = 3  # the width cannot be told from 0; `fixed_sigma` helps
+    TOO_WIDE = 4
+    MOVED_AWAY = 5
+    TOO_FAINT = 6
+    NO_MINIMUM = 7
 
 
 class Errors(NamedTuple):
@@ -66,19 +80,30 @@ def is_same_blob(parameters: jax.Array, frame: Frame, model: Model) -> jax.Array
     return stays_on_patch(parameters, frame, model) & jnp.all(jnp.abs(shift) < 1 + 1 / frame.sigma)
 
 
-def is_trustworthy(
+def status(
     parameters: jax.Array, linear: Linearisation, errors: Errors, problem: Problem, model: Model
 ) -> jax.Array:
-    """Whether the fit is at a minimum that describes a blob."""
+    """The first reason not to believe the fit, if there is one."""
     step = matmul(positive_inverse(linear.curvature), linear.slope)[: len(errors.parameters)]
     settled = jnp.abs(step) < _MAX_REMAINING_STEP * errors.parameters + 4 * resolution(step.dtype)
-    return (
-        jnp.all(settled)
-        & is_same_blob(parameters, problem.frame, model)
-        & (jnp.sum(problem.weight > 0) > len(parameters))
-        & (jnp.abs(parameters[0]) > _MIN_CONTRAST * errors.contrast)
-        & jnp.all(_MIN_SIGMA * as_blob(errors.parameters, problem.values.ndim, model).growth < 1)
+    frame, ndim = problem.frame, problem.values.ndim
+    sigma = frame.sigma * jnp.exp(as_blob(parameters, ndim, model).growth)
+    has_data = (jnp.sum(problem.weight > 0) > len(parameters)) & jnp.all(
+        jnp.isfinite(problem.values)
     )
+    is_wide = _MIN_SIGMA * as_blob(errors.parameters, ndim, model).growth < 1
+    passes = {
+        FitStatus.NO_DATA: has_data,
+        FitStatus.TOO_FAINT: ~(jnp.abs(parameters[0]) <= _MIN_CONTRAST * errors.contrast),
+        FitStatus.TOO_WIDE: jnp.all(sigma < frame.half_width),
+        FitStatus.TOO_NARROW: jnp.all(is_wide & (sigma > gaussian.FINEST)),
+        FitStatus.MOVED_AWAY: is_same_blob(parameters, frame, model),
+        FitStatus.NO_MINIMUM: jnp.all(settled) & jnp.isfinite(errors.contrast),
+    }
+    code = jnp.int32(FitStatus.CONVERGED)
+    for reason, is_fine in reversed(passes.items()):
+        code = jnp.where(is_fine, code, np.int32(reason))
+    return code
 
 
 def residual_structure(parameters: jax.Array, problem: Problem, model: Model) -> jax.Array:

@@ -41,6 +41,7 @@ class NoiseModel(NamedTuple):
         photon: How fast the variance grows with the level: the value of one photon.
         least: The deviation that rounding alone has.
         coverage: The share of the signal that is valid.
+        blank: The share of that which is locally constant, and so shows no noise.
     """
 
     log_scales: AnyArray
@@ -51,6 +52,7 @@ class NoiseModel(NamedTuple):
     photon: AnyArray
     least: AnyArray
     coverage: AnyArray
+    blank: AnyArray
 
     def at(
         self, position: Sequence[AnyArray], sigma: AnyArray, shape: tuple[int, ...]
@@ -68,7 +70,8 @@ class NoiseModel(NamedTuple):
             corners.append([(index.astype(np.int32), weight) for index, weight in ends])
         maps = xp.stack([self.white, self.excess, self.level, *self.slope], axis=-1)
         total = sum(
-            maps[tuple(index for index, _ in corner)] * math.prod(w for _, w in corner)[..., None]
+            maps[tuple(index for index, _ in corner)]
+            * xp.asarray(math.prod(w for _, w in corner))[..., None]
             for corner in itertools.product(*corners)
         )
         white, excess, level, *slope = xp.moveaxis(total, -1, 0)
@@ -80,8 +83,8 @@ class NoiseModel(NamedTuple):
         xp, white = namespace(self.white, background), self.white
         if background is not None:
             rise = background - self.level
-            rise = (rise - xp.clip(rise, -white, white)) / white
-            white = white * xp.sqrt(1 + xp.maximum(self.photon / white * rise, 0))
+            rise = xp.sign(self.photon) * (rise - xp.clip(rise, -white, white))
+            white = xp.hypot(white, xp.sqrt(abs(self.photon)) * xp.sqrt(xp.maximum(rise, 0)))
         return xp.maximum(white, self.white * self.excess)
 
 
@@ -150,6 +153,7 @@ def fit_noise(
         unit * photon,
         least,
         valid.astype(dtype).mean(),
+        blank.mean(),
     )
 
 
@@ -201,7 +205,7 @@ def _quiet_variance(
 ) -> tuple[AnyArray, AnyArray]:
     """The variance of the quietest population of χ² variables, and how much each one counts.
 
-    Weights that fall exponentially with the square leave it a χ² variable, shrunk by a known factor.
+    Weights that fall exponentially with it leave it a χ² variable, shrunk by a known factor.
     """
     xp, floor, tolerance = namespace(squares), _RANGE**-2, TUNING.tolerance
     freedom = ndim * (ndim + 1) / 2
@@ -232,7 +236,11 @@ def _crowding(
     Two other things tip the balance: clipping, which leaves blank places, and a bent background,
     which is rounder than the flanks of spots ever are.
     """
-    xp, imbalance = namespace(balance), abs(mean(balance, quiet))
+    xp = namespace(balance)
+    local = xp.abs(mean(balance, quiet))
+    # Probes that fall in step with a regular crowd miss it in places.
+    overall = local.mean(axis=tuple(range(1, local.ndim)), keepdims=True)
+    imbalance = xp.maximum(local, overall)
     rising = 2 * imbalance / bound - 1
     falling = (1 + _FLANK - 2 * imbalance) / (1 - _FLANK)
     return xp.clip(xp.minimum(xp.minimum(rising, falling), 2 - 2 * blank / bound), 0, 1)

@@ -50,7 +50,7 @@ def lattice(shape: tuple[int, ...]) -> list[np.ndarray]:
 
 
 def octave_scales(sigmas: AnyArray, octaves: int | None) -> AnyArray:
-    """Scales from the first of these to the last, which lie so many octaves apart, if that is known."""
+    """Scales from the first of these to the last, which lie so many `octaves` apart, if known."""
     xp = namespace(sigmas)
     count = min(len(sigmas), _MOST_TRACED_SCALES) if octaves is None else 1 + octaves
     return sigmas[0] * (sigmas[-1] / sigmas[0]) ** xp.linspace(0, 1, count, dtype=sigmas.dtype)

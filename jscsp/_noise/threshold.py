@@ -14,6 +14,7 @@ from jscsp._noise.tuning import TUNING
 # The histogram of log strength: three bins to its resolution, and the spans of its chords.
 _BINS = 256
 _SPANS = np.array([3, 5, 7, 10, 13, 17, 22, 28])
+_NEGLIGIBLE = 0.1  # a cut that drops no more of the blobs is not worth a warning
 
 
 class Choice(NamedTuple):
@@ -42,7 +43,9 @@ def choose(strength: AnyArray, snr: AnyArray, chances: AnyArray, signals: int = 
         found = xp.sum((snr >= floor).astype(dtype))
     cut, sag = _last_sag(strength, xp.where(snr >= least_snr(), snr / floor, 0))
     is_clear = (sag >= TUNING.dip * TUNING.doubt) | (sag <= TUNING.dip / TUNING.doubt)
-    return Choice(floor, xp.where(sag >= TUNING.dip, cut, 0), is_clear)
+    dropped = xp.sum(((snr >= floor) & (strength < cut)).astype(dtype))
+    is_clear |= dropped <= _NEGLIGIBLE * found
+    return Choice(floor, xp.where((sag >= TUNING.dip) & (dropped > 0), cut, 0), is_clear)
 
 
 def _last_sag(strength: AnyArray, margin: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -72,10 +75,10 @@ def _last_sag(strength: AnyArray, margin: AnyArray) -> tuple[AnyArray, AnyArray]
     every, noise = counts(passed), counts(passed & (margin < 1))
     since = xp.where(bins >= xp.argmax(noise), every, every.max())
     bridge = xp.minimum(xp.minimum.accumulate(since), noise.max())
-    weak = xp.minimum(every, TUNING.clutter_growth * bridge)
+    weak = xp.minimum(every, TUNING.clutter_growth * xp.maximum(bridge - 1, 0))
     left, right = _SPANS[:, None, None], _SPANS[None, :, None]
     share = (left / (left + right)).astype(dtype)
-    chord = (1 - share) * bound(weak, -2)[np.maximum(bins - left, 0)]
+    chord = (1 - share) * bound(xp.pad(weak, (_SPANS[-1], 0)), -2)[bins - left + _SPANS[-1]]
     chord = chord + share * bound(xp.pad(every, (0, _SPANS[-1])), -2)[bins + right]
     sag = chord.max(axis=(0, 1)) - bound(every, 1)
     # Clutter may come in several populations, so the last sag counts.

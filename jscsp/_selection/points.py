@@ -51,7 +51,7 @@ def select_at_points(
         point = points[task % len(points)]
         patch = cut_patch(signals, task // len(points), point, reach, windows, grid)
         sigma, response, found = _select(patch, sigmas, search, windows, grid)
-        inside = jnp.all((point >= 0) & (point < jnp.array(lengths, point.dtype)))
+        inside = jnp.all((point >= 0) & (point <= jnp.array(lengths, point.dtype) - 1))
         return make_estimate(sigma, response, found & inside)
 
     count = len(signals) * len(points)
@@ -59,7 +59,7 @@ def select_at_points(
     cost = math.prod(sizes[1:]) * (sizes[0] + 6 * len(sigmas))
     groups = -(-count * cost // _SAMPLES_AT_ONCE)
     # The last group repeats a task: a remainder of another size would compile twice.
-    tasks = jnp.arange(groups * -(-count // groups), dtype=at.dtype).reshape(groups, -1)
+    tasks = jnp.arange(groups * -(-count // groups), dtype=np.int32).reshape(groups, -1)
     tasks = jnp.minimum(tasks, count - 1)
     estimates = jax.vmap(select)(tasks[0]) if groups == 1 else lax.map(jax.vmap(select), tasks)
     return jax.tree.map(lambda y: y.ravel()[:count].reshape(batch + at.shape[:-1]), estimates)

@@ -52,7 +52,7 @@ def select_scale(
         x: A real signal of any number of dimensions.
         sigmas: At least three increasing positive scales, in the units of `spacing`.
         feature: As in `response`.
-        at: Integer indices of shape `(..., D)` along the filtered axes. The result has the
+        at: Indices `(..., D)` along the filtered axes, whole or not. The result has the
             other axes of `x`, then `...`. None gives a map of the shape of `x`.
         polarity: `"bright"`, `"dark"` or `"both"`.
         refine: `"gradient"` uses derivatives in σ: at points, Newton's method, whose answer does
@@ -101,21 +101,25 @@ def _parse_points(at: Values, lengths: tuple[int, ...]) -> AnyArray:
     points = as_numbers("at", at)
     if points.ndim == 0 and len(lengths) == 1:
         points = points[None]
-    if points.dtype.kind not in "iu":
-        raise TypeError(f"at must hold integer indices, got {points.dtype}; round and cast it")
+    is_whole = points.dtype.kind in "iu"
+    points = points if is_whole else as_floats("at", points)
+    if as_numbers("at", at).dtype == bool:
+        raise TypeError("at must hold indices, got booleans; see np.argwhere")
     if points.shape[-1:] != (len(lengths),):
         raise ValueError(
             f"at must have shape (..., {len(lengths)}), one index per filtered axis; "
             f"got {points.shape}"
         )
+    if is_traced(points) and not is_whole:
+        return points
     if is_traced(points):
         # Clipped while still wide, so that no index wraps back into the signal.
         return jnp.minimum(points, min(max(lengths), np.iinfo(points.dtype).max)).astype(np.int32)
     points = np.asarray(points)
-    outside = np.any((points < 0) | (points >= np.array(lengths)), axis=-1)
+    outside = ~np.all((points >= 0) & (points <= np.subtract(lengths, 1)), axis=-1)
     if outside.any():
         raise ValueError(
             f"at holds {points[outside][0].tolist()}, outside the signal: "
             f"indices run from 0 to below {list(lengths)}"
         )
-    return points.astype(np.int32)
+    return points.astype(np.int32) if is_whole else points

@@ -17,7 +17,7 @@ _LIGHT = 16  # times the signal's size: an accelerator reads this much sooner th
 
 
 def run(job: Job, part: Part, options: Any, rows: int) -> tuple[Any, Any, jax.Array]:
-    """The calibrated options, the strongest rows, and how many there were; -1 if too many to hold."""
+    """The calibrated options, the strongest rows, and how many there were: -1 if too many."""
     scene, options = calibrated(job, part, options)
     table, needed = job.find(scene, options, job.capacity)
     table = table._replace(valid=table.valid & (needed <= job.capacity))

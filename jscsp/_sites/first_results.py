@@ -24,7 +24,7 @@ class _Account:
 
 
 def jit_when_worthwhile(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` with these static arguments, except that the first plain calls on a CPU run in NumPy.
+    """`jax.jit` with these static arguments, but the first plain calls on a CPU run in NumPy.
 
     The two agree up to rounding.
     """

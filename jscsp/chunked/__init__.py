@@ -8,6 +8,7 @@ from jscsp._extras import needs_extra
 
 with needs_extra("dask"):
     from jscsp.chunked._blobs import detect_blobs
-    from jscsp.chunked._maps import response, smooth
+    from jscsp.chunked._fitting import fit_blobs
+    from jscsp.chunked._maps import feature_stack, response, smooth, structure_tensor
 
-__all__ = ["detect_blobs", "response", "smooth"]
+__all__ = ["detect_blobs", "feature_stack", "fit_blobs", "response", "smooth", "structure_tensor"]

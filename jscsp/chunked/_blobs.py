@@ -7,6 +7,7 @@ from typing import Any, Unpack
 from jscsp import _blobs, _sites
 from jscsp._blobs import Blobs, BlobThreshold, Border
 from jscsp._checks import Values, as_floats
+from jscsp._features.feature import FeatureLike
 from jscsp._filtering.grid import GridOptions
 from jscsp._inputs import checks_units
 from jscsp.chunked._tiles import Chunks, as_stored, as_stored_mask, cut, reduce_tiles, stand_in
@@ -17,7 +18,7 @@ def detect_blobs(
     x: Any,
     sigmas: Values,
     *,
-    feature: str = "laplacian",
+    feature: FeatureLike = "laplacian",
     polarity: str = "bright",
     threshold: float | str | BlobThreshold | None = None,
     threshold_rel: float | None = None,

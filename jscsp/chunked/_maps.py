@@ -1,21 +1,29 @@
 """Lazy filters."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import dask.array as da
 import jax
 import numpy as np
 
-from jscsp._checks import Values, default_float
+from jscsp._checks import Values, as_scales, default_float
 from jscsp._compat import enable_x64
 from jscsp._features import responses
-from jscsp._features.feature import Feature, FeatureLike, as_it_stands, parse_feature
+from jscsp._features.feature import (
+    LAPLACIAN,
+    Feature,
+    FeatureLike,
+    as_it_stands,
+    orders_read,
+    parse_feature,
+)
 from jscsp._filtering import filters
 from jscsp._filtering.grid import GridOptions, parse_grid
-from jscsp._filtering.jet import along
+from jscsp._filtering.jet import along, total_order
 from jscsp._inputs import checks_units
+from jscsp._stacks import stack, tensor
 from jscsp.chunked._tiles import Chunks, Tile, as_stored, cut, opaque, read_later, stand_in, tiles
 
 
@@ -56,6 +64,47 @@ def response(
     return _map(as_stored(x), sigma, function, measure, chunks, grid)
 
 
+@checks_units
+def structure_tensor(
+    x: Any,
+    sigma: Values,
+    window: Values,
+    *,
+    gamma: float = 0,
+    chunks: Chunks = None,
+    **grid: Unpack[GridOptions],
+) -> da.Array:
+    """`jscsp.structure_tensor` as a lazy Dask array; `x` and `chunks` are as in `smooth`."""
+    function = functools.partial(
+        tensor.structure_tensor, sigma=sigma, window=window, gamma=gamma, **grid
+    )
+    return _map(as_stored(x), sigma, function, LAPLACIAN, chunks, grid, window)
+
+
+@checks_units
+def feature_stack(
+    x: Any,
+    sigmas: Values,
+    features: FeatureLike | Sequence[FeatureLike] = stack.ALL,
+    *,
+    gamma: float = 0,
+    chunks: Chunks = None,
+    **grid: Unpack[GridOptions],
+) -> stack.FeatureStack:
+    """`jscsp.feature_stack` with lazy `values`; `x` and `chunks` are as in `smooth`."""
+    x, listed = as_stored(x), stack.parse_features(features)
+    ndim, widest = parse_grid(stand_in(x), grid).ndim, float(np.max(as_scales("sigmas", sigmas)))
+    own = (as_it_stands(f, ndim) for f in listed if isinstance(f, Feature))
+    deepest = max([LAPLACIAN, *own], key=lambda f: total_order(orders_read(f.function, ndim)))
+    function = functools.partial(_stack_values, sigmas=sigmas, features=listed, gamma=gamma, **grid)
+    values: Any = _map(x, widest, function, deepest, chunks, grid, widest)
+    return stack.FeatureStack(values, stack.channel_names(np.ravel(sigmas), listed, ndim))
+
+
+def _stack_values(x: np.ndarray, **options: Any) -> jax.Array:
+    return stack.feature_stack(x, **options).values
+
+
 def _map(
     x: Any,
     sigma: Values,
@@ -63,21 +112,31 @@ def _map(
     feature: Feature,
     chunks: Chunks,
     options: GridOptions,
+    then: Values | None = None,
 ) -> da.Array:
+    """`then` is the σ of a second filter. The function may add axes at the end."""
     like = stand_in(x)
     grid = parse_grid(like, options)
     plan, levels = responses.plan_response(like, sigma, as_it_stands(feature, grid.ndim), grid)
-    spans = cut(x, plan.halos(levels), chunks)
+    halos = list(plan.halos(levels))
+    if then is not None:
+        plan, levels = responses.plan_response(like, then, LAPLACIAN, grid)
+        halos = [
+            a._replace(width=a.width + b.width)
+            for a, b in zip(halos, plan.halos(levels), strict=True)
+        ]
+    spans = cut(x, halos, chunks)
     window = [along[0].stop - along[0].start for along in spans]
-    dtype = jax.eval_shape(function, jax.ShapeDtypeStruct(window, like.dtype)).dtype
+    result = jax.eval_shape(function, jax.ShapeDtypeStruct(window, like.dtype))
+    added = result.shape[len(window) :]
     work = opaque(functools.partial(_filter_tile, function, default_float() == np.float64))
     blocks = np.empty([len(along_axis) for along_axis in spans], object)
     for at, tile, data in zip(
         np.ndindex(blocks.shape), tiles(spans), read_later(x, spans), strict=True
     ):
         shape = [span.last - span.first for span in tile]
-        blocks[at] = da.from_delayed(work(data, opaque(tile)), shape, dtype)
-    return da.block(blocks.tolist())
+        blocks[at] = da.from_delayed(work(data, opaque(tile)), (*shape, *added), result.dtype)
+    return da.block(blocks.reshape(blocks.shape + (1,) * len(added)).tolist())
 
 
 def _filter_tile(

@@ -26,7 +26,7 @@ def test_tables_geojson_and_pictures_of_paths(run, cross):
     assert outcome.status == 0
     assert "ridge paths: 4" in outcome.lines[0]
     plain = run(f"ridges cross.npy {SCALES} --threshold auto")
-    assert list(outcome.rows[0]) == [*plain.rows[0], "path"]
+    assert list(outcome.rows[0]) == [*plain.rows[0], "path", "component", "fibre", "fibre_length"]
     assert np.abs(plain.numbers("y", "x") - (20, 40)).min(axis=1).max() < 1
 
     rows = list(csv.DictReader(Path("paths.csv").read_text().splitlines()))

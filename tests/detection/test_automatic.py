@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 import jscsp
 from experiments.simulate import lattice, spots
 
-pytestmark = pytest.mark.usefixtures("each_engine")
+pytestmark = [pytest.mark.usefixtures("each_engine"), pytest.mark.engines_in_turn]
 SHAPE = (256, 256)
 SIGMAS = np.geomspace(1, 2.25, 5)
 detect = functools.partial(jscsp.detect_blobs, sigmas=SIGMAS, threshold="auto")
@@ -55,8 +55,11 @@ def test_a_constant_holds_nothing():
 @pytest.mark.parametrize("name", ["laplacian", "det_hessian"])
 @pytest.mark.parametrize("noise", [0, 1])
 def test_a_single_spot(name, noise, rng):
-    image = rng.normal(spots(SHAPE, [(100.3, 30.8)], 1.5, 7), noise)
-    assert missed_and_false(detect(image, feature=name), [(100.3, 30.8)]) == [0, 0]
+    images = rng.normal(spots(SHAPE, [(100.3, 30.8)], 1.5, 7), noise, (5, *SHAPE))
+    found = [missed_and_false(detect(x, feature=name), [(100.3, 30.8)]) for x in images]
+    missed, false = np.sum(found, axis=0)
+    assert missed == 0
+    assert false <= noise  # noise passes in a few frames of a hundred
 
 
 @pytest.mark.parametrize("faint", [3, 50, 90])

@@ -9,7 +9,7 @@ import pytest
 import jscsp
 from experiments.simulate import lattice, spots
 
-pytestmark = pytest.mark.usefixtures("each_engine")
+pytestmark = [pytest.mark.usefixtures("each_engine"), pytest.mark.engines_in_turn]
 SHAPE = (96, 96)
 SIGMAS = np.geomspace(1, 4, 9)
 NINE = 20.0 + 28 * np.indices((3, 3)).reshape(2, -1).T

@@ -12,7 +12,7 @@ import jscsp
 from jscsp._blobs import detect as detection
 from tests.reference import spots
 
-pytestmark = pytest.mark.usefixtures("each_engine")
+pytestmark = [pytest.mark.usefixtures("each_engine"), pytest.mark.engines_in_turn]
 SHAPE = (64, 64)
 PIXEL = 12**-0.5  # the standard deviation that averaging over a pixel adds
 SIGMAS = np.geomspace(1, 8, 10)

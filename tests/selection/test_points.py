@@ -116,7 +116,7 @@ def test_no_points():
         ({"sigmas": [1, 2]}, ValueError, "at least 3 and at most 10000 levels"),
         ({"sigmas": np.linspace(1, 2, 10_001)}, ValueError, "at most 10000 levels"),
         ({"at": 64}, ValueError, r"at holds \[64\], outside the signal"),
-        ({"at": 3.0}, TypeError, "at must hold integer indices"),
+        ({"at": True}, TypeError, "at must hold indices"),
         ({"at": (3, 3)}, ValueError, r"at must have shape \(..., 1\)"),
         ({"refine": "cubic"}, ValueError, "refine must be one of 'gradient'"),
         ({"polarity": "light"}, ValueError, "polarity must be one of 'bright'"),

@@ -38,7 +38,9 @@ class Function(NamedTuple):
 def every_invariant(x, scale):
     jet = jscsp.Jet({order: jnp.sin((k + 1) * x + k) for k, order in enumerate(np.ndindex(4, 4))})
     turned = invariants.directional_derivative(jet, scale)
-    others = set(invariants.__all__) - {"directional_derivative"}
+    others = set(invariants.__all__) - {"directional_derivative", "eigenvalues", "eigenvectors"}
+    matrix = jet.hessian + jnp.broadcast_to(np.diag([0, 5]).astype(x.dtype), jet.hessian.shape)
+    turned = turned, invariants.eigenvalues(matrix), invariants.eigenvectors(matrix) ** 2
     return turned, [getattr(invariants, name)(jet) for name in sorted(others)]
 
 
@@ -97,6 +99,28 @@ FUNCTIONS = {
         ("fit_scale",),
         lambda x, s: jscsp.fit_scale(lambda t: jnp.mean((t - jnp.exp(x)) ** 2), s).sigma,
     ),
+    "blob_snr": Function(
+        ("blob_snr",),
+        lambda x, s: (
+            x[11] * s * (jscsp.blob_snr(x, jscsp.detect_blobs(x, 1.0, max_count=1), 1.0) > 0)
+        ),
+    ),
+    "local.smooth": Function(
+        ("local.smooth",),
+        lambda x, s: jscsp.local.smooth(
+            x, s * jnp.linspace(0.5, 1, len(x), dtype=s.dtype), max_sigma=1.4
+        ),
+    ),
+    "local.jet": Function(("local.jet",), lambda x, s: jscsp.local.jet(x, s, 1, max_sigma=1.4)[1]),
+    "local.jet_at": Function(
+        ("local.jet_at",), lambda x, s: jscsp.local.jet_at(x, 10 + s[None], s, 1, max_sigma=1.4)[1]
+    ),
+    "structure_tensor": Function(
+        ("structure_tensor",), lambda x, s: jscsp.structure_tensor(x, s, 1.0, **SHORT)
+    ),
+    "feature_stack": Function(
+        ("feature_stack",), lambda x, s: jscsp.feature_stack(x, s, **SHORT).values
+    ),
     "invariants": Function(tuple(f"invariants.{n}" for n in invariants.__all__), every_invariant),
     "affine.kernel": Function(
         ("affine.kernel",),
@@ -135,7 +159,9 @@ FUNCTIONS = {
 # What takes no array to transform, or gives a result whose size depends on the data.
 OUTSIDE_THE_TABLE = {
     "blob_threshold",
+    "deblend",
     "engine",
+    "table",
     "nn.init",
     "nn.init_cascade",
     "trace_edges",

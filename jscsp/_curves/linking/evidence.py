@@ -1,6 +1,7 @@
 """Telling curves from the chains that noise makes."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from jscsp._curves.linking.chains import Chains
 
@@ -8,6 +9,8 @@ from jscsp._curves.linking.chains import Chains
 FAINTEST = 2.0
 # White noise makes a chain with half this much evidence about once in a million samples.
 _ENOUGH = 22.0
+_ENOUGH_FOR_A_BRANCH = _ENOUGH / 2
+_GENERATIONS = 2  # of branches on branches
 # A piece with less would add little to a curve, and most chains of noise have less.
 _WORTH_BRIDGING = 1.0
 _SHORTEST = 3  # in widths
@@ -35,8 +38,17 @@ def is_long(chains: Chains) -> np.ndarray:
 
 
 def is_significant(chains: Chains) -> np.ndarray:
-    """Which chains noise would not make."""
-    return _total(chains) >= _ENOUGH
+    """Which chains noise would not make. A branch of such a chain needs less evidence, since noise
+    has far fewer chances to make one just there."""
+    total, points = _total(chains), chains.points
+    certain = total >= _ENOUGH
+    for _ in range(_GENERATIONS):
+        doubtful = np.flatnonzero(~certain & (total >= _ENOUGH_FOR_A_BRANCH))
+        tips = chains.tips.reshape(-1, 2)[doubtful]
+        tree = KDTree(points.position[certain[chains.chain]], balanced_tree=False)
+        reaches = tree.query(points.position[tips])[0] <= _SHORTEST * points.sigma[tips]
+        certain[doubtful] = reaches.any(axis=1)
+    return certain
 
 
 def saliency(chains: Chains) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jscsp._curves.linking.chains import Chains
 from jscsp._curves.linking.evidence import saliency
+from jscsp._curves.linking.fibres import components, fibres
 from jscsp._curves.paths import Paths
 from jscsp._curves.request import Request
 
@@ -31,7 +32,10 @@ def as_paths(chains: Chains, junction: np.ndarray, request: Request) -> Paths:
     met = np.flatnonzero(junction >= 0)
     _, first, number = np.unique(junction[met], return_index=True, return_inverse=True)
     junction[met] = np.argsort(np.argsort(first))[number]
+    ends = junction.reshape(-1, 2).astype(np.int32)
+    fibre, fibre_length = fibres(chains, ends)
     measures = {
+        "fibre_length": fibre_length,
         "position": position,
         "sigma": sigma,
         "response": chains.points.response,
@@ -42,7 +46,9 @@ def as_paths(chains: Chains, junction: np.ndarray, request: Request) -> Paths:
     }
     paths = {name: values.astype(request.x.dtype) for name, values in measures.items()}
     paths |= {"path": chains.chain.astype(np.int32), "closed": chains.closed}
-    return Paths(**jax.device_put({**paths, "ends": junction.reshape(-1, 2).astype(np.int32)}))
+    return Paths(
+        **jax.device_put({**paths, "ends": ends, "component": components(ends), "fibre": fibre})
+    )
 
 
 def _true_width(chains: Chains, request: Request) -> np.ndarray:

@@ -12,7 +12,7 @@ _REACH = 1.5  # in widths of the wider curve
 _PARALLEL = 0.8
 # Only what a response has beyond this many deviations of the noise can hide another.
 _DOUBT = 3
-# Two equal lines then stay two from about 3.5 widths apart, and a vessel with a glint stays one.
+# Two equal lines then stay two from about 4 widths apart, and a vessel with a glint stays one.
 _FAVOUR_WIDE_RIDGES = 0.25
 
 

@@ -37,7 +37,9 @@ def survey(request: Request) -> tuple[Points, np.ndarray, Scene]:
     if noise is not None:  # an empty signal has none
         shape = (1,) * (x.ndim - grid.ndim) + lengths
         strongest = greatest_strength(np.abs(near.response).max(initial=0), ceiling.max())
-        clear = clarity(noise, near, np.unravel_index(flat, shape), shape, strongest, tracker)
+        clear = clarity(
+            noise, near, np.unravel_index(flat, shape), shape, strongest, tracker
+        ).ravel()
     rows = np.flatnonzero(clear > FAINTEST)
     near, clear = jax.tree.map(lambda values: values[rows].astype(float), (near, clear))
     index = np.stack(np.unravel_index(flat[rows], lengths), axis=1)

@@ -18,7 +18,7 @@ MOST_MAPS = 56  # of the signal's size, that a group may hold
 
 
 def by_level(levels: Levels, bank: Bank, *, differentiable: bool = False) -> Levels:
-    """With the levels along the first axis. Their kernels are worked out together, before any loop."""
+    """With the levels along the first axis. Their kernels are made together, before any loop."""
     table = levels.taps if differentiable else portable_table(bank, levels)
     count = levels.sigma.shape[1]
     none = np.reshape(no_taps(levels.sigma.dtype), (count, 0))

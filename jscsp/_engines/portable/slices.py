@@ -26,7 +26,7 @@ _SLIGHT = 0.5
 
 
 class Slices:
-    """A signal, extended along all axes at once if that adds little: it saves a copy in each pass."""
+    """A signal, extended along all axes at once if that adds little, to save a copy a pass."""
 
     def __init__(self, x: jax.Array, widest: list[Pass], cval: float, device: Device) -> None:
         self._device = device

@@ -16,14 +16,22 @@ _OME_UNITS = ("pm", "Å", "nm", "mm", "cm", "dm", "m", "km", "in", "ft", "mi", "
 _OME_DTYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64")
 
 
-def write_tiff(stream: BinaryIO, data: np.ndarray, image: Image) -> None:
-    """As ImageJ would if it can open the array, or else as OME, or else as tifffile does."""
+def write_tiff(
+    stream: BinaryIO, data: np.ndarray, image: Image, names: list[str] | None = None
+) -> None:
+    """As ImageJ would if it can open the array, or else as OME, or else as tifffile does.
+
+    OME alone holds the `names` of channels.
+    """
     axes, unit = image.axes, image.unit or "pixel"
     letters = [letter for letter in axes if letter in SPATIAL]
     sizes = dict(zip(letters, image.spacing or (), strict=False))
     if sizes and data.ndim == 1:
         raise ValueError("a TIFF can hold the spacing only of two or more axes; write .npy")
-    if _suits_imagej(data, axes, sizes):
+    if names and _suits_ome(data, axes):
+        options = _as_ome(sizes if _ome_unit(unit) else {}, _ome_unit(unit) or "pixel")
+        options["metadata"]["Channel"] = {"Name": names}
+    elif _suits_imagej(data, axes, sizes):
         options = _as_imagej(sizes, unit)
     elif sizes and _suits_ome(data, axes) and (length := _ome_unit(unit)):
         options = _as_ome(sizes, length)

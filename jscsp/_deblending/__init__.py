@@ -1,0 +1,1 @@
+"""Crowded point sources of one width, fitted together."""

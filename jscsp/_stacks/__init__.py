@@ -1,0 +1,1 @@
+"""Features for pixel classifiers."""

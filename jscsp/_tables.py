@@ -1,0 +1,123 @@
+"""The public `table`."""
+
+from typing import Any
+
+import numpy as np
+
+from jscsp._blobs import Blobs
+from jscsp._checks import Values, static_lengths
+from jscsp._curves.detect import Curves
+from jscsp._curves.paths import Paths
+from jscsp._deblending.deblend import Spots
+from jscsp._fitting.blobs import BlobFit, BlobFitDetails
+from jscsp._fitting.scale import ScaleFit
+from jscsp._selection.estimate import ScaleEstimate
+
+Columns = dict[str, np.ndarray]
+
+_ENDINGS = {"position": "", "position_error": "_error", "normal": "_normal"}
+
+
+def table(result: Any, *, spacing: Values = 1.0, per_path: bool = False) -> Columns:
+    """A result as named NumPy columns, ready for `pandas.DataFrame`, astropy or trackpy.
+
+    The names are those of the command's CSV. Rows that are not valid are left out. A batch gets a
+    first column `frame`, which counts through its items in array order.
+
+    Args:
+        result: What a detector, a tracer, a fit, `deblend` or `select_scale` returned.
+        spacing: That of the detection. Only `Curves` need it, since they hold no positions.
+        per_path: For `Paths`, a row for each path in place of one for each point.
+
+    Examples:
+        >>> blobs = jscsp.detect_blobs(jscsp.models.blob((41, 41), 3.0), [1, 2, 4, 8])
+        >>> print(list(jscsp.table(blobs)))
+        ['y', 'x', 'sigma', 'response']
+    """
+    if per_path and not isinstance(result, Paths):
+        raise TypeError(f"per_path needs Paths, got {type(result).__name__}")
+    if isinstance(result, Paths):
+        return _of_paths(result) if per_path else _of_path_points(result)
+    if isinstance(result, Curves):
+        return _of_curves(result, spacing)
+    if isinstance(result, Blobs):
+        return _rows(_fields(result, "position sigma response"), np.asarray(result.valid))
+    if isinstance(result, Spots):
+        fields = _fields(result, "position sigma position_error flux flux_error")
+        fields["sigma"] = np.broadcast_to(fields["sigma"][..., None], result.flux.shape)
+        return _rows(fields, np.asarray(result.valid))
+    if isinstance(result, BlobFit | BlobFitDetails):
+        fields = _fields(
+            result, "position sigma amplitude background position_error sigma_error converged"
+        )
+        if isinstance(result, BlobFitDetails):
+            fields |= _fields(result, "flux flux_error misfit status")
+        return _rows(fields, np.ones(result.converged.shape, bool))
+    if isinstance(result, ScaleEstimate | ScaleFit):
+        fields = {name: np.asarray(value) for name, value in result._asdict().items()}
+        shape = fields["found" if "found" in fields else "converged"].shape
+        return _flat({n: y.reshape(-1, *y.shape[len(shape) :]) for n, y in fields.items()})
+    raise TypeError(f"table takes the result of a detector or a fit, got {type(result).__name__}")
+
+
+def _fields(result: Any, names: str) -> Columns:
+    return {name: np.asarray(getattr(result, name)) for name in names.split()}
+
+
+def _rows(fields: Columns, valid: np.ndarray) -> Columns:
+    """The last axis of `valid` runs over the rows of one signal."""
+    frames = {"frame": np.flatnonzero(valid) // max(valid.shape[-1], 1)} if valid.ndim > 1 else {}
+    return frames | _flat({name: values[valid] for name, values in fields.items()})
+
+
+def _flat(fields: Columns) -> Columns:
+    """With a column for each component of a vector."""
+    columns = {}
+    for name, values in fields.items():
+        if values.ndim == 1:
+            columns[name] = values
+            continue
+        count = values.shape[1]
+        axes = "zyx"[-count:] if count <= 3 else [f"axis{k}" for k in range(count)]
+        columns |= {
+            axis + _ENDINGS.get(name, f"_{name}"): values[:, k] for k, axis in enumerate(axes)
+        }
+    return columns
+
+
+def _of_curves(curves: Curves, spacing: Values) -> Columns:
+    mask = np.asarray(curves.mask)
+    fields = {name: y[mask] for name, y in _fields(curves, "sigma response normal offset").items()}
+    ndim, index = fields["normal"].shape[1], np.argwhere(mask)
+    place = index[:, -ndim:] * static_lengths("spacing", spacing, ndim)
+    position = (place + fields.pop("offset")[:, None] * fields["normal"]).astype(
+        fields["sigma"].dtype
+    )
+    frames = (
+        {"frame": np.flatnonzero(mask) // np.prod(mask.shape[-ndim:])} if mask.ndim > ndim else {}
+    )
+    return frames | _flat({"position": position, **fields})
+
+
+def _of_path_points(paths: Paths) -> Columns:
+    columns = _flat(_fields(paths, "position sigma response path"))
+    rows = _of_paths(paths)
+    return columns | {
+        name: rows[name][columns["path"]] for name in ("component", "fibre", "fibre_length")
+    }
+
+
+def _of_paths(paths: Paths) -> Columns:
+
+    first, last = np.asarray(paths.ends).T
+    columns = {
+        "path": np.arange(len(first)),
+        **_fields(paths, "length"),
+        "sigma": np.asarray(paths.mean_sigma),
+    }
+    columns |= _fields(paths, "saliency closed") | {"first_junction": first, "last_junction": last}
+    return (
+        columns
+        | _fields(paths, "component fibre")
+        | {"fibre_length": np.asarray(paths.fibre_length)[np.asarray(paths.fibre)]}
+    )

@@ -1,0 +1,292 @@
+"""A scale for each place: filters whose σ is a map, and derivatives at single points.
+
+A filter's result is an analytic function of σ. So a few levels, at Chebyshev's nodes, give it at
+every σ between them, with its slope. They are summed as they are made, which keeps memory flat.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jscsp._checks import AnyArray, Values, as_floats, flag, is_traced, real_number, whole_number
+from jscsp._compat import varying_alike
+from jscsp._filtering import filters
+from jscsp._filtering.grid import Grid, GridOptions, parse_grid
+from jscsp._filtering.jet import Jet, Order, orders_up_to
+from jscsp._filtering.layout import filtered_last
+from jscsp._filtering.points import Window, cut_patch, jet_of_patch, make_windows
+from jscsp._filtering.scales import check_sigma_limit
+from jscsp._inputs import checks_units
+from jscsp._kernels.support import support_radius
+from jscsp._limits import MAX_ORDER
+from jscsp._meshes import on_whole_arrays
+
+__all__ = ["jet", "jet_at", "smooth"]
+
+# Under this σ in samples, a kernel made from the continuous Gaussian has only its centre left.
+_FINEST = 0.09
+_SAMPLES_AT_ONCE = 2**22
+
+
+class _Levels(NamedTuple):
+    """The range of σ, in which results are interpolated over log(σ² + offset)."""
+
+    low: float
+    high: float
+    offset: float
+    nodes: int
+
+
+@checks_units
+@on_whole_arrays
+def smooth(
+    x: Values, sigma: Values, *, scatter: bool = False, **grid: Unpack[GridOptions]
+) -> jax.Array:
+    """Smooth each sample with its own σ, so that `result[i] == jscsp.smooth(x, sigma[i])[i]`.
+
+    The result is differentiable in `x` and in `sigma`. A σ that is negative, NaN or over
+    `max_sigma` is refused; if it is traced, it gives NaN at its own sample.
+
+    Args:
+        x: A real or complex signal.
+        sigma: A map that broadcasts to `x`, in the units of `spacing`. Under `jit` it needs
+            `max_sigma`.
+        scatter: Whether each sample spreads by its own σ instead, as light does out of focus.
+            This is the transpose.
+        **grid: The shared options.
+
+    Examples:
+        >>> print(jscsp.local.smooth(np.array([0, 1, 0, 0, 1, 0]), [0, 0, 0, 1, 1, 1]).round(1) + 0)
+        [0.  1.  0.  0.3 0.5 0.3]
+    """
+    x = as_floats("x", x, allow_complex=True)
+    options = parse_grid(x, grid)
+    scales, levels = _parse_map(sigma, x, options, 0)
+    if not flag("scatter", scatter):
+        return _interpolated(x, scales, levels, 0, 0.0, options)[(0,) * options.ndim]
+    return _scattered(x, scales, levels, options._replace(cval=0.0))
+
+
+@checks_units
+@on_whole_arrays
+def jet(
+    x: Values, sigma: Values, order: int = 2, *, gamma: float = 0, **grid: Unpack[GridOptions]
+) -> Jet:
+    """`jscsp.jet` with a σ for each sample, as in `smooth`.
+
+    Examples:
+        >>> parabola = np.arange(41.0) ** 2
+        >>> print(jscsp.local.jet(parabola, np.linspace(0, 2, 41))[2][20].round(2))
+        2.0
+    """
+    x = as_floats("x", x, allow_complex=True)
+    options, order = parse_grid(x, grid), whole_number("order", order, high=MAX_ORDER)
+    scales, levels = _parse_map(sigma, x, options, order)
+    return _interpolated(x, scales, levels, order, real_number("gamma", gamma, low=0), options)
+
+
+@checks_units
+@on_whole_arrays
+def jet_at(
+    x: Values,
+    position: Values,
+    sigma: Values,
+    order: int = 2,
+    *,
+    gamma: float = 0,
+    **grid: Unpack[GridOptions],
+) -> Jet:
+    """The derivatives at points, each at its own σ, and differentiable in both.
+
+    At whole samples they are those of `jscsp.jet`, and between samples a cubic interpolates them.
+    A point that is not finite, or lies more than half a sample outside `x`, gets NaN.
+
+    Args:
+        x: A real signal. Axes left out of `axes` are a batch, and lead the result.
+        position: The points, of shape `(..., D)`, in the units of `spacing`.
+        sigma: Their scales, which broadcast to `(...)`. Under `jit` they need `max_sigma`.
+        order: The highest total order.
+        gamma: A derivative of order α is multiplied by σ^(γα).
+        **grid: The shared options.
+
+    Examples:
+        >>> print(jscsp.local.jet_at(np.arange(41.0) ** 2, [[20.25]], 1.5)[1].round(2))
+        [40.5]
+    """
+    x = as_floats("x", x)
+    options, order = parse_grid(x, grid), whole_number("order", order, high=MAX_ORDER)
+    points = as_floats("position", position).astype(x.dtype)
+    if points.shape[-1:] != (options.ndim,):
+        raise ValueError(f"position must have shape (..., {options.ndim}), got {points.shape}")
+    # The spare rows of a detection have NaN for both.
+    scales = as_floats("sigma", sigma)
+    if not is_traced((points, scales)) and scales.shape == points.shape[:-1]:
+        scales = np.where(np.isnan(points).any(axis=-1), min(options.spacing), scales)
+    scales, levels = _parse_map(scales, points[..., 0], options, order)
+    bounded = options._replace(max_sigma=(levels.high,) * options.ndim)
+    windows = make_windows(
+        options.lengths(x), np.array([levels.high]), order, bounded, between=True
+    )
+    orders, gamma = orders_up_to(order, options.ndim), real_number("gamma", gamma, low=0)
+    return _at_points(x, points, scales, orders, gamma, windows, options)
+
+
+def _parse_map(sigma: Values, like: AnyArray, grid: Grid, order: int) -> tuple[jax.Array, _Levels]:
+    """The map, with NaN for what is not allowed, and the levels that cover it."""
+    scales = as_floats("sigma", sigma).astype(np.finfo(like.dtype).dtype)
+    trailing = zip(scales.shape[::-1], like.shape[::-1], strict=False)
+    if scales.ndim > like.ndim or any(length not in (1, full) for length, full in trailing):
+        raise ValueError(f"sigma must broadcast to shape {like.shape}, got {scales.shape}")
+    method, step = grid.method, min(grid.spacing)
+    finest = 0 if method.diffuses else _FINEST * step
+    # Below the finest level, other kernels than these still change.
+    is_settled = method.differences or (method.normalised and not order)
+    high, known = min(grid.max_sigma or [math.inf]), lax.stop_gradient(scales)
+
+    def allowed(values: Any) -> Any:
+        fine = (values >= 0) if is_settled else (values >= finest) | ((values == 0) & (not order))
+        return fine & (values <= high) & (values < math.inf)
+
+    if not is_traced(known):
+        values = np.asarray(known)
+        if not allowed(values).all():
+            least = "0" if is_settled else f"{finest:g} for method={method.name!r}"
+            raise ValueError(
+                f"sigma must be finite, at most max_sigma and at least {least}; "
+                f"got {values[~allowed(values)].flat[0]}"
+            )
+        # In steps, so that a map that changes a little does not compile anew.
+        high = (
+            step * 2 ** (math.ceil(2 * math.log2(max(values.max(initial=0) / step, 1))) / 2)
+            if high == math.inf
+            else high
+        )
+    elif high == math.inf:
+        raise ValueError("a traced map of sigma needs max_sigma, a static bound on it")
+    check_sigma_limit("sigma", high / step)
+    high, offset = max(high, 2 * finest), step**2 / 2 if method.diffuses else 0
+    span = math.log((high**2 + offset) / (finest**2 + offset))
+    digits = math.log(grid.tolerance) / math.log(1e-7)
+    count = math.ceil(max(digits, 1) * (7 + order + (2.7 if method.diffuses else 7) * span))
+    return jnp.where(allowed(scales), scales, np.nan), _Levels(finest, high, offset, count)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _interpolated(
+    x: jax.Array, sigma: jax.Array, levels: _Levels, order: int, gamma: float, grid: Grid
+) -> Jet:
+    """Lagrange's interpolation. The nearest node is kept apart, so that nothing divides by 0."""
+    dtype, offset = sigma.dtype, levels.offset
+    low, high = (math.log(end**2 + offset) for end in (levels.low, levels.high))
+    # On an interval of length 4, products of distances stay near 1.
+    nodes = 2 * np.cos(np.pi * (np.arange(levels.nodes) + 0.5) / levels.nodes)
+    weights = 1 / np.prod(nodes[:, None] - nodes + np.eye(levels.nodes), axis=1)
+    sigmas = np.sqrt(np.exp(low + (nodes + 2) * (high - low) / 4) - offset)
+    is_known = ~jnp.isnan(sigma)
+    safe = jnp.where(is_known, sigma, levels.high)
+    variance = jnp.where(safe < levels.low, levels.low, safe) ** 2 + offset
+    place = (jnp.log(variance) - low) * (4 / (high - low)) - 2
+    angle = jnp.arccos(jnp.clip(lax.stop_gradient(place) / 2, -1, 1))
+    nearest = jnp.minimum(angle * (levels.nodes / np.pi), levels.nodes - 1).astype(np.int32)
+    gap = place - jnp.asarray(nodes, dtype)[nearest]
+    others = math.prod(
+        jnp.where(nearest == k, 1, place - node) for k, node in enumerate(nodes.tolist())
+    )
+    options: GridOptions = {
+        "method": grid.method.name,
+        "axes": grid.axes,
+        "mode": grid.modes,
+        "cval": grid.cval,
+        "spacing": grid.spacing,
+        "tolerance": grid.tolerance,
+        "max_sigma": levels.high,
+    }
+
+    def spread(values: Values) -> jax.Array:
+        return jnp.broadcast_to(values, x.shape).astype(x.dtype)
+
+    def add(total: Jet, level: tuple[jax.Array, ...]) -> tuple[Jet, None]:
+        k, node, weight, scale = level
+        share = weight * jnp.where(nearest == k, 1, gap / jnp.where(nearest == k, 1, place - node))
+        found = filters.jet(x, scale, order, **options).derivatives
+        # Normalised derivatives vary less with σ, and a difference from x carries no pedestal.
+        terms = {
+            n: y * ((scale**2 + offset) ** (sum(n) / 2)).astype(x.dtype) if any(n) else y - x
+            for n, y in found.items()
+        }
+        return Jet({n: total[n] + spread(share) * y for n, y in terms.items()}), None
+
+    zeros = Jet(
+        dict.fromkeys(orders_up_to(order, grid.ndim), varying_alike(jnp.zeros_like(x), x, sigma))
+    )
+    table = (
+        np.arange(levels.nodes, dtype=np.int32),
+        *(y.astype(dtype) for y in (nodes, weights, sigmas)),
+    )
+    total, _ = lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, table)
+
+    def finished(n: Order, y: jax.Array) -> jax.Array:
+        if any(n):
+            factor = (safe ** (gamma * sum(n)) if gamma else 1) / variance ** (sum(n) / 2)
+            y *= spread(others * factor)
+        else:
+            y = x + y * spread(others if grid.method.diffuses else jnp.where(safe == 0, 0, others))
+        return jnp.where(jnp.broadcast_to(is_known, x.shape), y, np.nan)
+
+    return Jet({n: finished(n, y) for n, y in total.derivatives.items()})
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _scattered(x: jax.Array, sigma: jax.Array, levels: _Levels, grid: Grid) -> jax.Array:
+    def gather(y: jax.Array) -> jax.Array:
+        return _interpolated(y, sigma, levels, 0, 0.0, grid)[(0,) * grid.ndim]
+
+    (spread,) = jax.vjp(gather, x)[1](x)
+    return jnp.where(jnp.broadcast_to(jnp.isnan(sigma), x.shape), np.nan, spread)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _at_points(
+    x: jax.Array,
+    points: jax.Array,
+    sigma: jax.Array,
+    orders: tuple[Order, ...],
+    gamma: float,
+    windows: tuple[Window, ...],
+    grid: Grid,
+) -> Jet:
+    moved = jnp.asarray(filtered_last(x, grid.axes))
+    batch, lengths = moved.shape[: -grid.ndim], moved.shape[-grid.ndim :]
+    signals, spacing = moved.reshape(-1, *lengths), np.array(grid.spacing, x.dtype)
+
+    def read(task: tuple[jax.Array, ...]) -> Jet:
+        item, point, sigma = task
+        place = point / spacing
+        is_known = jnp.all(
+            (place >= -0.5) & (place <= np.subtract(lengths, 0.5).astype(x.dtype))
+        ) & ~jnp.isnan(sigma)
+        place, sigma = jnp.where(is_known, place, 0), jnp.where(is_known, sigma, min(grid.spacing))
+        reach = support_radius(
+            grid.method, lax.stop_gradient(sigma) / spacing, sum(orders[-1]), grid.tolerance, jnp
+        )
+        patch = cut_patch(signals, item, place, reach, windows, grid)
+        found = jet_of_patch(patch, sigma, orders, gamma, windows, grid)
+        return jax.tree.map(lambda y: jnp.where(is_known, y, np.nan), found)
+
+    shape, count = (len(signals), *points.shape[:-1]), math.prod(points.shape[:-1])
+    items = jnp.repeat(jnp.arange(len(signals), dtype=np.int32), count)
+    tasks = (
+        items,
+        jnp.broadcast_to(points, (*shape, grid.ndim)).reshape(-1, grid.ndim),
+        jnp.broadcast_to(sigma, shape).ravel(),
+    )
+    at_once = max(_SAMPLES_AT_ONCE // math.prod(window.size for window in windows), 1)
+    found = (
+        jax.vmap(read)(tasks) if len(items) <= at_once else lax.map(read, tasks, batch_size=at_once)
+    )
+    return jax.tree.map(lambda y: y.reshape(batch + points.shape[:-1]), found)

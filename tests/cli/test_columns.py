@@ -1,0 +1,92 @@
+"""Flags that add columns or outputs."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from astropy.io import fits
+from astropy.wcs import WCS
+
+import jscsp
+
+
+def column(outcome, name):
+    assert outcome.status == 0, outcome.lines
+    return outcome.numbers(name).ravel().tolist()
+
+
+@pytest.fixture
+def noisy(run, spots, rng):
+    for name in "ab":
+        np.save(name, np.float32(rng.normal(spots, 3)))
+    return np.load("a.npy")
+
+
+def test_the_snr_column(run, noisy):
+    sigmas = np.geomspace(1, 4, 9)
+    expected = jscsp.blob_snr(noisy, jscsp.detect_blobs(noisy, sigmas, min_snr=8), sigmas)
+    assert len(expected) == 2
+    np.testing.assert_allclose(
+        column(run("blobs a.npy --min-snr 8 --max-sigma 4"), "snr"), expected, 1e-4
+    )
+
+
+def test_a_pooled_run_gives_its_advice_once(run, noisy):
+    outcome = run("blobs a.npy b.npy --pooled --max-sigma 2.5 -q")
+    assert len(column(outcome, "snr")) == 4
+    assert [line.split(",")[0] for line in outcome.lines] == ["in 2 images: 2 at the largest sigma"]
+
+
+def test_labels(run, noisy):
+    np.save("cells", np.where(np.indices(noisy.shape)[1] < 20, 7, 9))
+    assert column(run("blobs a.npy --labels cells.npy"), "label") == [7, 9]
+    np.save("cells", np.ones((3, 3), int))
+    outcome = run("blobs a.npy --labels cells.npy")
+    assert outcome.status == 1
+    assert "cells.npy has shape (3, 3)" in outcome.lines[0]
+
+
+def test_sky_coordinates(run, noisy):
+    world = WCS(naxis=2)
+    world.wcs.ctype, world.wcs.crval, world.wcs.cdelt = (
+        ["RA---TAN", "DEC--TAN"],
+        [150, 2],
+        [-1e-3, 1e-3],
+    )
+    fits.writeto("a.fits", noisy, world.to_header())
+    outcome = run("blobs a.fits")
+    actual = [column(outcome, name)[0] for name in ("ra", "dec")]
+    np.testing.assert_allclose(actual, world.pixel_to_world_values(14, 12.3), atol=1e-4)
+
+
+def test_flux(run, rng):
+    spot = np.asarray(jscsp.models.blob((41, 41), 1.5))
+    np.save("a", rng.poisson(20 + 1414 * spot / spot.sum()).astype("u2"))
+    for flags in ("--deblend --sigma 1.4", "--details --min-snr 8"):
+        assert column(run(f"blobs a.npy {flags}"), "flux") == [pytest.approx(1414, rel=0.15)]
+    assert "takes no --polarity" in run("blobs a.npy --deblend --sigma 1 --polarity dark").lines[0]
+
+
+def test_a_cross_is_one_tree_of_two_fibres(run):
+    line = np.asarray(jscsp.models.ridge((65, 65), 2.0))
+    np.save("a", line + line.T)
+    outcome = run("ridges a.npy --swc a.swc --spacing 0.5")
+    np.testing.assert_allclose(column(outcome, "fibre_length"), 32, rtol=0.02)
+    nodes = np.loadtxt("a.swc")
+    parent = nodes[1:, 6].astype(int)
+    assert nodes[0, 6] == -1
+    assert np.all((parent > 0) & (parent < nodes[1:, 0]))
+    assert np.linalg.norm(nodes[1:, 2:5] - nodes[parent - 1, 2:5], axis=1).sum() == pytest.approx(
+        64, rel=0.02
+    )
+
+
+@pytest.mark.parametrize("name", ["f.tif", "f.zarr"])
+def test_features(name, run, noisy):
+    expected = jscsp.feature_stack(noisy, [0, 2])
+    for _ in range(2):
+        assert run(f"features a.npy --sigmas 0,2 -o {name} --overwrite").status == 0
+    np.testing.assert_allclose(np.moveaxis(jscsp.io.read_image(name).data, 0, -1), expected.values)
+    about = tifffile.tiffcomment(name) if name == "f.tif" else Path(name, ".zattrs").read_text()
+    assert expected.names[-1] in about

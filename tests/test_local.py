@@ -1,0 +1,94 @@
+"""A scale for each place."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jscsp
+from jscsp import local
+
+SIGMAS = np.float32([0, 0.2, 0.45, 1, 2.7, 8])
+
+
+@pytest.fixture
+def x(rng):
+    return np.float32(rng.random((24, 30)))
+
+
+@pytest.mark.parametrize(
+    ("method", "mode"),
+    [
+        ("discrete", "reflect"),
+        ("hybrid_sampled", "nearest"),
+        ("integrated", "constant"),
+        ("sampled", "wrap"),
+    ],
+)
+def test_each_sample_is_that_of_its_own_smoothing(method, mode, x):
+    actual = local.smooth(x, np.tile(SIGMAS, 5), method=method, mode=mode)
+    for k, sigma in enumerate(SIGMAS):
+        expected = jscsp.smooth(x, sigma, method=method, mode=mode)
+        np.testing.assert_allclose(actual[:, k::6], expected[:, k::6], atol=2e-5 * expected.max())
+
+
+def test_the_slope_in_sigma(x):
+    sigma = np.tile(SIGMAS, 5)
+    _, slope = jax.jvp(lambda s: local.smooth(x, s, max_sigma=8), (sigma,), (np.ones_like(sigma),))
+    for k, scale in enumerate(SIGMAS):
+        expected = scale * jscsp.response(x, scale, "laplacian", gamma=0)  # the heat equation
+        np.testing.assert_allclose(slope[:, k::6], expected[:, k::6], atol=1e-3)
+
+
+def test_jets(x):
+    actual = local.jet(x, np.tile(SIGMAS, 5), gamma=1, spacing=(1, 1.5)).hessian
+    for k, sigma in enumerate(SIGMAS):
+        expected = jscsp.jet(x, sigma, gamma=1, spacing=(1, 1.5)).hessian
+        np.testing.assert_allclose(actual[:, k::6], expected[:, k::6], atol=2e-5)
+
+
+def test_scattering_is_the_transpose(x, rng):
+    y, sigma = np.float32(rng.random((2, *x.shape)))
+    assert jnp.vdot(local.smooth(x, sigma), y) == pytest.approx(
+        np.vdot(x, local.smooth(y, sigma, scatter=True)), rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("bad", [-1, np.nan, 3])
+def test_a_bad_sigma_is_refused_or_spoils_its_own_sample(bad, x):
+    sigma = np.ones_like(x)
+    sigma[3, 4] = bad
+    with pytest.raises(ValueError, match="sigma must be"):
+        local.smooth(x, sigma, max_sigma=2)
+    result = jax.jit(local.smooth, static_argnames="max_sigma")(x, sigma, max_sigma=2)
+    assert np.argwhere(np.isnan(result)).tolist() == [[3, 4]]
+
+
+@pytest.mark.parametrize("mode", ["reflect", "nearest"])
+def test_points_at_whole_samples(mode, x):
+    index, sigma = np.array([[0, 0], [7, 29], [12, 9]]), np.array([0, 0.7, 5])
+    actual = local.jet_at(x, index * [2, 1], sigma, spacing=(2, 1), mode=mode).hessian
+    for k, point in enumerate(index):
+        expected = jscsp.jet(x, sigma[k], spacing=(2, 1), mode=mode).hessian[*point]
+        np.testing.assert_allclose(actual[k], expected, atol=2e-6)
+
+
+def test_points_between_samples_and_their_gradient():
+    cubic = (np.arange(41.0) - 20) ** 3 / 100
+
+    def value(place):
+        return local.jet_at(cubic, place[None], 1.5, 0)[0]
+
+    actual = jax.value_and_grad(value)(jnp.float32(22.3))
+    np.testing.assert_allclose(
+        actual, [(2.3**3 + 6.75 * 2.3) / 100, (3 * 2.3**2 + 6.75) / 100], 1e-4
+    )
+    assert np.isnan(value(jnp.float32(50)))
+
+
+def test_a_scale_is_selected_between_samples():
+    blob = np.exp(-np.sum((np.indices((41, 41)) - 20.5) ** 2, axis=0) / 18)
+    centred = jscsp.select_scale(jscsp.models.blob((41, 41), 3.0), [1, 2, 4, 8], at=(20, 20))
+    assert jscsp.select_scale(blob, [1, 2, 4, 8], at=(20.5, 20.5)).sigma == pytest.approx(
+        float(centred.sigma), rel=0.01
+    )
