@@ -207,7 +207,7 @@ def _interpolated(
         "max_sigma": levels.high,
     }
 
-    def spread(values: Values) -> jax.Array:
+    def spread(values: Any) -> jax.Array:
         return jnp.broadcast_to(values, x.shape).astype(x.dtype)
 
     def add(total: Jet, level: tuple[jax.Array, ...]) -> tuple[Jet, None]:

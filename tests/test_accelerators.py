@@ -81,3 +81,12 @@ def test_an_export_for_the_cpu_holds_no_call_of_ours_and_gives_the_same_values(r
     assert "custom_call" not in exported.mlir_module()
     assert ("@jscsp" in smooth.lower(x).as_text()) == (jscsp.engine().name == "native")
     assert_near(exported.call(x), reference.derivative(x, 0.5, 0), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_layer_with_wide_kernels_has_no_loop():
+    def wide(x, sigma):
+        params = nn.init(jax.random.key(0), in_channels=8, out_channels=2, order=1, ndim=1)
+        return nn.apply(params | {"log_sigma": sigma}, x, max_sigma=8)
+
+    assert "stablehlo.while" not in lowered(wide, ["cuda"])

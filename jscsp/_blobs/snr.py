@@ -17,7 +17,6 @@ _MAXIMA_PER_CELL = 0.6
 _MAXIMA_PER_SAMPLE = 0.1
 # The sum of the cubes of the Laplacian's taps, over the square of the sum of their squares.
 _SKEW = 1.2
-_MOST_SKEW = 10  # of a sample: one photon in a hundred samples
 
 
 def gain(detector: Detector, sigma: AnyArray) -> AnyArray:
@@ -57,9 +56,7 @@ def signal_to_noise(
     resolution = float(np.finfo(strength.dtype).eps) * strength
     snr = strength * detector.degree / xp.maximum(deviation, resolution)
     towards = -sign if detector.degree % 2 else 1 - 2 * (detector.rules.search.polarity == "dark")
-    skewness = (
-        _SKEW * passed * xp.clip(towards * noise.photon / white, 0, _MOST_SKEW) / noise.excess**2
-    )
+    skewness = _SKEW * passed * xp.maximum(towards * noise.photon / white, 0) / noise.excess**2
     # Inverts z + skewness (z² - 1) / 6, the first term of Cornish and Fisher's expansion.
     lifted = snr + skewness / 6
     return snr, 2 * lifted / (1 + xp.sqrt(1 + 2 / 3 * skewness * lifted))

@@ -268,7 +268,7 @@ def _report(detector: Detector, found: Candidates, count: AnyArray) -> Blobs:
         xp.where(valid[:, None], xp.stack(position, axis=-1), np.nan),
         xp.where(valid, found.sigma, np.nan),
         xp.where(valid, response, 0),
-        valid,  # type: ignore[arg-type]
+        valid,
         count,
     )
 

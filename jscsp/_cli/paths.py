@@ -79,11 +79,11 @@ def write_swc(path: Path, paths: Paths, unit: str | None) -> None:
     position, number, ends = (np.asarray(y) for y in (paths.position, paths.path, paths.ends))
     radius = np.asarray(paths.sigma) * math.sqrt(2)  # that of a solid tube which seems so wide
     rows = np.arange(len(number))
-    tips = np.stack(
+    tips: Any = np.stack(
         [np.searchsorted(number, np.arange(len(ends)), side) for side in ("left", "right")], 1
     ) - [0, 1]
     # The tips that meet at a junction are one node.
-    node, met, tips = rows.copy(), ends >= 0, tips.astype(int)
+    node, met = rows.copy(), ends >= 0
     node[tips[met]] = tips[met][np.unique(ends[met], return_index=True)[1]][ends[met]]
     step = rows[:-1][np.diff(number) == 0]
     graph = sparse.csr_array((np.ones(len(step)), (node[step], node[step + 1])), (len(rows),) * 2)

@@ -24,6 +24,7 @@ _MESH = 0.3
 _CLEANEST = 5e-4
 # Where a signal is clipped or rounded flat, its noise cannot be read, and is taken for this share.
 _UNREAD = 0.025
+_SLOPE_ERROR = 0.25  # the share by which the slope under an edge may be misread
 # With this power, blurred noise makes as few edges as ridges.
 _PERSISTENCE = 1 / 3
 
@@ -116,6 +117,9 @@ def clarity(
         fading = math.sqrt(2) * curve.sigma / xp.hypot(curve.sigma, noise.broad)
         own = (size - broad * curve.sigma**structure.gamma) / xp.maximum(1 - fading, 0.5)
         size = xp.minimum(size, own)
+        # What is left may be the far flank of a step nearby, which the broad scale still sees.
+        steepest = functools.reduce(xp.hypot, (xp.asarray(y)[tuple(index)] for y in noise.slope), 0)
+        deviation = xp.hypot(deviation, _SLOPE_ERROR * steepest * curve.sigma**structure.gamma)
     return size / xp.maximum(
         deviation, xp.maximum(noise.least_share * strongest, np.finfo(size.dtype).tiny)
     )

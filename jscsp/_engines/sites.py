@@ -192,7 +192,7 @@ class _Windows(_AtSites):
     def form(self, reader: Reader, x: jax.Array, *rest: Any) -> Arrays:
         sigma, taps, _, level, sample, *held = rest
         is_held = self.held_bank is not None and not reader.differentiable
-        final = dataclasses.replace(reader, bank=self.held_bank) if is_held else reader
+        final = dataclasses.replace(reader, bank=self.held_bank) if is_held else reader  # type: ignore[arg-type]
         sides = [2 * (self.reach + halo) + 1 for halo in final.halo(x.dtype)]
         shape = *sides, len(level)
 

@@ -97,7 +97,7 @@ class _Map(Pointwise):
             return reader.guarded(self.function)(reader.read(maps, sigma))
 
         def step(_: None, group: Levels, __: Any) -> tuple[None, jax.Array]:
-            return None, jax.vmap(respond)(reader.maps(x, group), group.sigma)
+            return None, jax.vmap(respond)(reader.maps(x, group), group.sigma)  # type: ignore[arg-type]
 
         levels = by_level(Levels(sigma, taps), self.bank, differentiable=reader.differentiable)
         return [scan_groups(step, None, levels, _at_once(reader, x, len(levels.sigma)))[1]]

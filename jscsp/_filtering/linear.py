@@ -18,5 +18,5 @@ def take_derivatives(x: AnyArray, plan: Plan, levels: Levels) -> list[jax.Array]
 
 def _derivatives(x: jax.Array, plan: Plan, levels: Levels, *_: Any) -> list[jax.Array]:
     raw = derivatives(x, levels, plan.bank, plan.grid.axes)
-    units = (unit_of(order, levels.sigma, plan.gamma, plan.grid.spacing) for order in plan.orders)
+    units = (unit_of(order, levels.sigma, plan.gamma, plan.grid.spacing) for order in plan.orders)  # type: ignore[arg-type]
     return list(map(normalised, raw, units))

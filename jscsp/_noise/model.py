@@ -25,6 +25,7 @@ _ROUNDS = 4  # of reweighting
 _RANGE = 1e7  # of sizes whose fourth powers float32 holds
 _FLANK = 1 / math.sqrt(3)  # the Laplacian over the size of the Hessian, beside a line or a far spot
 _WIDER = 3  # a mean of signs needs about ten times the probes that a variance does
+_MOST_SKEW = 10  # of photon noise: one photon in a hundred samples
 _LEAST_WINDOW = 3  # distances between probes
 
 Mean = Callable[[AnyArray, AnyArray], AnyArray]
@@ -75,7 +76,10 @@ class NoiseModel(NamedTuple):
             for corner in itertools.product(*corners)
         )
         white, excess, level, *slope = xp.moveaxis(total, -1, 0)
-        return self._replace(white=white, excess=excess, level=level, slope=tuple(slope))
+        photon = xp.clip(self.photon, -_MOST_SKEW * white, _MOST_SKEW * white)
+        return self._replace(
+            photon=photon, white=white, excess=excess, level=level, slope=tuple(slope)
+        )
 
     def deviation(self, background: AnyArray | None = None) -> AnyArray:
         """That of white noise as strong. Photon noise follows a background that differs from the

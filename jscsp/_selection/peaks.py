@@ -14,9 +14,9 @@ from jscsp._features.algebra import safe_divide, safe_sqrt
 class Sample(NamedTuple):
     """A strength at one level."""
 
-    sigma: jax.Array
-    strength: jax.Array
-    slope: jax.Array
+    sigma: Any
+    strength: Any
+    slope: Any
 
 
 class Peak(NamedTuple):

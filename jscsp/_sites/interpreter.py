@@ -41,7 +41,7 @@ class Program:
 
         def read(atom: Any) -> np.ndarray:
             return (
-                np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+                np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]  # type: ignore[attr-defined]
             )
 
         for rule, equation, last_uses in self._steps:

@@ -16,7 +16,14 @@ _ELEMENTWISE = {
     **{"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"},
     **{"eq": "equal", "ne": "not_equal", "and": "bitwise_and", "or": "bitwise_or", "not": "invert"},
 }
-_REDUCTIONS = {"sum": np.sum, "max": np.max, "min": np.min, "and": np.all, "or": np.any}
+_REDUCTIONS: dict[str, Any] = {
+    "sum": np.sum,
+    "prod": np.prod,
+    "max": np.max,
+    "min": np.min,
+    "and": np.all,
+    "or": np.any,
+}
 
 
 def _divide(_: Options, a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def run_in_tiles(job: Job, tiles: Tiles, options: Any) -> Any:
     together = [step for step in job.steps if isinstance(step, Keep)]
     table = host.take_steps(together, None, options, _without_twins(rows, tiles))
     return jax.device_put(
-        job.report(options, host.strongest(table, None), np.int32(len(table.valid)))
+        job.report(options, host.strongest(table, None), np.array(len(table.valid), np.int32))
     )
 
 

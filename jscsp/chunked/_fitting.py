@@ -67,5 +67,7 @@ def fit_blobs(
         )
         (centres, *others), structure = jax.tree.flatten(jax.device_get(fit))
         rows.append(near[own])
-        parts.append(_sites.rows_of(structure.unflatten([centres + corner, *others]), own))
+        parts.append(
+            _sites.rows_of(jax.tree.unflatten(structure, [centres + corner, *others]), own)
+        )
     return jax.device_put(_sites.rows_of(_sites.joined(parts), np.argsort(np.concatenate(rows))))

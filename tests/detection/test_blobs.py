@@ -1,6 +1,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -213,3 +214,13 @@ def test_empty_and_tiny_signals():
 def test_refuses(arguments, message):
     with pytest.raises(ValueError, match=message):
         detect(**{"x": PAIR, **arguments})
+
+
+@pytest.mark.parametrize("width", [1.3, 1.7, 3.0])
+def test_a_found_position_follows_the_true_one(width):
+    def found(true):
+        image = jnp.exp(-((jnp.arange(41.0) - true) ** 2) / (2 * width**2))
+        return jscsp.detect_blobs(image, np.geomspace(1, 4, 7), max_count=1).position[0, 0]
+
+    slopes = jax.jit(jax.vmap(jax.grad(found)))(jnp.linspace(20.02, 20.98, 13))
+    np.testing.assert_allclose(slopes, 1, atol=0.02)

@@ -100,7 +100,7 @@ def test_min_snr_of_curves(rng):
     spread = np.std(ndimage.gaussian_filter(rng.normal(size=SHAPE), 2, (0, 2))) * 2**1.5
     ratio = 5 * 0.35 / np.sqrt(2) / spread
     marked = [jscsp.detect_ridges(x, [1, 2, 4], min_snr=k * ratio).mask.sum() for k in (0.6, 1.6)]
-    assert 250 <= marked[0] <= 262
+    assert 220 <= marked[0] <= 262
     assert marked[1] == 0
 
 

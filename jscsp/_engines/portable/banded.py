@@ -26,7 +26,7 @@ _EXACT = lax.Precision.HIGHEST
 class _Cut(NamedTuple):
     """How an axis is cut, and where each block reads the extended signal."""
 
-    count: int
+    length: int
     block: int
     places: np.ndarray
 
@@ -84,7 +84,7 @@ class Blocks:
         for done, along in reversed(list(enumerate(self._long))):
             axis = along.axis + done
             y = lax.collapse(jnp.moveaxis(y, done, axis), axis, axis + 2)
-            y = lax.slice_in_dim(y, 0, self._cuts[along.axis].count, axis=axis)
+            y = lax.slice_in_dim(y, 0, self._cuts[along.axis].length, axis=axis)
         return y
 
     def _position(self, axis: int, after: tuple[int, ...]) -> int:

@@ -89,7 +89,7 @@ def _is_maximum(
 
     def around(y: jax.Array) -> list[jax.Array]:
         starts = itertools.product(range(3), repeat=ndim)
-        return [lax.slice(y, start, np.add(start, y.shape) - 2) for start in starts]
+        return [lax.slice(y, start, (np.add(start, y.shape) - 2).tolist()) for start in starts]
 
     def highest(values: list[jax.Array]) -> jax.Array:
         return functools.reduce(jnp.maximum, values)

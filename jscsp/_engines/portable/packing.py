@@ -97,7 +97,7 @@ def _cells(
     return cell
 
 
-def _sorted(cell: jax.Array, real: jax.Array, device: Device) -> tuple[jax.Array, jax.Array]:
+def _sorted(cell: jax.Array, real: jax.Array, device: Device) -> tuple[jax.Array, ...]:
     """The cells in order, and the row of each."""
     row = jnp.arange(len(cell), dtype=_INDEX)
     if device != "cpu":
@@ -113,7 +113,7 @@ def _sorted(cell: jax.Array, real: jax.Array, device: Device) -> tuple[jax.Array
     few = len(row) // 16
     whole = functools.partial(lax.sort, (cell, row), num_keys=1, is_stable=False)
     return (
-        lax.cond(jnp.sum(real) <= few, lambda: sort(few), lambda: tuple(whole()))
+        lax.cond(jnp.sum(real) <= few, lambda: sort(few), lambda: tuple(whole()))  # type: ignore[return-value]
         if few
         else whole()
     )

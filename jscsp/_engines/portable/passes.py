@@ -3,14 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._checks import AnyArray
 from jscsp._engines.bank import Bank, Levels
 from jscsp._engines.devices import Device
 from jscsp._engines.portable import banded, slices
@@ -161,7 +160,7 @@ def _filtered(
     the rounding errors of the local contrast alone.
     """
     signal, rest = (way.signal, None) if split else (None, way.signal)
-    share: AnyArray | float = 1.0
+    share: Any = 1.0
     for along in passes:
         rest = None if rest is None else way.convolve(along, rest, 0, Of.SIGNAL)
         if signal is not None:
