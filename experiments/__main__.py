@@ -18,7 +18,7 @@ EXPERIMENTS = {
     "paper_check": ("experiments", "the paper's scale selection beside pyscsp"),
     "blobs": ("experiments", "blob detection beside scikit-image"),
     "spots": ("benchmark", "the automatic threshold beside big-fish, photutils and trackpy"),
-    "thresholds": ("experiments", "the noise model, and how much each of its constants matters"),
+    "thresholds": ("benchmark", "the noise model, and how much each of its constants matters"),
     "launches": ("gpu", "what the compiler makes of each sweep for an A100; needs no device"),
     "curves": ("experiments", "edge and ridge detection beside scikit-image"),
     "paths": ("experiments", "lengths, widths and junctions of traced paths, and their time"),

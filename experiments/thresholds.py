@@ -8,8 +8,8 @@ from unittest import mock
 import numpy as np
 
 import jscsp
+from experiments.noises import NOISES
 from experiments.report import Row, write_table
-from experiments.spots.noises import NOISES
 from experiments.spots.scoring import Scenes, best_cut, read_sets, score
 from experiments.spots.simulated import simulated_sets
 from jscsp._noise import TUNING

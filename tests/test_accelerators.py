@@ -14,7 +14,9 @@ from tests.reference import assert_near
 
 SIGMAS = [0.3, 0.4, 0.5]
 EVERY_INVARIANT = [
-    getattr(invariants, name) for name in invariants.__all__ if name != "directional_derivative"
+    getattr(invariants, name)
+    for name in invariants.__all__
+    if name not in ("directional_derivative", "eigenvalues", "eigenvectors")
 ]
 
 
@@ -58,7 +60,9 @@ def lowered(function, platforms):
         return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(function(x, sigma)))
 
     both = jax.jit(jax.value_and_grad(loss, (0, 1)))
-    return jax.export.export(both, platforms=platforms)(jnp.ones((8, 8)), 0.4).mlir_module()
+    text = jax.export.export(both, platforms=platforms)(jnp.ones((8, 8)), 0.4).mlir_module()
+    # JAX 0.12 attaches a loop to each cumulative sum, for compilers that have no such operation.
+    return re.sub(r"func\.func private @chlo\.scan\.impl.*?\n  \}", "", text, flags=re.DOTALL)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -18,7 +18,7 @@ from jscsp._limits import check_limit
 from jscsp._meshes import on_whole_arrays
 from jscsp._selection.holes import parse_mask
 
-_KNOTS_APART = 12  # σ
+_KNOTS_APART = 16  # σ
 _REACH = 4.5  # σ
 _MOST_PATCH = 2**16  # samples round one source
 _SATURATED = 3  # so many samples at the greatest value are no accident

@@ -195,7 +195,7 @@ class Evidence(NamedTuple):
 
     Attributes:
         error: The standard errors of its parameters, with its neighbours free to change.
-        snr: Its flux in standard errors, were all else known.
+        snr: Its flux in standard errors, were all but the level under it known.
         bend: The residual's projection on its second derivatives, `(D, D)` in units of σ.
         bend_weight: The weighted square of one of those, beyond what its flux explains.
     """
@@ -237,8 +237,9 @@ def weigh(
         bends = (u[:, None] * u[None]).reshape(ndim**2, -1) * core[None]
         bends -= jnp.outer(product(bends, own * core) / size[0] ** 2, core)
         bend_weight = jnp.mean(product(bends[:: ndim + 1] ** 2, own))
-        return Evidence(
-            error, group[0, 0] * size[0], product(bends, left).reshape(ndim, ndim), bend_weight
-        )
+        # A source must not stand in for an error of the background.
+        contrast = core - jnp.sum(own * core) / jnp.sum(own)
+        snr = group[0, 0] * jnp.sqrt(jnp.sum(own * contrast**2))
+        return Evidence(error, snr, product(bends, left).reshape(ndim, ndim), bend_weight)
 
     return lax.map(one, neighbours, batch_size=_AT_ONCE)

@@ -244,9 +244,12 @@ def _crowding(
     local = xp.abs(mean(balance, quiet))
     # Probes that fall in step with a regular crowd miss it in places.
     overall = local.mean(axis=tuple(range(1, local.ndim)), keepdims=True)
-    imbalance = xp.maximum(local, overall)
-    rising = 2 * imbalance / bound - 1
-    falling = (1 + _FLANK - 2 * imbalance) / (1 - _FLANK)
+    rising = 2 * xp.maximum(local, overall) / bound - 1
+    # Blurred further, a regular crowd becomes a wave, which is symmetric but still no noise.
+    rising = xp.stack([rising[: k + 1].max(axis=0) for k in range(len(rising))])
+    # A bend stands out of the noise better at the next scale.
+    bend = xp.maximum(local, xp.concatenate([local[1:], local[-1:]]))
+    falling = (1 + _FLANK - 2 * bend) / (1 - _FLANK)
     return xp.clip(xp.minimum(xp.minimum(rising, falling), 2 - 2 * blank / bound), 0, 1)
 
 

@@ -75,14 +75,14 @@ def _last_sag(strength: AnyArray, margin: AnyArray) -> tuple[AnyArray, AnyArray]
     every, noise = counts(passed), counts(passed & (margin < 1))
     since = xp.where(bins >= xp.argmax(noise), every, every.max())
     bridge = xp.minimum(xp.minimum.accumulate(since), noise.max())
-    weak = xp.minimum(every, TUNING.clutter_growth * xp.maximum(bridge - 1, 0))
+    weak = xp.minimum(every, TUNING.clutter_growth * bridge)
     left, right = _SPANS[:, None, None], _SPANS[None, :, None]
     share = (left / (left + right)).astype(dtype)
     chord = (1 - share) * bound(xp.pad(weak, (_SPANS[-1], 0)), -2)[bins - left + _SPANS[-1]]
     chord = chord + share * bound(xp.pad(every, (0, _SPANS[-1])), -2)[bins + right]
     sag = chord.max(axis=(0, 1)) - bound(every, 1)
-    # Clutter may come in several populations, so the last sag counts.
-    last = xp.max(xp.where(sag >= TUNING.dip, bins, -1))
+    # Clutter may come in several populations, so the last clear sag counts; else the deepest.
+    last = xp.max(xp.where(sag >= TUNING.dip * TUNING.doubt, bins, -1))
     begins = xp.max(xp.where((sag <= 0) & (bins < last), bins, -1))
     deepest = xp.argmax(xp.where(bins > begins, sag, -np.inf))
     return xp.exp(zero + step * (deepest.astype(dtype) + 0.5)), sag[deepest]

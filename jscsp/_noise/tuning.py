@@ -32,8 +32,8 @@ class Tuning(NamedTuple):
     false_share: float = 0.005
     clutter_growth: float = 10.0
     resolution: float = 0.15
-    dip: float = 0.3
-    doubt: float = 1.5
+    dip: float = 0.1
+    doubt: float = 3.0
 
 
 TUNING = Tuning()

@@ -103,7 +103,7 @@ def rounding_errors(
     def of(order: Order) -> Any:
         gain = error * unit_of(order, sigma, gamma, spacing)
         own = size * (gain / damping(order, 1))
-        return own if step is None else own + step * (2 * gain / damping(order, FLOAT32_SCALE))
+        return own if step is None else own + step * (4 * gain / damping(order, FLOAT32_SCALE))
 
     return Jet({order: of(order) for order in jet.derivatives})
 

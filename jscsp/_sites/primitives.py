@@ -152,6 +152,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "optimization_barrier": lambda _, *xs: xs,
     "pad": _pad,
     "platform_index": _platform_index,
+    "polynomial": lambda _, x, *terms: functools.reduce(lambda y, c: y * x + c, terms[::-1], 0 * x),
     "reshape": lambda o, x: x.transpose(o["dimensions"] or range(x.ndim)).reshape(o["new_sizes"]),
     "rev": _plain(np.flip, "dimensions"),
     "round": _round,

@@ -7,8 +7,8 @@ from scipy import ndimage
 from skimage import data
 
 import jscsp
+from experiments.noises import NOISES, SHAPE, smoothed
 from experiments.simulate import lattice, spots
-from experiments.spots.noises import NOISES, SHAPE, smoothed
 from jscsp._filtering.grid import parse_grid
 from jscsp._noise import noise_gain
 
@@ -57,6 +57,10 @@ def test_a_bright_spot_changes_nothing_far_from_it(rng):
 def test_a_bent_background_without_noise_holds_no_blobs(rng):
     shade = 1 - np.sum((np.indices(SHAPE) - 127.5) ** 2, axis=0) / 65000
     assert count((120 + spots(SHAPE, lattice(5, 48, rng), 1.5, 80)) * shade) == 25
+
+
+def test_packed_coins_are_no_noise_at_their_own_scale():
+    assert count(data.coins(), np.geomspace(8, 32, 7)) == 24
 
 
 def test_flips_and_masked_padding_keep_the_count():

@@ -10,7 +10,7 @@ from tests import reference
 from tests.filtering.calls import unbounded
 from tests.reference import ALL_METHODS, METHODS, MODES, assert_near
 
-pytestmark = pytest.mark.usefixtures("each_engine")
+pytestmark = [pytest.mark.usefixtures("each_engine"), pytest.mark.engines_in_turn]
 
 
 @pytest.mark.parametrize("method", METHODS)

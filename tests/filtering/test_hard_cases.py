@@ -10,7 +10,7 @@ from tests.filtering.calls import CALLS
 
 N = np.arange(64.0)
 MIDDLE = slice(24, 40)
-pytestmark = pytest.mark.usefixtures("each_engine")
+pytestmark = [pytest.mark.usefixtures("each_engine"), pytest.mark.engines_in_turn]
 each_call = pytest.mark.parametrize("call", CALLS)
 
 

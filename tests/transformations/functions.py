@@ -113,7 +113,8 @@ FUNCTIONS = {
     ),
     "local.jet": Function(("local.jet",), lambda x, s: jscsp.local.jet(x, s, 1, max_sigma=1.4)[1]),
     "local.jet_at": Function(
-        ("local.jet_at",), lambda x, s: jscsp.local.jet_at(x, 10 + s[None], s, 1, max_sigma=1.4)[1]
+        ("local.jet_at",),
+        lambda x, s: jscsp.local.jet_at(x, 10 + jnp.reshape(s, 1), s, 1, max_sigma=1.4)[1],
     ),
     "structure_tensor": Function(
         ("structure_tensor",), lambda x, s: jscsp.structure_tensor(x, s, 1.0, **SHORT)
