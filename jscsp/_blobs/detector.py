@@ -78,6 +78,7 @@ class Rules(NamedTuple):
     octaves: int | None
     against_noise: bool
     automatic: bool
+    has_min_snr: bool
     overlap: float
     margins: tuple[float | None, ...]
     include_ends: bool
@@ -176,6 +177,7 @@ def parse_detector(
         None if is_traced(widths) else math.ceil(math.log2(widths[-1] / widths[0]) - 1e-3),
         automatic or chosen is not None or min_snr is not None,
         automatic,
+        min_snr is not None,
         real_number("overlap", overlap, 0, 1),
         tuple(margins[axis] for axis in kept),
         flag("include_ends", include_ends) or len(widths) == 1,

@@ -71,19 +71,22 @@ class Candidates(NamedTuple):
 def blob_job(detector: Detector, samples: int | None = None) -> Job:
     """The steps that a detector's rules call for, on so many samples at a time if not on all."""
     rules, ndim = detector.rules, detector.grid.ndim
-    measure, centre = Each(_measure, 2 * 5**ndim), Each(_centre, (2 * REACH + 3) ** ndim)
+    measure = Each(_measure, 2 * 5**ndim)
+    finish: tuple[Each, ...] = (Each(_centre, (2 * REACH + 3) ** ndim),)
     steps: list[Each | Keep] = []
     if rules.widest:
         steps += [Each(_outside_holes, 3 * 3**ndim, is_differentiated=False)]
     if rules.against_noise:
         weigh = functools.partial(Each, samples=4 * 3**ndim, is_differentiated=False)
-        steps += [weigh(_may_stand_out), measure, centre, weigh(_weigh), Keep(_stands_out)]
+        # A stated ratio must hold at the reported centre, so that is found first.
+        early, finish = (finish, ()) if rules.has_min_snr else ((), finish)
+        steps += [weigh(_may_stand_out), measure, *early, weigh(_weigh), Keep(_stands_out)]
     else:
         steps += [Keep(_may_pass, is_monotone=True), measure]
     steps += [Keep(_passes, is_monotone=True)] + [Keep(_survives)] * (rules.overlap < 1)
     # Room for a bright and a dark blob in every block of 2 × 2 × … samples.
     capacity = 2 * (samples or math.prod(rules.shape)) // 2**ndim + _SPARE_ROWS
-    survey, finish = (_probe, ()) if rules.against_noise else (None, (centre,))
+    survey = _probe if rules.against_noise else None
     return Job(make_scene, survey, _read_noise, _find, tuple(steps), finish, _report, capacity)
 
 
@@ -163,7 +166,8 @@ def _outside_holes(scene: Scene, detector: Detector, found: Candidates) -> Candi
 
 
 def _weigh(scene: Scene, detector: Detector, found: Candidates) -> Candidates:
-    given = found.centre, found.sigma, found.strength, found.sign
+    position = found.centre if detector.rules.has_min_snr else found.position
+    given = position, found.sigma, found.strength, found.sign
     ratio, rarity = snr.signal_to_noise(scene.part, detector, *given)
     return found._replace(snr=ratio, rarity=rarity)
 

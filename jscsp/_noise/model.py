@@ -194,6 +194,7 @@ def _local_mean(axes: list[np.ndarray], scales: AnyArray, spacing: tuple[float, 
         )
         for window in windows:
             rows = y.reshape(len(y), y.shape[1], -1).swapaxes(1, 2)
+            rows = np.ascontiguousarray(rows) if xp is np else rows
             y = product(rows, window.astype(y.dtype)).reshape(-1, *y.shape[2:], y.shape[1])
         return y
 
