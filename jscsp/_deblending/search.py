@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from jscsp._deblending.frame import WING, Evidence, Frame, Layout, blurred, fit, weigh
 from jscsp._filtering.grid import parse_grid
-from jscsp._noise import TUNING, fit_noise, read_probes
+from jscsp._noise import TUNING, clutter_cut, fit_noise, read_probes
 from jscsp._sites import Part, resized
 
 _ROUNDS = 10
@@ -18,6 +18,7 @@ _NEIGHBOURS = 3
 _FEWEST_ROWS = 512
 _SPLIT = 12  # the gain in χ² for which two sources are better than one
 _MODEL_ERROR = 0.01  # the share of a source's light that no Gaussian with wings explains
+_NEAR_THE_NOISE = 1.5  # times the least signal-to-noise ratio of a source
 _CLASSES = 8  # of brightness, in which the variance is read
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
@@ -54,7 +55,11 @@ def find_sources(x: np.ndarray, valid: np.ndarray, gain: float | None, layout: L
         if is_settled:
             break
     weight = _weights(x, valid, mean, 0 * light, white, gain, layout)
-    return Found(frame, np.asarray(_weigh(frame, x - mean, weight, layout).error))
+    evidence = _weigh(frame, x - mean, weight, layout)
+    # The texture of a cell is fitted by faint sources, which continue the noise as clutter does.
+    flux = frame.sources[:, 0]
+    real = flux >= clutter_cut(flux, evidence.snr / (_NEAR_THE_NOISE * least))
+    return Found(frame._replace(sources=frame.sources[real]), np.asarray(evidence.error)[real])
 
 
 def _rows(count: int) -> int:

@@ -3,7 +3,7 @@
 from jscsp._noise.gain import laplacian_gain, noise_gain
 from jscsp._noise.model import NoiseModel, fit_noise
 from jscsp._noise.probes import Probes, octave_scales, read_probes
-from jscsp._noise.threshold import Choice, choose, least_snr
+from jscsp._noise.threshold import Choice, choose, clutter_cut, least_snr
 from jscsp._noise.tuning import TUNING
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "NoiseModel",
     "Probes",
     "choose",
+    "clutter_cut",
     "fit_noise",
     "laplacian_gain",
     "least_snr",

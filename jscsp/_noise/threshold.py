@@ -48,6 +48,12 @@ def choose(strength: AnyArray, snr: AnyArray, chances: AnyArray, signals: int = 
     return Choice(floor, xp.where((sag >= TUNING.dip) & (dropped > 0), cut, 0), is_clear)
 
 
+def clutter_cut(strength: AnyArray, margin: AnyArray) -> AnyArray:
+    """The strength under which maxima are clutter, or 0. A `margin` under 1 marks noise."""
+    cut, sag = _last_sag(strength, margin)
+    return namespace(cut).where(sag >= TUNING.dip, cut, 0)
+
+
 def _last_sag(strength: AnyArray, margin: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Where the log counts of log strength last sag under a chord, beyond chance; and how deep.
 

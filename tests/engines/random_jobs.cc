@@ -100,7 +100,11 @@ class Case {
       if (spoilt_ && !values.empty()) values[0] = odd[pick(0, 3)];
     }
     std::array<bool, kBalls> kept{};
-    run(Packing<T>({read_only(numbers[0]), read_only(numbers[1]), read_only(numbers[1]), read_only(numbers[2]), {0.5}},
+    run(Packing<T>({read_only(numbers[0]),
+                    read_only(numbers[1]),
+                    read_only(numbers[1]),
+                    read_only(numbers[2]),
+                    {0.5}},
                    {kept.data(), count}));
   }
 
