@@ -43,8 +43,9 @@ class Packing final : public Job {
       ++cells.balls;
     }
     const T* strengths = balls_.strengths.data;
-    std::stable_sort(order.begin(), order.end(),
-                     [&](Index one, Index other) { return strengths[one] > strengths[other]; });
+    std::sort(order.begin(), order.end(), [&](Index one, Index other) {
+      return strengths[one] == strengths[other] ? one < other : strengths[one] > strengths[other];
+    });
     for (auto& [_, cells] : octaves_) lay_out(cells);
     earlier_.assign(kept_.size, -1);
     for (const Index ball : order) {
@@ -90,7 +91,7 @@ class Packing final : public Job {
   }
 
   void lay_out(Cells& cells) const {
-    const double axes = static_cast<double>(std::min(rank_, kAxes));
+    const auto axes = static_cast<double>(std::min(rank_, kAxes));
     const double most = std::ceil(std::pow(4 * cells.balls, 1 / axes));
     for (Index axis = 0; axis < kAxes; ++axis) {
       const double period = axis < rank_ ? balls_.periods.data[axis] : 0;
