@@ -23,7 +23,7 @@ from jscsp._engines.pointwise import Reader, level_of
 from jscsp._engines.portable.groups import by_level, group_size, maps_to_filter, scan_groups
 
 # A fold with more words of code takes longer to compile for each level than its launches are worth.
-_LONG_CODE = 1200
+_LONG_CODE = 1500
 
 
 class Fold(NamedTuple):

@@ -26,7 +26,7 @@ def test_crossing_fibres_stay_whole(degrees, rng):
     assert len(np.unique(paths.component)) == 2
 
 
-def test_a_fine_mesh_is_not_taken_for_noise(rng):
+def test_a_fine_mesh_is_not_taken_for_noise(each_engine, rng):
     y, x = np.indices((120, 120)) % 12 - 6
     paths = jscsp.trace_ridges(rng.normal(np.maximum(line(y), line(x)), 0.05), SIGMAS)
     assert paths.length.sum() == pytest.approx(20 * 119, rel=0.05)
