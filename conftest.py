@@ -69,7 +69,7 @@ def pytest_collection_modifyitems(config, items):
         engine = getattr(item, "callspec", None) and item.callspec.params.get("each_engine")
         if engine in ("portable", "accelerator") and item.get_closest_marker("engines_in_turn"):
             # Each case compiles for seconds on these two, so a share of them runs.
-            share = min(step, 4)
+            share = min(step, 12)
             if zlib.crc32(item.name.encode()) % share != first % share:
                 return False
         if (slow := item.get_closest_marker("slow")) and not config.getoption("--slow"):

@@ -53,6 +53,8 @@ def linear(*arguments, **options):
     return Function(*arguments, linear=True, **options)
 
 
+# The size of a gradient has a kink at 0, which finite differences would see.
+SMOOTH_FEATURES = ("difference_of_gaussians", "hessian_eigenvalues", "structure_eigenvalues")
 FUNCTIONS = {
     "ive": Function(("ive",), lambda x, s: jscsp.ive(1, (x + 1) * s)),
     "kernel": Function(
@@ -102,7 +104,7 @@ FUNCTIONS = {
     "blob_snr": Function(
         ("blob_snr",),
         lambda x, s: (
-            x[11] * s * (jscsp.blob_snr(x, jscsp.detect_blobs(x, 1.0, max_count=1), 1.0) > 0)
+            x[11] * s * jnp.sign(jscsp.blob_snr(x, jscsp.detect_blobs(x, 1.0, max_count=1), 1.0))
         ),
     ),
     "local.smooth": Function(
@@ -120,7 +122,7 @@ FUNCTIONS = {
         ("structure_tensor",), lambda x, s: jscsp.structure_tensor(x, s, 1.0, **SHORT)
     ),
     "feature_stack": Function(
-        ("feature_stack",), lambda x, s: jscsp.feature_stack(x, s, **SHORT).values
+        ("feature_stack",), lambda x, s: jscsp.feature_stack(x, s, SMOOTH_FEATURES, **SHORT).values
     ),
     "invariants": Function(tuple(f"invariants.{n}" for n in invariants.__all__), every_invariant),
     "affine.kernel": Function(
