@@ -44,7 +44,11 @@ VENDORS = {
     "FluoView": (fluoview(), (0.5, 0.65), "um"),
     "FEI": (tag(34682, b"[Scan]\nPixelWidth=6.5e-9\nPixelHeight=5e-9\n"), (0.005, 0.0065), "um"),
     "Zeiss": (tag(34118, b"AP_IMAGE_PIXEL_SIZE\nImage Pixel Size = 2.5 nm\n"), (2.5, 2.5), "nm"),
-    "Aperio": ({"description": "Aperio Image Library\n8x6|MPP = 0.499"}, (0.499, 0.499), "um"),
+    "Aperio": (
+        {"description": "Aperio Image Library\n8x6|MPP = 0.499", "tile": (16, 16)},
+        (0.499, 0.499),
+        "um",
+    ),
     "Akoya": (
         {"software": "PerkinElmer-QPI", "resolution": (2e4, 2e4), "resolutionunit": 3},
         (0.5, 0.5),
