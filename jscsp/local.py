@@ -194,9 +194,12 @@ def _interpolated(
     angle = jnp.arccos(jnp.clip(lax.stop_gradient(place) / 2, -1, 1))
     nearest = jnp.minimum(angle * (levels.nodes / np.pi), levels.nodes - 1).astype(np.int32)
     gap = place - jnp.asarray(nodes, dtype)[nearest]
-    others = math.prod(
-        jnp.where(nearest == k, 1, place - node) for k, node in enumerate(nodes.tolist())
-    )
+
+    def share_of(k: Any, node: Any, weight: Any) -> jax.Array:
+        return weight * jnp.where(nearest == k, 1, gap / jnp.where(nearest == k, 1, place - node))
+
+    # Dividing by their sum cancels most of the rounding errors in the shares.
+    others = 1 / sum(map(share_of, range(levels.nodes), nodes.tolist(), weights.tolist()))
     options: GridOptions = {
         "method": grid.method.name,
         "axes": grid.axes,
@@ -212,7 +215,7 @@ def _interpolated(
 
     def add(total: Jet, level: tuple[jax.Array, ...]) -> tuple[Jet, None]:
         k, node, weight, scale = level
-        share = weight * jnp.where(nearest == k, 1, gap / jnp.where(nearest == k, 1, place - node))
+        share = share_of(k, node, weight)
         found = filters.jet(x, scale, order, **options).derivatives
         # Normalised derivatives vary less with σ, and a difference from x carries no pedestal.
         terms = {

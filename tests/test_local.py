@@ -88,7 +88,9 @@ def test_points_between_samples_and_their_gradient():
 
 def test_a_scale_is_selected_between_samples():
     blob = np.exp(-np.sum((np.indices((41, 41)) - 20.5) ** 2, axis=0) / 18)
-    centred = jscsp.select_scale(jscsp.models.blob((41, 41), 3.0), [1, 2, 4, 8], at=(20, 20))
+    centred = jscsp.select_scale(
+        np.exp(-np.sum((np.indices((41, 41)) - 20) ** 2, axis=0) / 18), [1, 2, 4, 8], at=(20, 20)
+    )
     assert jscsp.select_scale(blob, [1, 2, 4, 8], at=(20.5, 20.5)).sigma == pytest.approx(
         float(centred.sigma), rel=0.01
     )

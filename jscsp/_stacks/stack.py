@@ -101,8 +101,8 @@ def feature_stack(
     if is_traced((x, scales, jax.device_put(0))):
         return FeatureStack(jnp.concatenate(list(levels), axis=-1), names)
     # In place and in turn, so that memory holds the result and one level.
-    values = jnp.zeros((*x.shape, len(names)), x.dtype)
-    for k, level in enumerate(levels):
+    values = _widened(next(levels), len(names))
+    for k, level in enumerate(levels, 1):
         values = jax.block_until_ready(_put(values, level, k * level.shape[-1]))
     return FeatureStack(values, names)
 
@@ -156,6 +156,11 @@ def _channels(derivatives: Jet, further: list[Any], names: tuple[str | None, ...
         for name, y in zip(names, further, strict=True)
     )
     return jnp.stack([y.astype(along(derivatives).dtype) for part in parts for y in part], axis=-1)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _widened(level: jax.Array, channels: int) -> jax.Array:
+    return jnp.pad(level, [(0, 0)] * (level.ndim - 1) + [(0, channels - level.shape[-1])])
 
 
 @functools.partial(jax.jit, donate_argnums=0)
