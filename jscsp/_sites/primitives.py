@@ -140,6 +140,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **{f"reduce_{name}": _plain(function, "axes") for name, function in _REDUCTIONS.items()},
     **dict.fromkeys(["convert_element_type", "stop_gradient", "copy"], _plain(np.asarray)),
     "argmax": lambda options, x: np.argmax(x, *options["axes"]),
+    "bitcast_convert_type": lambda options, x: np.array(x).view(options["new_dtype"]),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda options, *xs: np.concatenate(xs, options["dimension"]),
     "div": _divide,
