@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jscsp._cli.messages import FILE_ERRORS, IN_PYTHON, progress, say, say_failed
+from jscsp._cli.messages import IN_PYTHON, each_file, say
 from jscsp._cli.source import Reading, Source, count_not_finite, opened
 from jscsp._extras import needs_extra
 from jscsp._stacks.stack import channel_names, feature_stack
@@ -28,29 +28,22 @@ def write_features(
     **options: Any,
 ) -> int:
     """Process every file that can be, and return the exit status."""
-    status = 0
-    with progress(list(outputs), quiet) as bar:
-        for file in bar:
-            try:
-                with opened(file, reading) as source:
-                    scales = np.array(sigmas or np.multiply(_DEFAULT_SIGMAS, min(source.spacing)))
-                    image, names = _stack(source, scales, list(feature), options)
-                output = outputs[file]
-                output.parent.mkdir(parents=True, exist_ok=True)
-                (_write_zarr if output.suffix.lower() == ".zarr" else _write_tiff)(
-                    output, image, names
-                )
-            except FILE_ERRORS as error:
-                say_failed(file, error)
-                status = 1
-                continue
-            if not quiet:
-                say(f"{file}: features: {len(names)} ({source.describe()}); wrote {output}")
-            for warning in source.warnings(
-                count_not_finite(image.data), "so are the features near them"
-            ):
-                say(f"{file}: {warning}")
-    return status
+
+    def process(file: Path) -> None:
+        with opened(file, reading) as source:
+            scales = np.array(sigmas or np.multiply(_DEFAULT_SIGMAS, min(source.spacing)))
+            image, names = _stack(source, scales, list(feature), options)
+        output = outputs[file]
+        output.parent.mkdir(parents=True, exist_ok=True)
+        write = _write_zarr if output.suffix.lower() == ".zarr" else _write_tiff
+        write(output, image, names)
+        if not quiet:
+            say(f"{file}: features: {len(names)} ({source.describe()}); wrote {output}")
+        not_finite = count_not_finite(image.data)
+        for warning in source.warnings(not_finite, "so are the features near them"):
+            say(f"{file}: {warning}")
+
+    return each_file(process, list(outputs), quiet)
 
 
 def _stack(

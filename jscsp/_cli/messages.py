@@ -3,7 +3,7 @@
 import contextlib
 import shutil
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -64,6 +64,19 @@ def progress(
     from tqdm import tqdm
 
     return tqdm(items, unit=unit, **bar_options(doing))
+
+
+def each_file(process: Callable[[Path], None], files: Sequence[Path], quiet: bool) -> int:
+    """Process every file that can be, and return the exit status."""
+    status = 0
+    with progress(files, quiet) as bar:
+        for file in bar:
+            try:
+                process(file)
+            except FILE_ERRORS as error:
+                say_failed(file, error)
+                status = 1
+    return status
 
 
 def bar_options(doing: str) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jscsp._cli.messages import FILE_ERRORS, IN_PYTHON, progress, say, say_failed
+from jscsp._cli.messages import IN_PYTHON, each_file, say
 from jscsp._cli.source import Reading, count_not_finite, opened, per_spatial_axis
 from jscsp._filtering.filters import smooth
 from jscsp.io import write_image
@@ -22,15 +22,11 @@ def smooth_files(
     **options: str,
 ) -> int:
     """Smooth every file that can be, and return the exit status."""
-    status = 0
-    with progress(list(outputs), quiet) as bar:
-        for file in bar:
-            try:
-                _smooth_file(file, outputs[file], reading, sigma, quiet, options)
-            except FILE_ERRORS as error:
-                say_failed(file, error)
-                status = 1
-    return status
+
+    def process(file: Path) -> None:
+        _smooth_file(file, outputs[file], reading, sigma, quiet, options)
+
+    return each_file(process, list(outputs), quiet)
 
 
 def _smooth_file(
