@@ -35,6 +35,8 @@ class Gaussian(NamedTuple):
         order: The highest total order of derivative that rests on these kernels.
         varies: Whether they may be differentiated in σ.
         has_pedestal: False if the signal is itself made of differences.
+        is_within_octave: Whether each σ is known to be over half its bound.
+        may_stage: False if only the folded kernels will do, and so no stages.
     """
 
     method: Method
@@ -47,11 +49,13 @@ class Gaussian(NamedTuple):
     order: int
     varies: bool
     has_pedestal: bool = True
+    is_within_octave: bool = False
+    may_stage: bool = True
 
     @property
     def shapeless(self) -> "Gaussian":
         """Without what depends on the signal, so that signals can share what is made of it."""
-        return self._replace(modes=(), cval=0.0, lengths=(), periods=(), coarsest=())
+        return Gaussian(self.method, (), 0.0, self.tolerance, (), (), (), self.order, self.varies)
 
     def radius(self, sigma: Any) -> Any:
         """How far the smoothing reads, as a whole float. Its derivatives in σ read no further."""
@@ -126,8 +130,11 @@ class Bank(NamedTuple):
         """Without 64-bit sums, smoothing the signal's steps saves the digits of one difference."""
         plain, sigma, wanted = self.recipe(dtype), self._coarsest, self.every_filter
         orders = [sum(factor.order for factor in factors) for factors in wanted]
-        if not self.gaussian.method.differences or sigma > 2 * FLOAT32_SCALE:
+        if not self.gaussian.method.differences:
             return plain
+        if sigma > 2 * FLOAT32_SCALE:  # in stages, a kernel of its own costs a result little
+            is_bounded = math.inf not in self.gaussian.coarsest
+            return _recipe(self.gaussian.method, wanted, -1) if is_bounded else plain
         if not self.gaussian.has_pedestal:  # it is made of differences already
             return min(
                 plain, _recipe(self.gaussian.method, wanted, 2), key=lambda r: len(r.filters)
@@ -164,7 +171,7 @@ class Levels(NamedTuple):
     @property
     def is_wide(self) -> bool:
         """Whether the taps have the digits for sums of 64 bits."""
-        return self.taps.size > 0 and self.taps.shape[-2] == 2
+        return self.taps.size > 0 and self.taps.shape[-2] > 1
 
 
 class Raw(NamedTuple):

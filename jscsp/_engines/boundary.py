@@ -39,9 +39,9 @@ def take(x: jax.Array, position: np.ndarray, axis: int, mode: str, cval: float =
 
 
 def extend(x: jax.Array, width: int, axis: int, mode: str, cval: float = 0) -> jax.Array:
-    """`x` with `width` more samples at each end of `axis`."""
-    if width == 0:
-        return x
+    """`x` with `width` more samples at each end of `axis`, or with fewer if that is negative."""
+    if width <= 0:
+        return trim(x, -width, axis)
     if width >= x.shape[axis]:
         return take(x, np.arange(-width, x.shape[axis] + width), axis, mode, cval)
     before, after = borders(x, width, axis, mode, cval)

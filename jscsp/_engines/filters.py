@@ -125,7 +125,9 @@ class _Filters(Operation):
             modes.append(mode if commutes else "constant")
             radii.append(radius)
             outside.append(0 if commutes else margin + radius)
-        adjoint = Bank(gaussian._replace(modes=tuple(modes)), (factors,))
+        # A margin that holds the folded kernel is too narrow for the whole one.
+        is_folded = any(radius == k.longest for radius, k in zip(radii, kernels, strict=True))
+        adjoint = Bank(gaussian._replace(modes=tuple(modes), may_stage=not is_folded), (factors,))
         taps = levels.taps if self.bank.wanted == (factors,) else no_taps(y.dtype)
         (y,) = _Filters(adjoint, self.axes, tuple(radii))(y, levels.sigma, taps)
         for axis, mode, width in zip(self.axes, gaussian.modes, outside, strict=True):

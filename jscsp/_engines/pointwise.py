@@ -57,8 +57,9 @@ class Reader:
             if self.differentiable:
                 every = Bank(self.bank.gaussian, self.bank.every_filter)
                 return derivatives(x, level, every, axes, margins)
+            is_mapped = count > 1 and self.device != "cpu"
             return smoothed_fields(
-                x, level, self.bank, axes, margins, self.device, is_mapped=count > 1
+                x, level, self.bank, axes, margins, self.device, is_mapped=is_mapped
             )
 
         if count == 1:

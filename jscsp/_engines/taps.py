@@ -6,6 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jscsp._checks import SameArray, held_fixed, namespace
 from jscsp._engines.bank import Factor, Gaussian, Recipe
@@ -55,6 +56,15 @@ class Kernel(NamedTuple):
         """Its response to a constant 1."""
         return self.of_sigma(lambda s, order: kernel_sum(self.gaussian.method, s, order), sigma)
 
+    def with_exact_sum(self, half: SameArray, sigma: SameArray, order: int) -> SameArray:
+        """These taps, with the response to a constant that they had before they were cut."""
+        xp, total = namespace(half), kernel_sum(self.gaussian.method, sigma, order)
+        if order == 0:
+            half = half * (total / (half[0] + 2 * xp.sum(half[1:])))
+        if self.symmetry == Symmetry.BALANCED:
+            half = xp.where(np.arange(len(half)) == 0, total, half)
+        return half
+
     def of_sigma(self, function: Any, sigma: SameArray) -> SameArray:
         """`function(sigma, order)` of a kernel, for this factor's orders in space and scale."""
         order, sigma_order = self.factor
@@ -88,12 +98,7 @@ def half_taps(kernel: Kernel, sigma: SameArray, bound: float) -> SameArray:
             half = xp.where(2 * n == kernel.period, half / 2, half)  # its own mirror image
         else:
             half = half_kernels(method, sigma, [order], len(n) - 1)[0]
-        half = xp.where(n > radius, 0, half)
-        total = kernel_sum(method, sigma, order)
-        if order == 0:
-            half = half * (total / (half[0] + 2 * xp.sum(half[1:])))
-        if kernel.symmetry == Symmetry.BALANCED:
-            half = xp.where(n == 0, total, half)
+        half = kernel.with_exact_sum(xp.where(n > radius, 0, half), sigma, order)
         if len(n) > capacity + 1:  # one tap stands for the tail
             half = xp.concatenate([half[:capacity], xp.sum(half[capacity:], keepdims=True)])
         return half

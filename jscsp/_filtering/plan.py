@@ -51,7 +51,10 @@ def make_plan(
 ) -> tuple[Plan, Levels]:
     """For one scale, with a σ for each filtered axis."""
     in_samples = sigma / np.array(grid.spacing, sigma.dtype)
-    bank = Bank(_gaussian(x, grid, in_samples, total_order(orders), 1), as_filters(orders))
+    gaussian = _gaussian(x, grid, in_samples, total_order(orders), 1)
+    # The class of a concrete σ is the next power of two, unless it is the native engine's wide one.
+    is_tight = not is_traced(sigma) and all(math.log2(b).is_integer() for b in gaussian.coarsest)
+    bank = Bank(gaussian._replace(is_within_octave=is_tight), as_filters(orders))
     return Plan(grid, bank, orders, gamma, False), make_levels(bank, in_samples, real_dtype(x))
 
 

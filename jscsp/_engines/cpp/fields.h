@@ -1,8 +1,7 @@
 // One level of a recipe over one box, and the readings taken from it.
 #pragma once
 
-#include "recipe.h"
-#include "separable.h"
+#include "smoother.h"
 
 namespace jscsp {
 
@@ -14,7 +13,8 @@ constexpr Index kChunk = 256;
 template <class T, class W>
 class Fields {
  public:
-  explicit Fields(const Recipe<T, W>& recipe) : recipe_(recipe), separable_(recipe.grid) {}
+  Fields(const Recipe<T, W>& recipe, Stages<T, W>* stages)
+      : recipe_(recipe), smoother_(recipe, stages) {}
 
   void frame(const Box& box) {
     frame_ = box;  // into memory that it already has
@@ -48,8 +48,7 @@ class Fields {
 
   void compute(Index item, Index level) {
     for (Index k = 0; k < recipe_.filters; ++k) {
-      separable_.run(recipe_.signal(item), recipe_.filter(level, k), frame_, data_ + (k * size_),
-                     strides_);
+      smoother_.run(item, level, k, frame_, data_ + (k * size_), strides_);
     }
     for (Index k = 0; k < recipe_.derived; ++k) {
       Index rim = 0;
@@ -117,7 +116,7 @@ class Fields {
   }
 
   const Recipe<T, W>& recipe_;
-  Separable<T, W> separable_;
+  Smoother<T, W> smoother_;
   Box frame_;
   Indices shape_, strides_;
   Index size_ = 0, begin_ = 0;

@@ -15,7 +15,8 @@ class Filter final : public Job {
         strides_(strides_of(region_.size, recipe_.grid.channels)),
         size_(times(strides_[0], region_.size[0])),
         tiles_(recipe_.tiles(region_)),
-        results_(std::move(results)) {
+        results_(std::move(results)),
+        stages_(recipe_, region_.grown(recipe_.halo)) {
     require(length(results_) == recipe_.readings(), "each reading needs one result");
     for (const View<T>& result : results_) {
       require(result.size == times(recipe_.grid.batch, size_), "a result has the wrong size");
@@ -25,15 +26,14 @@ class Filter final : public Job {
   [[nodiscard]] Index tasks() const override { return recipe_.grid.batch * tiles_.count(); }
 
   void work() override {
-    Separable<T, W> separable(recipe_.grid);  // NOLINT(misc-const-correctness): if T is W
-    Fields<T, W> fields(recipe_);
+    Smoother<T, W> smoother(recipe_, &stages_);  // NOLINT(misc-const-correctness): if T is W
+    Fields<T, W> fields(recipe_, &stages_);
     for (Index task = 0; take(task);) {
       const Index item = task / tiles_.count();
       const Box tile = tiles_[task % tiles_.count()];
       if constexpr (std::is_same_v<T, W>) {
         if (is_plain()) {
-          separable.run(recipe_.signal(item), recipe_.filter(0, 0), tile,
-                        target(0, item, tile.start), strides_);
+          smoother.run(item, 0, 0, tile, target(0, item, tile.start), strides_);
           continue;
         }
       }
@@ -80,6 +80,7 @@ class Filter final : public Job {
   Index size_;
   Tiles tiles_;
   std::vector<View<T>> results_;
+  Stages<T, W> stages_;
 };
 
 }  // namespace jscsp

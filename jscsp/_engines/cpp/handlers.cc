@@ -119,8 +119,9 @@ Recipe<T, W> read_recipe(Call& call) {
   const auto shape = call.peek().dimensions();
   require(shape.size() == 5, "the taps need five axes");
   return {grid,
-          {x, call.operand<T>(), shape[0], shape[4], call.list("symmetries"), call.list("terms"),
-           call.list<double>("weights"), call.number("derived")}};
+          {x, call.operand<T>(), shape[0], shape[3], shape[4], call.number("boxes"),
+           call.list("symmetries"), call.list("terms"), call.list<double>("weights"),
+           call.number("derived")}};
 }
 
 template <class T>
@@ -217,6 +218,6 @@ JSCSP_EXPORT XLA_FFI_Error* jscsp_handler(XLA_FFI_CallFrame* frame) { return kHa
 JSCSP_EXPORT int jscsp_widest_vector() { return widest_vector(); }
 JSCSP_EXPORT const char* jscsp_jaxlib_version() { return JSCSP_JAXLIB_VERSION; }
 // Changes whenever Python and C++ must change together; library.py holds the same number.
-JSCSP_EXPORT int jscsp_interface() { return 5; }
+JSCSP_EXPORT int jscsp_interface() { return 6; }
 
 }  // namespace jscsp

@@ -28,7 +28,8 @@ class Maxima final : public Job {
         floor_(std::max(floor, std::numeric_limits<T>::min())),
         sites_(sites),
         tiles_(recipe_.tiles(whole(recipe_.grid), 1)),
-        ones_(recipe_.grid.rank(), 1) {
+        ones_(recipe_.grid.rank(), 1),
+        stages_(recipe_, whole(recipe_.grid).grown(ones_).grown(recipe_.halo)) {
     require(sites.level.size == sites.strength.size && sites.sample.size == sites.strength.size &&
                 sites.count.size == 1,
             "the columns of the result differ in length");
@@ -41,7 +42,7 @@ class Maxima final : public Job {
   [[nodiscard]] Index tasks() const override { return tiles_.count(); }
 
   void work() override {
-    Fields<T, W> fields(recipe_);
+    Fields<T, W> fields(recipe_, &stages_);
     Machine<T> machine(program_, recipe_);
     Scratch<T> storage;
     std::vector<Site> found;
@@ -180,6 +181,7 @@ class Maxima final : public Job {
   Sites<T> sites_;
   Tiles tiles_;
   Indices ones_;
+  Stages<T, W> stages_;
   std::vector<Indices> steps_;
   std::mutex mutex_;
   std::vector<Site> found_;

@@ -23,8 +23,9 @@ using Stencil = std::vector<Term>;
 template <class T>
 struct RecipeData {
   View<const T> x;
-  View<const T> taps;  // (levels, filters, axes, 2, capacity): each tap is the sum of two numbers
-  Index levels = 0, capacity = 0;
+  View<const T> taps;  // as in tables.py: (levels, filters, axes, parts, capacity)
+  Index levels = 0, parts = 2, capacity = 0;
+  Index boxes = 0;     // of the spline of the stages; 0 for none
   Indices symmetries;  // (filters, axes)
   Indices terms;
   std::vector<double> weights;
@@ -36,14 +37,19 @@ template <class T, class W>
 struct Recipe {
   Grid grid;
   const T* x;
-  Index levels, filters, derived;
-  std::vector<Kernel<W>> kernels;
+  Index levels, filters, derived, boxes;
+  std::vector<Kernel<W>> kernels, coarse_kernels;
+  Indices lattice_steps;  // (levels, filters, axes)
   std::vector<Stencil> stencils;
   Indices halo;  // how far the readings reach into the filters' results
   Index radius = 0;
 
   Recipe(Grid shape, const RecipeData<T>& data)
-      : grid(std::move(shape)), x(data.x.data), levels(data.levels), derived(data.derived) {
+      : grid(std::move(shape)),
+        x(data.x.data),
+        levels(data.levels),
+        derived(data.derived),
+        boxes(data.boxes) {
     grid.check();
     require(data.x.size == grid.batch * grid.samples(), "the signal does not fill its shape");
     filters = length(data.symmetries) / grid.rank();
@@ -58,26 +64,49 @@ struct Recipe {
   [[nodiscard]] const Kernel<W>* filter(Index level, Index number) const {
     return &kernels[((level * filters) + number) * grid.rank()];
   }
+  [[nodiscard]] const Kernel<W>* coarse_filter(Index level, Index number) const {
+    return &coarse_kernels[((level * filters) + number) * grid.rank()];
+  }
+  [[nodiscard]] Indices steps(Index level) const {
+    const auto first = lattice_steps.begin() + (level * filters * grid.rank());
+    return {first, first + grid.rank()};
+  }
   [[nodiscard]] Tiles tiles(const Box& region, Index more_halo = 0, bool small = false) const {
     return {grid, region, radius, *std::max_element(halo.begin(), halo.end()) + more_halo, small};
   }
 
  private:
   void read_kernels(const RecipeData<T>& data) {
+    constexpr Index kMostBoxes = 80;
+    constexpr T kLongestStep = 1 << 30;
     const Index count = times(levels, length(data.symmetries));
-    require(count > 0 && data.capacity > 0 && data.taps.size == times(2 * count, data.capacity),
+    require(count > 0 && data.capacity > 0 && (data.parts == 2 || data.parts == 4) &&
+                data.taps.size == times(times(data.parts, count), data.capacity),
             "the taps do not match the levels, filters and axes");
+    require(boxes == 0 || (boxes % 2 == 0 && below(boxes, kMostBoxes + 1) && data.parts == 4 &&
+                           data.capacity > 1),
+            "the spline does not match the taps");
     for (Index k = 0; k < count; ++k) {
-      const T* high = data.taps.data + (2 * k * data.capacity);
-      const T* low = high + data.capacity;
-      Index size = data.capacity;
-      while (size > 1 && high[size - 1] == 0) --size;
-      Kernel<W> kernel{std::vector<W>(size), data.symmetries[k % length(data.symmetries)]};
-      require(below(kernel.symmetry, kSymmetries), "unknown symmetry");
-      for (Index n = 0; n < size; ++n) kernel.taps[n] = W{high[n]} + W{low[n]};
-      radius = std::max(radius, size - 1);
-      kernels.push_back(std::move(kernel));
+      const T* taps = data.taps.data + (k * data.parts * data.capacity);
+      const Index symmetry = data.symmetries[k % length(data.symmetries)];
+      require(below(symmetry, kSymmetries), "unknown symmetry");
+      kernels.push_back(kernel_of(taps, data.capacity, data.capacity, symmetry));
+      radius = std::max(radius, kernels.back().radius());
+      const T* coarse = boxes > 0 ? taps + (2 * data.capacity) : nullptr;
+      const bool is_staged = coarse != nullptr && *coarse >= 2 && *coarse <= kLongestStep;
+      lattice_steps.push_back(is_staged ? static_cast<Index>(*coarse) : 1);
+      coarse_kernels.push_back(
+          is_staged ? kernel_of(coarse + 1, data.capacity, data.capacity - 1, symmetry)
+                    : kernels.back());
     }
+  }
+
+  // Each tap is the sum of two numbers that lie `gap` apart.
+  static Kernel<W> kernel_of(const T* taps, Index gap, Index size, Index symmetry) {
+    while (size > 1 && taps[size - 1] == 0) --size;
+    Kernel<W> kernel{std::vector<W>(size), symmetry};
+    for (Index n = 0; n < size; ++n) kernel.taps[n] = W{taps[n]} + W{taps[gap + n]};
+    return kernel;
   }
 
   void read_stencils(const RecipeData<T>& data) {

@@ -34,7 +34,8 @@ class Sweep final : public Job {
         data_(checked(std::move(data), recipe_)),
         watch_(program(data_.watch)),
         record_(program(data_.record)),
-        tiles_(recipe_.tiles(whole(recipe_.grid), 0, /*small=*/data_.slots > 8)) {}
+        tiles_(recipe_.tiles(whole(recipe_.grid), 0, /*small=*/data_.slots > 8)),
+        stages_(recipe_, whole(recipe_.grid).grown(recipe_.halo)) {}
 
   [[nodiscard]] Index tasks() const override { return recipe_.grid.batch * tiles_.count(); }
 
@@ -68,11 +69,11 @@ class Sweep final : public Job {
 
   class Worker {
    public:
-    explicit Worker(const Sweep& job)
+    explicit Worker(Sweep& job)
         : grid_(job.recipe_.grid),
           data_(job.data_),
           levels_(job.recipe_.levels),
-          fields_(job.recipe_),
+          fields_(job.recipe_, &job.stages_),
           watch_(job.watch_, job.recipe_),
           record_(job.record_, job.recipe_),
           notes_(data_.notes, kNoNotes.data()),
@@ -244,6 +245,7 @@ class Sweep final : public Job {
   SweepData<T> data_;
   Program watch_, record_;
   Tiles tiles_;
+  Stages<T, W> stages_;
 };
 
 }  // namespace jscsp

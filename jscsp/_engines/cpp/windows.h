@@ -30,7 +30,7 @@ class Windows final : public Job {
 
   void work() override {
     const Index rank = recipe_.grid.rank();
-    Fields<T, W> fields(recipe_);
+    Fields<T, W> fields(recipe_, nullptr);  // coarse levels have too few sites to pay for stages
     Machine<T> machine(program_, recipe_);
     Box window{Indices(rank, 0), Indices(rank, (2 * reach_) + 1)};
     fields.frame(window);

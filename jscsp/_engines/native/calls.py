@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jscsp._checks import AnyArray
 from jscsp._engines.bank import Bank, Levels, Recipe
 from jscsp._engines.boundary import MODES
 from jscsp._engines.native import library
 from jscsp._engines.native.program import Code
+from jscsp._engines.stages import staging_of
 from jscsp._engines.tables import native_table
 from jscsp._engines.taps import kernels_of
 from jscsp._kernels.differences import difference, half_width
@@ -31,7 +33,7 @@ def filters(
     grown = np.add(x.shape[first:end], np.multiply(margins, 2)).tolist()
     shapes = [((*x.shape[:first], *grown, *x.shape[end:]), x.dtype)] * len(bank.wanted)
     recipe, table = native_table(bank, levels)
-    options = _describe(bank, recipe, x.shape, first, end) | {"margins": margins}
+    options = _describe(bank, recipe, table, x.shape, first, end) | {"margins": margins}
     results = library.call("filter", shapes, (x, table), options)
     return [jnp.moveaxis(result, block, axes) for result in results]
 
@@ -48,7 +50,7 @@ def sweep(
     assert code is not None
     x, sigma, taps, *others = operands
     recipe, table = native_table(bank, Levels(sigma, taps))
-    described = _describe(bank, recipe, x.shape, x.ndim - len(sigma), x.ndim) | {
+    described = _describe(bank, recipe, table, x.shape, x.ndim - len(sigma), x.ndim) | {
         "code": code.words[0],
         "record": code.words[1],
         "constants": np.frombuffer(code.constants),
@@ -58,7 +60,7 @@ def sweep(
 
 
 def _describe(
-    bank: Bank, recipe: Recipe, shape: tuple[int, ...], first: int, end: int
+    bank: Bank, recipe: Recipe, table: AnyArray, shape: tuple[int, ...], first: int, end: int
 ) -> dict[str, Any]:
     derived, readings = _sums(bank, recipe)
     terms = [
@@ -68,7 +70,9 @@ def _describe(
         for share, offsets in _stencil(order)
     ]
     kernels = kernels_of(bank.gaussian, recipe)
+    staging = staging_of(bank.gaussian, recipe)
     return {
+        "boxes": staging.boxes if staging and table.shape[-2] > 2 else 0,
         "batch": math.prod(shape[:first]),
         "lengths": shape[first:end],
         "channels": math.prod(shape[end:]),

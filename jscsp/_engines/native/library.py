@@ -16,7 +16,7 @@ import numpy as np
 
 _FILE = "engine.so"  # on every platform: ctypes does not mind, and tools that repair wheels do
 _TARGET = "jscsp"
-_INTERFACE = 5  # as in handlers.cc
+_INTERFACE = 6  # as in handlers.cc
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._engines.bank import Bank, Levels
+from jscsp._engines.bank import Bank, Gaussian, Levels, Recipe
 from jscsp._engines.devices import Device
-from jscsp._engines.portable import banded, slices
+from jscsp._engines.portable import banded, pyramid, slices
 from jscsp._engines.portable.single_pass import Of, Pass
+from jscsp._engines.stages import Staging, lattice_taps, staging_of
 from jscsp._engines.taps import Kernel, Symmetry, kernels_of, traced_taps
 from jscsp._kernels.differences import differences, half_width
 
@@ -53,6 +54,62 @@ def smoothed_fields(
         [one_pass(number, k, kernel) for k, kernel in enumerate(kernels)]
         for number, kernels in enumerate(kernels_of(gaussian, recipe))
     ]
+    staging = None if recipe.takes_differences else staging_of(gaussian, recipe)
+    lattices = pyramid.lattices(gaussian, staging, device) if staging else []
+    direct = functools.partial(_direct, x, filters, gaussian, recipe, device, is_mapped)
+    # Mapped over σ, a choice between lattices would run them all.
+    if not (staging and lattices) or (is_mapped and not gaussian.is_within_octave):
+        return direct()
+    ways = [functools.partial(_staged, x, filters, gaussian, staging, s, device) for s in lattices]
+    if gaussian.is_within_octave:
+        return ways[0]()
+    least = np.where(np.equal(lattices, 1), 0, np.multiply(lattices, staging.ratio))
+    too_fine = jnp.any(level.sigma[None] < least.astype(x.dtype), axis=1)
+    return lax.switch(jnp.sum(too_fine), [*ways, direct])
+
+
+def _staged(
+    x: jax.Array,
+    filters: list[list[Pass]],
+    gaussian: Gaussian,
+    staging: Staging,
+    steps: tuple[int, ...],
+    device: Device,
+) -> Fields:
+    """Decimate once; then filter and interpolate for each of the filters."""
+    filters, boxes, wanted = [list(passes) for passes in filters], staging.boxes, {}
+    for k, step in enumerate(steps):
+        if step == 1:
+            continue
+        along = filters[0][k]
+        wanted[along.axis] = range(-along.margin, x.shape[along.axis] + along.margin), step
+        nodes = pyramid.nodes_under(*wanted[along.axis], boxes)
+        radius = int(staging.radius(gaussian.coarsest[k], step))
+        nodes = range(nodes.start - radius, nodes.stop + radius)
+        x = pyramid.decimate(x, along.axis, nodes, step, boxes, (along.mode, gaussian.cval), device)
+        for passes in filters:
+            taps = lattice_taps(passes[k].kernel, staging, jnp.asarray(along.sigma), step, radius)
+            passes[k] = passes[k]._replace(taps=taps, margin=-radius)
+    widest = [max(along, key=lambda p: p.radius) for along in zip(*filters, strict=True)]
+    way, fields = slices.Slices(x, widest, gaussian.cval, device), []
+    for passes in filters:
+        y = functools.reduce(
+            jnp.add, _filtered(way, passes, gaussian.cval, split=gaussian.cval != 0)
+        )
+        for axis in sorted(wanted, reverse=True):
+            y = pyramid.interpolate(y, axis, *wanted[axis], boxes, device)
+        fields.append([y])
+    return fields
+
+
+def _direct(
+    x: jax.Array,
+    filters: list[list[Pass]],
+    gaussian: Gaussian,
+    recipe: Recipe,
+    device: Device,
+    is_mapped: bool,
+) -> Fields:
     usable = banded.is_usable(x, gaussian.order + 2)
     widest = [max(along, key=lambda p: p.radius) for along in zip(*filters, strict=True)]
     is_short = max(along.radius for along in widest) <= slices.WRITTEN_OUT[device]

@@ -1,0 +1,195 @@
+// Coarse levels in the three stages of stages.py: decimate, filter, interpolate. The first two are
+// done for the whole signal before any tile, and the last for each tile.
+#pragma once
+
+#include <thread>
+
+#include "recipe.h"
+#include "separable.h"
+#include "spline.h"
+
+namespace jscsp {
+
+// One level. Along an axis with a step of 1, the nodes are the samples.
+template <class W>
+struct Lattice {
+  Index level = 0;
+  Indices steps;
+  Grid grid;     // of `means`
+  Box nodes;     // of `filtered`
+  Box in_means;  // the same, counted from the first mean
+  std::vector<std::unique_ptr<Decimation<W>>> down;
+  std::vector<std::unique_ptr<Interpolation<W>>> up;
+  Index size = 0;  // of one filter's result for one signal
+  Scratch<W> storage;
+  W* means = nullptr;
+  W* filtered = nullptr;
+};
+
+template <class T, class W>
+class Stages {
+ public:
+  // For results within `region`.
+  Stages(const Recipe<T, W>& recipe, const Box& region)
+      : recipe_(recipe), lattices_(recipe.levels) {
+    // The coarsest levels gain most and hold least. Those for which no room is left stay direct.
+    constexpr Index kMostMaps = 8;
+    Index room = times(kMostMaps, times(product(region.size), recipe.grid.channels));
+    for (Index level = recipe.levels - 1; level >= 0; --level) {
+      auto lattice = lattice_for(level, region);
+      if (!lattice) continue;
+      room -= lattice->grid.samples() + (recipe.filters * lattice->size);
+      if (room < 0) break;
+      add_tasks(*lattice);
+      lattices_[level] = std::move(lattice);
+    }
+  }
+
+  // Null for a level that is filtered directly.
+  [[nodiscard]] const Lattice<W>* lattice(Index level) const { return lattices_[level].get(); }
+
+  // Every thread calls this first. It waits only for tasks that a running thread has taken.
+  void prepare() {
+    std::vector<Scratch<W>> slabs(recipe_.grid.rank());
+    share_out(decimating_, [&](const Task& task) { decimate(task, slabs); });
+    std::unique_ptr<Separable<W, W>> separable;
+    const Lattice<W>* known = nullptr;
+    share_out(filtering_, [&](const Task& task) {
+      if (task.lattice != known) separable = std::make_unique<Separable<W, W>>(task.lattice->grid);
+      known = task.lattice;
+      filter(task, *separable);
+    });
+  }
+
+ private:
+  static constexpr Index kColumns = 2048;
+  static constexpr Index kSamplesInTask = Index{1} << 17U;
+
+  // Some nodes along the first axis.
+  struct Task {
+    const Lattice<W>* lattice;
+    Index item, first, count;
+  };
+
+  struct Phase {
+    std::vector<Task> tasks;
+    std::atomic<Index> next{0}, done{0};
+  };
+
+  template <class Action>
+  static void share_out(Phase& phase, const Action& action) {
+    const auto count = [](std::atomic<Index>* done) { ++*done; };
+    for (Index task = 0; (task = phase.next++) < length(phase.tasks);) {
+      // Counted also if it throws, or the others would wait for ever.
+      const std::unique_ptr<std::atomic<Index>, decltype(count)> counted(&phase.done, count);
+      action(phase.tasks[task]);
+    }
+    while (phase.done < length(phase.tasks)) std::this_thread::yield();
+  }
+
+  [[nodiscard]] std::unique_ptr<Lattice<W>> lattice_for(Index level, const Box& region) const {
+    const Grid& grid = recipe_.grid;
+    const Indices steps = recipe_.steps(level);
+    if (*std::max_element(steps.begin(), steps.end()) == 1) return nullptr;
+    auto lattice = std::make_unique<Lattice<W>>();
+    *lattice = {level, steps, grid, region, region, {}, {}, 0, {}};
+    lattice->grid.cval = static_cast<T>(grid.cval);
+    lattice->down.resize(grid.rank());
+    lattice->up.resize(grid.rank());
+    for (Index a = 0; a < grid.rank(); ++a) {
+      if (steps[a] == 1) continue;
+      const std::vector<double> taps = spline(steps[a], recipe_.boxes);
+      lattice->up[a] = std::make_unique<Interpolation<W>>(taps, steps[a], recipe_.boxes);
+      const Index first = lattice->up[a]->first_node(region.start[a]);
+      const Index count = lattice->up[a]->nodes(region.start[a], region.size[a]);
+      Index radius = 0;
+      for (Index k = 0; k < recipe_.filters; ++k) {
+        radius = std::max(radius, recipe_.coarse_filter(level, k)[a].radius());
+      }
+      lattice->nodes.start[a] = first;
+      lattice->in_means.start[a] = radius;
+      lattice->nodes.size[a] = lattice->in_means.size[a] = count;
+      lattice->grid.lengths[a] = count + (2 * radius);
+      lattice->down[a] = std::make_unique<Decimation<W>>(grid, a, taps, steps[a], first - radius,
+                                                         lattice->grid.lengths[a]);
+    }
+    lattice->size = times(product(lattice->nodes.size), grid.channels);
+    return lattice;
+  }
+
+  void add_tasks(Lattice<W>& lattice) {
+    const Grid& grid = recipe_.grid;
+    const Index means = times(grid.batch, lattice.grid.samples());
+    lattice.means = lattice.storage.hold(means + times(grid.batch, recipe_.filters * lattice.size));
+    lattice.filtered = lattice.means + means;
+    const auto cut = [&](Phase& phase, Index nodes, Index samples, Index fewest) {
+      const Index count = std::max(parts(nodes, parts(samples, kSamplesInTask)), fewest);
+      for (Index item = 0; item < grid.batch; ++item) {
+        for (Index first = 0; first < nodes; first += count) {
+          phase.tasks.push_back({&lattice, item, first, std::min(count, nodes - first)});
+        }
+      }
+    };
+    cut(decimating_, lattice.grid.lengths[0], grid.samples(), 8);
+    cut(filtering_, lattice.nodes.size[0], 4 * lattice.size, 16);
+  }
+
+  void decimate(const Task& task, std::vector<Scratch<W>>& slabs) const {
+    const Grid& coarse = task.lattice->grid;
+    W* out = task.lattice->means + (task.item * coarse.samples());
+    const T* in = recipe_.signal(task.item);
+    decimate_axis(*task.lattice, 0, task.first, task.count, in, out, slabs);
+  }
+
+  template <class S>  // NOLINTNEXTLINE(misc-no-recursion): once for each axis
+  void decimate_axis(const Lattice<W>& lattice, Index a, Index first, Index count, const S* in,
+                     W* out, std::vector<Scratch<W>>& slabs) const {
+    const Grid& grid = recipe_.grid;
+    const Index width = strides_of(grid.lengths, grid.channels)[a];
+    const Index stride = strides_of(lattice.grid.lengths, grid.channels)[a];
+    const bool is_last = std::all_of(lattice.steps.begin() + a + 1, lattice.steps.end(),
+                                     [](Index step) { return step == 1; });
+    W* means = is_last ? out + (first * stride) : slabs[a].hold(times(count, width));
+    if (const Decimation<W>* down = lattice.down[a].get()) {
+      const auto cval = static_cast<W>(lattice.grid.cval);
+      vectorised(grid.vector_bytes, [&](auto) JSCSP_INLINE {
+        if (width == 1) {
+          for (Index k = 0; k < count; ++k) down->mean(first + k, in, 1, 1, cval, means + k);
+          return;
+        }
+        for (Index at = 0; at < width; at += kColumns) {
+          for (Index k = 0; k < count; ++k) {
+            down->mean(first + k, in + at, width, std::min(kColumns, width - at), cval,
+                       means + (k * width) + at);
+          }
+        }
+      });
+    } else {
+      std::copy_n(in + (first * width), count * width, means);
+    }
+    for (Index k = 0; k < count && !is_last; ++k) {
+      decimate_axis<W>(lattice, a + 1, 0, lattice.grid.lengths[a + 1], means + (k * width),
+                       out + ((first + k) * stride), slabs);
+    }
+  }
+
+  void filter(const Task& task, Separable<W, W>& separable) const {
+    const Lattice<W>& lattice = *task.lattice;
+    const Indices strides = strides_of(lattice.nodes.size, lattice.grid.channels);
+    Box box = lattice.in_means;
+    box.start[0] += task.first;
+    box.size[0] = task.count;
+    for (Index k = 0; k < recipe_.filters; ++k) {
+      W* out = lattice.filtered + (((task.item * recipe_.filters) + k) * lattice.size);
+      separable.run(lattice.means + (task.item * lattice.grid.samples()),
+                    recipe_.coarse_filter(lattice.level, k), box, out + (task.first * strides[0]),
+                    strides);
+    }
+  }
+
+  const Recipe<T, W>& recipe_;
+  std::vector<std::unique_ptr<Lattice<W>>> lattices_;
+  Phase decimating_, filtering_;
+};
+
+}  // namespace jscsp
