@@ -26,6 +26,7 @@ from jscsp._features.algebra import (
 from jscsp._features.geometry import det_hessian, gradient_magnitude, laplacian
 from jscsp._filtering.jet import Jet
 from jscsp._limits import MAX_ORDER
+from jscsp._programs import jit
 
 __all__ = [
     "det_hessian",
@@ -242,7 +243,7 @@ def _symmetric(matrix: Values) -> jax.Array:
     return values / 2 + values.mT / 2
 
 
-@jax.jit
+@jit()
 def _eigenvalues(matrix: jax.Array) -> jax.Array:
     rows = [jnp.unstack(row, axis=-1) for row in jnp.unstack(matrix, axis=-2)]
     return jnp.stack(algebra.eigenvalues(rows), axis=-1)

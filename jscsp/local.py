@@ -4,7 +4,6 @@ A filter's result is an analytic function of σ. So a few levels, at Chebyshev's
 every σ between them, with its slope. They are summed as they are made, which keeps memory flat.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple, Unpack
 
@@ -25,6 +24,7 @@ from jscsp._inputs import checks_units
 from jscsp._kernels.support import support_radius
 from jscsp._limits import MAX_ORDER
 from jscsp._meshes import on_whole_arrays
+from jscsp._programs import jit
 
 __all__ = ["jet", "jet_at", "smooth"]
 
@@ -176,7 +176,7 @@ def _parse_map(sigma: Values, like: AnyArray, grid: Grid, order: int) -> tuple[j
     return jnp.where(allowed(scales), scales, np.nan), _Levels(finest, high, offset, count)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@jit(2, 3, 4, 5)
 def _interpolated(
     x: jax.Array, sigma: jax.Array, levels: _Levels, order: int, gamma: float, grid: Grid
 ) -> Jet:
@@ -244,7 +244,7 @@ def _interpolated(
     return Jet({n: finished(n, y) for n, y in total.derivatives.items()})
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@jit(2, 3)
 def _scattered(x: jax.Array, sigma: jax.Array, levels: _Levels, grid: Grid) -> jax.Array:
     def gather(y: jax.Array) -> jax.Array:
         return _interpolated(y, sigma, levels, 0, 0.0, grid)[(0,) * grid.ndim]
@@ -253,7 +253,7 @@ def _scattered(x: jax.Array, sigma: jax.Array, levels: _Levels, grid: Grid) -> j
     return jnp.where(jnp.broadcast_to(jnp.isnan(sigma), x.shape), np.nan, spread)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@jit(3, 4, 5, 6)
 def _at_points(
     x: jax.Array,
     points: jax.Array,

@@ -9,6 +9,7 @@ import jax
 import jscsp
 from experiments.benchmark import (
     chart,
+    coarse,
     detectors,
     filters,
     networks,
@@ -19,7 +20,7 @@ from experiments.benchmark import (
 from experiments.benchmark.race import Results
 from experiments.report import write_table
 
-PARTS = (filters, transformations, networks, starts, detectors, release)
+PARTS = (filters, coarse, transformations, networks, starts, detectors, release)
 PACKAGES = ("jax", "opencv-python-headless", "diplib", "scipy", "scikit-image", "pyscsp", "dm-pix")
 
 

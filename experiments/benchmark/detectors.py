@@ -28,19 +28,26 @@ def signals() -> dict[str, np.ndarray]:
 
 def measure(results: Results) -> None:
     for name, x in signals().items():
-        _beside_blob_log(results, name, x)
+        _beside_blob_log(results, name, x, LEVELS, 25)
         _memory(results, name, x, limit=12 if x.ndim == 2 else 16)
+    _beside_blob_log(
+        results, "Hubble, σ from 2 to 24", pictures.hubble(), np.geomspace(2, 24, 15), 60
+    )
     _growth(results)
 
 
-def _beside_blob_log(results: Results, name: str, x: np.ndarray) -> None:
-    ours = functools.partial(jscsp.detect_blobs, jnp.asarray(x), LEVELS, threshold=_THRESHOLD)
+def _beside_blob_log(
+    results: Results, name: str, x: np.ndarray, levels: np.ndarray, least: float
+) -> None:
+    ours = functools.partial(jscsp.detect_blobs, jnp.asarray(x), levels, threshold=_THRESHOLD)
     # blob_log takes the scales of its filters, where we take the widths of the blobs.
-    low, high = LEVELS[[0, -1]] * (2 / x.ndim) ** 0.5
-    theirs = functools.partial(blob_log, x, low, high, len(LEVELS), _THRESHOLD, log_scale=True)
-    times = results.race(f"blobs, {name}, 12 levels", {"jscsp": ours, "scikit-image": theirs})
+    low, high = levels[[0, -1]] * (2 / x.ndim) ** 0.5
+    theirs = functools.partial(blob_log, x, low, high, len(levels), _THRESHOLD, log_scale=True)
+    times = results.race(
+        f"blobs, {name}, {len(levels)} levels", {"jscsp": ours, "scikit-image": theirs}
+    )
     ratio = times["scikit-image"] / times["jscsp"]
-    results.target(f"blob_log / detect_blobs, {name}", ratio, least=25)
+    results.target(f"blob_log / detect_blobs, {name}", ratio, least=least)
     found = results.outputs["scikit-image"]
     distance, _ = KDTree(ours().position).query(found[:, :-1])
     shared = float(np.mean(distance < np.maximum(found[:, -1], 1.5)))
@@ -69,3 +76,7 @@ def _growth(results: Results) -> None:
         one, ten = map(peak_bytes, calls.values())
         results.target(f"10 times the pixels, time: {name}", times["10×"] / times["1×"], most=12)
         results.target(f"10 times the pixels, memory: {name}", ten / one, most=11)
+    crowded = functools.partial(jscsp.detect_blobs, sigmas=np.geomspace(1, 32, 16), threshold=0)
+    calls = {size: functools.partial(crowded, x) for size, x in images.items()}
+    times = results.race("every maximum from σ = 1 to 32, Hubble tiled", calls)
+    results.target("10 times the pixels, time: every maximum", times["10×"] / times["1×"], most=12)

@@ -72,7 +72,7 @@ def _race(
     blur = jax.jit(lambda x: dm_pix.gaussian_blur(x[..., None], sigma, len(taps)))
     # Each rival, and the method of ours that has its kernel.
     table: dict[str, tuple[Call, str]] = {
-        "OpenCV": (lambda: _opencv(x, taps), "discrete"),
+        "OpenCV": (lambda: opencv(x, taps), "discrete"),
         "SciPy": (lambda: ndimage.gaussian_filter(x, sigma, radius=radius), "hybrid_sampled"),
         "DIPlib": (
             lambda: np.asarray(diplib.Gauss(x, [sigma], [0], "FIR", ["mirror"], radius / sigma)),
@@ -97,7 +97,7 @@ def _race(
     return results.race(case_name(shape, sigma) + suffix, calls, errors)
 
 
-def _opencv(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
+def opencv(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return cv2.sepFilter2D(x, -1, taps, taps, borderType=cv2.BORDER_REFLECT)
 
 
@@ -109,7 +109,7 @@ def _scale_space(results: Results) -> None:
         levels = np.empty((len(LEVELS), *x.shape), x.dtype)
         for level, sigma, taps in zip(levels, LEVELS, kernels, strict=True):
             options = {"ksize": 1, "scale": sigma**2, "borderType": cv2.BORDER_REFLECT}
-            cv2.Laplacian(_opencv(x, taps), -1, level, **options)
+            cv2.Laplacian(opencv(x, taps), -1, level, **options)
         return levels
 
     def pyscsp_loop() -> list[np.ndarray]:

@@ -31,6 +31,35 @@ picture, sigmas = np.load(sys.argv[1]), np.geomspace(1, 8, 12)
 for x in jax.device_put([picture, picture[:-1, :-1]]):
     print(timing.seconds(lambda: jscsp.{}))
 """
+_SPOTS = """
+import sys, jax, numpy as np, jscsp
+x = np.load(sys.argv[1])
+blobs = jscsp.detect_blobs(x, np.geomspace(1, 4, 7), threshold=0.2)
+jax.block_until_ready(jscsp.{})
+"""
+_AT_SPOTS = {
+    'fit_blobs(x, *blobs[:2], neighbours=True, background="plane")': 5,
+    'select_scale(x, np.geomspace(1, 4, 7), "laplacian", at=np.rint(blobs.position).astype(int))': 3.5,
+}
+_MANY_SHAPES = """
+import resource, numpy as np, jscsp
+x = np.random.default_rng(0).random((100, 100), np.float32)
+for k in range(2000):
+    jscsp.detect_blobs(x[: 50 + k % 50, : 50 + k // 50], [1, 2, 4])
+    if k in (0, 1999):
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+"""
+_INTERRUPTED = """
+import os, signal, threading, time, jax, numpy as np, jscsp
+x = jax.device_put(np.random.default_rng(0).random((320, 320, 320), np.float32))
+threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT)).start()
+start = time.perf_counter()
+try:
+    np.asarray(jscsp.{}(x, np.geomspace(1, 5, 60))[0])
+except KeyboardInterrupt:
+    np.asarray(jscsp.smooth(np.ones(9), 1))
+    print(time.perf_counter() - start - 3)
+"""
 _FIRST_CALLS = {f"smooth(x, {sigma})": 0.1 for sigma in (1, 16)} | {"jet(x, 2)": 0.1}
 _FIRST_CALLS |= {f"detect_{kind}(x, sigmas)": 1.5 for kind in ("blobs", "edges", "ridges")}
 
@@ -44,10 +73,29 @@ def measure(results: Results) -> None:
         _scripts(results, "one picture", paths[:1], 1.3)
         _scripts(results, "eight pictures of different sizes", paths, 0.7)
         _command(results, Path(folder, "picture.png"), hubble)
+        _at_spots(results, Path(folder, "spots.npy"))
         for call, limit in _FIRST_CALLS.items():
             first, second = map(float, _python(_FIRST_CALL.format(call), paths[0]).split())
             results.target(f"first call in a new process, s: {call}", first, most=limit)
             results.target(f"first call with another shape, s: {call}", second, most=limit)
+    before, after = map(float, _python(_MANY_SHAPES).split())
+    results.target("growth over 2,000 shapes, MB: detect_blobs", after - before, most=500)
+    for sweep in ("select_scale", "detect_blobs", "detect_ridges"):
+        wait = float(_python(_INTERRUPTED.format(sweep)))
+        results.target(f"from Ctrl-C to the end of the next call, s: {sweep}", wait, most=2)
+
+
+def _at_spots(results: Results, path: Path) -> None:
+    rng = np.random.default_rng(0)
+    centres = pictures.scattered((17, 17), 15, rng)
+    x = pictures.spots((256, 256), centres, rng.uniform(1.3, 2, len(centres)), (1, 1))
+    np.save(path, x + rng.normal(0, 0.02, x.shape).astype(np.float32))
+    calls = {call: functools.partial(_python, _SPOTS.format(call), path) for call in _AT_SPOTS}
+    calls["import jax"] = functools.partial(_python, "import jax")
+    times = results.race("a whole script, 289 spots", calls)
+    for call, limit in _AT_SPOTS.items():
+        ratio = times[call] / times["import jax"]
+        results.target(f"a whole script with {call.split('(')[0]} / import jax", ratio, most=limit)
 
 
 def _scripts(results: Results, name: str, paths: list[Path], limit: float) -> None:

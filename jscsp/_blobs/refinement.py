@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jscsp._blobs.detector import Detector
 from jscsp._blobs.scene import Windows
 from jscsp._checks import AnyArray, held_fixed, namespace
 from jscsp._features.algebra import safe_divide
+from jscsp._features.feature import LAPLACIAN
 from jscsp._selection.peaks import Sample, hermite_peak
 from jscsp._sites import repeated
 
-# Interpolation raises a response by less than this, so weaker samples need no visit.
-MOST_GAIN = 2
+_MOST_GAIN = 2
 # Under the first width, in samples, a blob has detail that the samples alias. From the second down,
 # it gets the binomial filter, which removes the finest waves altogether.
 _ALIASED = 1.15, 0.98
@@ -29,11 +30,23 @@ class Maximum(NamedTuple):
     sign: AnyArray
 
 
+def most_gain(detector: Detector) -> AnyArray | float:
+    """Interpolation raises a strength by no more than this, so weaker samples need no visit."""
+    if detector.rules.search.feature != LAPLACIAN:
+        return _MOST_GAIN ** (1 / detector.degree)
+    xp, widths = namespace(detector.widths), held_fixed(detector.widths)
+    # The worst case is a block of 2 × 2 × … samples, midway between two levels.
+    in_space = 1.25 * 1.18 ** (detector.grid.ndim - 1)
+    in_scale = xp.cosh(xp.max(xp.diff(xp.log(widths)), initial=0) / 2) ** 3
+    return xp.minimum(in_space * in_scale, _MOST_GAIN)
+
+
 def peak_in_scale(
     own: Windows,
     read_beside: Callable[[AnyArray], Windows],
     sigmas: Sequence[AnyArray],
     degree: int,
+    gain: AnyArray | float,
 ) -> Maximum:
     """Climb in space, then along the cubic in scale through the exact slopes.
 
@@ -42,6 +55,7 @@ def peak_in_scale(
         read_beside: Those on the level above where it is given True, and else on the one below.
         sigmas: The scales of the three levels. At an end of the grid the missing one repeats the
             middle one, and a maximum beyond the end stays on it.
+        degree: That of the feature, and `gain` its `most_gain`.
     """
     xp, middle = namespace(*own), (1,) * (own.size.ndim - 1)
     unit = held_fixed(own.unit[middle])
@@ -65,7 +79,9 @@ def peak_in_scale(
     beside = either(beside.sigma == here.sigma, here, beside)
     peak = hermite_peak(either(rising, here, beside), either(rising, beside, here))
     between = peak.strength > 0
-    size = xp.minimum(xp.where(between, peak.strength, here.strength), MOST_GAIN * own.size[middle])
+    size = xp.minimum(
+        xp.where(between, peak.strength, here.strength), gain**degree * own.size[middle]
+    )
     real = (size > 0) & xp.isfinite(size + here.slope)
     strength = xp.where(real, unit * xp.where(real, size, 1) ** (1 / degree), 0)
     return Maximum(offset, xp.where(between, peak.sigma, here.sigma), strength, own.sign[middle])

@@ -10,12 +10,22 @@ from jax import lax
 
 from jscsp._blobs.detector import Detector
 from jscsp._checks import AnyArray, is_traced, namespace
-from jscsp._engines import Held, Levels, Sites, Static, find_maxima, hold_levels, read_windows
+from jscsp._engines import (
+    Held,
+    Levels,
+    Sites,
+    Static,
+    find_maxima,
+    hold_levels,
+    interruptible,
+    read_windows,
+)
 from jscsp._features.algebra import safe_divide
 from jscsp._features.feature import degree
 from jscsp._filtering.jet import Jet
 from jscsp._filtering.plan import Plan
 from jscsp._filtering.sweep import Level, of_level, prepared
+from jscsp._programs import jit
 from jscsp._selection.estimate import Search
 from jscsp._selection.holes import fill_holes
 from jscsp._sites import Part, on_engine
@@ -63,7 +73,9 @@ def sampled_maxima(
     found = _maxima(
         scene.source, scene.held, detector.sweep_levels, floor, rules.sweep, rules.search, rows
     )
-    return found if is_traced(found) else jax.device_get(found)
+    if is_traced(found):
+        return found
+    return jax.device_get(interruptible(found, scene.source.size * len(detector.widths)))
 
 
 def windows_around(scene: Scene, detector: Detector, sites: Sites, valid: AnyArray) -> Windows:
@@ -88,10 +100,10 @@ def indices(scene: Scene, detector: Detector, sample: AnyArray) -> AnyArray:
     return index if start is None else ((index.T + start) % detector.rules.shape).T
 
 
-_prepared = jax.jit(prepared, static_argnums=1)
+_prepared = jit(1)(prepared)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@jit(4, 5, 6)
 def _maxima(
     x: jax.Array,
     held: Held,
@@ -105,7 +117,7 @@ def _maxima(
     return find_maxima(x, levels, plan.bank, strength, floor, rows, held)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@jit(3, 4)
 def _windows(
     x: jax.Array,
     held: Held,
@@ -118,7 +130,7 @@ def _windows(
     return Windows(*read_windows(x, levels, plan.bank, function, _only(*rows), 1, held))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@jit(3, 4)
 def _responses(
     x: jax.Array,
     held: Held,

@@ -12,7 +12,7 @@ import numpy as np
 from jscsp import _noise
 from jscsp._blobs import snr
 from jscsp._blobs.detector import Detector
-from jscsp._blobs.refinement import MOST_GAIN, peak_in_scale, peak_in_space
+from jscsp._blobs.refinement import most_gain, peak_in_scale, peak_in_space
 from jscsp._blobs.scene import (
     REACH,
     Scene,
@@ -144,9 +144,9 @@ def _least_snr(detector: Detector) -> AnyArray:
 
 
 def _find(scene: Scene, detector: Detector, rows: int) -> tuple[Candidates, AnyArray]:
-    least = detector.threshold.absolute / _most_gain(detector)
+    least = detector.threshold.absolute / most_gain(detector)
     if detector.noise is not None:
-        noisy = _least_snr(detector) * snr.least_deviation(detector) / _most_gain(detector)
+        noisy = _least_snr(detector) * snr.least_deviation(detector) / most_gain(detector)
         least = namespace(least, noisy).maximum(least, noisy)
     sites, strength, count = sampled_maxima(scene, detector, least.astype(scene.source.dtype), rows)
     xp = namespace(strength)
@@ -177,9 +177,7 @@ def _may_stand_out(scene: Scene, detector: Detector, found: Candidates) -> Candi
     assert detector.noise is not None
     noise = detector.noise.at(found.position, detector.stretch * found.sigma, detector.rules.shape)
     ratio = found.strength * detector.degree / (noise.deviation() * snr.gain(detector, found.sigma))
-    return found._replace(
-        valid=found.valid & (ratio * _most_gain(detector) >= _least_snr(detector))
-    )
+    return found._replace(valid=found.valid & (ratio * most_gain(detector) >= _least_snr(detector)))
 
 
 def _stands_out(detector: Detector, found: Candidates) -> AnyArray:
@@ -197,7 +195,7 @@ def _may_pass(detector: Detector, found: Candidates) -> AnyArray:
     widest = xp.asarray(detector.widths)[xp.minimum(found.level + 1, levels - 1)]
     stays = found.valid & inner & _has_room(detector, found.position, widest, spare=1)
     strongest = xp.max(xp.where(stays, found.sampled, 0), initial=0)
-    return _most_gain(detector) * found.sampled >= detector.threshold.floor(strongest)
+    return most_gain(detector) * found.sampled >= detector.threshold.floor(strongest)
 
 
 def _measure(scene: Scene, detector: Detector, found: Candidates) -> Candidates:
@@ -213,6 +211,7 @@ def _measure(scene: Scene, detector: Detector, found: Candidates) -> Candidates:
         lambda rising: read(xp.where(rising, 1, -1).astype(np.int32)),
         [widths[xp.clip(found.level + step, 0, len(widths) - 1)] for step in (-1, 0, 1)],
         detector.degree,
+        most_gain(detector),
     )
     position = _moved(scene, detector, found, offset)
     valid = found.valid & (strength > 0)
@@ -275,10 +274,6 @@ def _report(detector: Detector, found: Candidates, count: AnyArray) -> Blobs:
         valid,
         count,
     )
-
-
-def _most_gain(detector: Detector) -> float:
-    return MOST_GAIN ** (1 / detector.degree)
 
 
 def _radius(sigma: AnyArray, ndim: int) -> AnyArray:

@@ -22,6 +22,7 @@ from jscsp._filtering.layout import map_signal
 from jscsp._filtering.plan import Plan
 from jscsp._inputs import checks_units
 from jscsp._meshes import on_whole_arrays
+from jscsp._programs import jit
 from jscsp._selection.thresholds import Threshold, is_automatic, parse_min_snr, parse_threshold
 
 # With `threshold="auto"`, a response must be this many deviations of the noise.
@@ -177,7 +178,7 @@ def _detect(
     return _assemble(x, levels, data, plan, tracker, kept, factors)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@jit(3, 4, 5, 6)
 def _assemble(
     x: jax.Array,
     levels: Levels,

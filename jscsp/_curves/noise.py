@@ -15,6 +15,7 @@ from jscsp._curves.search import Nearby, Tracker
 from jscsp._filtering.filters import smooth
 from jscsp._filtering.grid import Grid
 from jscsp._noise import fit_noise, noise_gain, read_probes
+from jscsp._programs import jit
 from jscsp._sites import Part, map_signals
 
 # Lines tip the balance between bright and dark curvature further than spots: see `Tuning.crowding`.
@@ -151,7 +152,7 @@ def _slope(x: AnyArray, sigma: float, grid: Grid) -> list[Any]:
     return [smooth(s, sigma, axes=axes, spacing=grid.spacing, tolerance=1e-3) for s in slopes]
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jit(1)
 def _differences(x: jax.Array, spacing: tuple[float, ...]) -> list[jax.Array]:
     slopes: list[Any] = [
         jnp.gradient(x, h, axis=axis) if x.shape[axis] > 1 else 0 * x

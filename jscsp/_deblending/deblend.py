@@ -16,6 +16,7 @@ from jscsp._filtering.layout import filtered_last
 from jscsp._inputs import checks_units
 from jscsp._limits import check_limit
 from jscsp._meshes import on_whole_arrays
+from jscsp._programs import jit
 from jscsp._selection.holes import parse_mask
 
 _KNOTS_APART = 16  # σ
@@ -163,4 +164,4 @@ def _deblend(
     return (sources * scale)[order], (error * scale)[order], frame.growth, background
 
 
-_background = jax.jit(background_of, static_argnums=1)
+_background = jit(1)(background_of)

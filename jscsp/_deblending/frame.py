@@ -13,6 +13,7 @@ from jax.scipy.sparse.linalg import cg
 from jscsp._checks import AnyArray
 from jscsp._filtering.filters import smooth
 from jscsp._kernels import gaussian
+from jscsp._programs import jit
 
 WING = 2.5  # σ: the blur of the light that a real profile has beyond a Gaussian
 _STEPS = 4  # of Levenberg and Marquardt, in one fit
@@ -129,7 +130,7 @@ def predict(frame: Frame, layout: Layout) -> jax.Array:
     )
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@jit(3)
 def fit(
     frame: Frame, x: jax.Array, weight: jax.Array, layout: Layout
 ) -> tuple[Frame, jax.Array, jax.Array]:
@@ -206,7 +207,7 @@ class Evidence(NamedTuple):
     bend_weight: AnyArray
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@jit(4)
 def weigh(
     frame: Frame, neighbours: jax.Array, residual: jax.Array, weight: jax.Array, layout: Layout
 ) -> Evidence:

@@ -21,6 +21,7 @@ from jscsp._engines.sharding import Halo, Placement, over_shards, placement_of
 from jscsp._engines.sites import Held, Sites, find_maxima, hold_levels, read_windows
 from jscsp._engines.sweeps import Fold, fold_levels, map_levels
 from jscsp._engines.tables import make_levels
+from jscsp._engines.waiting import interruptible
 
 __all__ = [
     "FLOAT32_SCALE",
@@ -47,6 +48,7 @@ __all__ = [
     "find_maxima",
     "fold_levels",
     "hold_levels",
+    "interruptible",
     "likely_device",
     "make_levels",
     "map_levels",

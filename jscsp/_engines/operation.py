@@ -15,6 +15,7 @@ from jscsp._compat import varying_alike
 from jscsp._engines import devices
 from jscsp._engines.devices import Device
 from jscsp._engines.native.library import is_loaded
+from jscsp._programs import jit
 
 Arrays = Sequence[jax.Array]
 Shapes = Sequence[tuple[tuple[int, ...], Any]]
@@ -128,7 +129,7 @@ def _run(*operands: jax.Array, operation: Operation) -> Arrays:
         return _compiled(operation, *operands)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit(0)
 def _compiled(operation: Operation, *operands: jax.Array) -> Arrays:
     return operation(*operands)
 

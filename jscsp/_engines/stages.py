@@ -18,6 +18,7 @@ from jscsp._kernels.differences import half_width
 from jscsp._kernels.support import tail_depth
 from jscsp._kernels.taps import transfer
 
+FINEST_NATIVE_STEP = 3  # on a finer lattice, that engine gains nothing
 _REACH = 10  # in units of σ; float64 needs 8 of them without any stages
 _SHORT_AXIS = 32  # a kernel that is folded onto so few samples is as quick as the stages
 
@@ -41,7 +42,9 @@ class Staging(NamedTuple):
         return xp.ceil(self.depth * xp.sqrt((sigma / step) ** 2 - self.boxes / 6) + 0.5)
 
 
-def staging_of(gaussian: Gaussian, recipe: Recipe) -> Staging | None:
+def staging_of(
+    gaussian: Gaussian, recipe: Recipe, finest_step: int = FINEST_NATIVE_STEP
+) -> Staging | None:
     """None if stages cannot meet the tolerance, or no kernel is long enough to gain."""
     afterwards = max(max(order) for _, order in recipe.sources)
     staging = _design(gaussian.tolerance, gaussian.order + 2 * gaussian.varies, afterwards)
@@ -50,7 +53,7 @@ def staging_of(gaussian: Gaussian, recipe: Recipe) -> Staging | None:
     bounds = map(
         min, gaussian.coarsest, (coarsest_step(n) * staging.ratio for n in gaussian.lengths)
     )
-    return staging if max(bounds) >= 2 * staging.ratio else None
+    return staging if max(bounds) >= finest_step * staging.ratio else None
 
 
 def coarsest_step(length: int) -> int:

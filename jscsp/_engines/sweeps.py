@@ -21,6 +21,7 @@ from jscsp._engines.native import calls, program
 from jscsp._engines.operation import Arrays, Operation, Shapes
 from jscsp._engines.pointwise import Reader, level_of
 from jscsp._engines.portable.groups import by_level, group_size, maps_to_filter, scan_groups
+from jscsp._programs import jit
 
 # A fold with more words of code takes longer to compile for each level than its launches are worth.
 _LONG_CODE = 1500
@@ -82,7 +83,7 @@ class Pointwise(Operation):
         return _traced_through(self, *operands) if self.code is None else self(*operands)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit(0)
 def _traced_through(operation: Pointwise, *operands: Any) -> Arrays:
     return operation.differentiable(*varying_alike(operands))
 

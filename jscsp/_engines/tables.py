@@ -18,10 +18,14 @@ from jax import lax
 from jscsp._checks import AnyArray, SameArray, is_traced, namespace
 from jscsp._engines.bank import Bank, Levels, Recipe
 from jscsp._engines.devices import runs_natively
-from jscsp._engines.stages import Staging, coarsest_step, lattice_taps, staging_of
+from jscsp._engines.stages import (
+    FINEST_NATIVE_STEP,
+    Staging,
+    coarsest_step,
+    lattice_taps,
+    staging_of,
+)
 from jscsp._engines.taps import Kernel, half_taps, kernels_of, traced_taps
-
-_FINEST_STEP = 3  # of a lattice on which the native engine gains
 
 
 def make_levels(bank: Bank, sigma: AnyArray, dtype: np.dtype) -> Levels:
@@ -110,7 +114,7 @@ def _exact_table(
     for level, number, axis in np.ndindex(table.shape[:3]):
         kernel, sigma = kernels[number][axis], scales[level][axis]
         rows = [_exact_taps(kernel, sigma)]
-        if staging and sigma >= _FINEST_STEP * staging.ratio:
+        if staging and sigma >= FINEST_NATIVE_STEP * staging.ratio:
             step = _step(staging, np.asarray(sigma), bank.gaussian.lengths[axis])
             rows.append(
                 _cached_stages(staging, kernel._replace(period=None, longest=0), sigma, float(step))
@@ -140,11 +144,11 @@ def _step(staging: Staging, sigma: SameArray, length: int) -> SameArray:
     """Of the native engine's lattice; 1 for none."""
     xp = namespace(sigma)
     step = xp.floor(sigma / staging.ratio)
-    return xp.where((step >= _FINEST_STEP) & (step <= coarsest_step(length)), step, 1)
+    return xp.where((step >= FINEST_NATIVE_STEP) & (step <= coarsest_step(length)), step, 1)
 
 
 def _staged_capacity(staging: Staging) -> int:
-    return 2 + int(staging.radius(staging.ratio * (_FINEST_STEP + 1), _FINEST_STEP))
+    return 2 + int(staging.radius(staging.ratio * (FINEST_NATIVE_STEP + 1), FINEST_NATIVE_STEP))
 
 
 def _stages(staging: Staging, kernel: Kernel, sigma: SameArray, step: SameArray) -> SameArray:

@@ -1,6 +1,5 @@
 """From the user's array to what the engines take: real, and local to a device."""
 
-import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -8,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jscsp._checks import AnyArray, namespace
-from jscsp._engines import Halo, Levels, Placement, over_shards, placement_of
+from jscsp._checks import AnyArray, is_traced, namespace
+from jscsp._engines import Halo, Levels, Placement, interruptible, over_shards, placement_of
 from jscsp._filtering.plan import Plan
+from jscsp._programs import jit
 
 
 def map_signal(
@@ -31,7 +31,8 @@ def map_signal(
     plan.check_size(x, results)
     placement = placement_of(x)
     halos = plan.halos(levels) if placement else ()
-    return _map_signal(x, (levels, data), function, plan, static, in_place, halos, placement)
+    result = _map_signal(x, (levels, data), function, plan, static, in_place, halos, placement)
+    return result if is_traced(x) else interruptible(result, x.size * levels.sigma[0].size)
 
 
 def filtered_last(x: AnyArray, axes: tuple[int, ...]) -> AnyArray:
@@ -41,7 +42,7 @@ def filtered_last(x: AnyArray, axes: tuple[int, ...]) -> AnyArray:
     return namespace(x).moveaxis(x, axes, range(-len(axes), 0))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6, 7))
+@jit(2, 3, 4, 5, 6, 7)
 def _map_signal(
     x: jax.Array,
     shared: tuple[Levels, Any],

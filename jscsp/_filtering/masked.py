@@ -14,6 +14,7 @@ from jscsp._filtering.grid import Grid
 from jscsp._filtering.linear import take_derivatives
 from jscsp._filtering.plan import Plan, make_plan
 from jscsp._filtering.scales import real_dtype
+from jscsp._programs import jit
 
 # A weight this many tolerances small is truncation error, not data.
 _LEAST_WEIGHT = 16
@@ -58,7 +59,7 @@ def _is_spectral(plan: Plan) -> bool:
     return math.inf in plan.bank.gaussian.coarsest
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit(2)
 def _weigh(x: jax.Array, weights: jax.Array, plan: Plan) -> tuple[jax.Array, ...]:
     """The weighted signal less a pedestal, the weights scaled to at most 1, and that pedestal."""
     weights = jnp.ones_like(x, weights.dtype) * jnp.expand_dims(
@@ -76,7 +77,7 @@ def _weigh(x: jax.Array, weights: jax.Array, plan: Plan) -> tuple[jax.Array, ...
     return (kept - pedestal) * weights.astype(x.dtype), weights, pedestal
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@jit(3)
 def _mean(total: jax.Array, weight: jax.Array, pedestal: jax.Array, plan: Plan) -> jax.Array:
     empty = weight <= min(_LEAST_WEIGHT * plan.grid.tolerance, 1e-3)
     if _is_spectral(plan):  # keep only the quotients that have half their digits right

@@ -17,6 +17,7 @@ from jscsp._filtering.units import unit_of
 from jscsp._kernels.methods import Method
 from jscsp._kernels.support import support_radius
 from jscsp._kernels.taps import half_kernels, kernel_sum, whole_kernel, wrapped_kernel
+from jscsp._programs import jit
 
 _KEYS_REACH = 3
 
@@ -138,7 +139,7 @@ def _shifted(rows: jax.Array, fraction: jax.Array) -> jax.Array:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+@jit(0, 2, 3)
 def window_weights(
     method: Method, sigma: jax.Array, orders: tuple[int, ...], window: Window
 ) -> jax.Array:

@@ -13,6 +13,7 @@ from jax import lax
 from jscsp._checks import AnyArray, numpy_for
 from jscsp._fitting.blob_model import Model, light_of
 from jscsp._fitting.patches import Spot, frame_round
+from jscsp._programs import jit
 from jscsp._sites import Batches, Shape, jit_when_worthwhile
 
 NOBODY = np.iinfo(np.int32).max
@@ -79,7 +80,7 @@ def _changes(
     return jax.vmap(change)(*rows, counts)
 
 
-@functools.partial(jax.jit, donate_argnums=0)
+@jit(donated=(0,))
 def _added(light: jax.Array, corners: jax.Array, patches: jax.Array) -> jax.Array:
     axes = tuple(range(light.ndim))
     numbers = lax.ScatterDimensionNumbers(tuple(axis + 1 for axis in axes), (), axes)

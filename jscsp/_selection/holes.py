@@ -11,6 +11,7 @@ import numpy as np
 from jscsp._checks import AnyArray, Values, as_numbers, numpy_for
 from jscsp._filtering.filters import smooth
 from jscsp._filtering.grid import Grid
+from jscsp._programs import jit
 
 _FINEST = 0.7  # samples: the last correction reads little but a sample's nearest neighbours
 # A correction fades where the valid samples weigh less than this. Carried further, it would
@@ -62,20 +63,20 @@ def _scales(widest: np.ndarray) -> np.ndarray:
     return np.geomspace(coarsest, _FINEST, passes)
 
 
-@jax.jit
+@jit()
 def _known(x: jax.Array, valid: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The samples to continue, and their weights. An unmasked NaN spreads no further for them."""
     usable = valid & jnp.isfinite(x)
     return jnp.where(usable, x, 0), usable.astype(x.dtype)
 
 
-@jax.jit
+@jit()
 def _begin(known: jax.Array, weights: jax.Array, mean: jax.Array) -> tuple[jax.Array, jax.Array]:
     guess = jnp.where(jnp.isnan(mean), 0, mean)
     return guess, weights * (known - guess)
 
 
-@jax.jit
+@jit()
 def _correct(
     known: jax.Array, weights: jax.Array, guess: jax.Array, total: jax.Array, weight: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

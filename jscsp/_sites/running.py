@@ -11,6 +11,7 @@ from jax import lax
 
 from jscsp._checks import is_traced
 from jscsp._engines import runs_natively
+from jscsp._programs import jit
 from jscsp._sites import compiled, host
 from jscsp._sites.job import Each, Job, Part
 from jscsp._sites.tables import resized, rows_of, stacked
@@ -73,7 +74,7 @@ def _until_it_fits(
     room = max(_FIRST_ROWS, job.capacity // 64) if rows is None else rows
     while True:
         report, counts = _traced(job, len(batch), room, signals, options)
-        counts = jax.device_get(counts)
+        counts = jax.device_get(jax.block_until_ready(counts))  # which, alone, heeds Ctrl-C
         if counts.min() < 0:
             job = job._replace(capacity=_GROWTH * job.capacity)
         elif rows is None and counts.max() > room:
@@ -86,14 +87,14 @@ def _until_it_fits(
             )
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@jit(1, 2)
 def _first_rows(report: Any, axis: int, rows: int) -> Any:
     return jax.tree.map(
         lambda y: lax.slice_in_dim(y, 0, rows, axis=axis) if y.ndim > axis else y, report
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@jit(0, 1, 2)
 def _traced(
     job: Job, batch_axes: int, rows: int, signals: Part, options: Any
 ) -> tuple[Any, jax.Array]:

@@ -56,7 +56,8 @@ def on_engine(function: Callable[[Table], Result], table: Table, rows: int | Non
     count, room = len(jax.tree.leaves(table)[0]), rows or _FEWEST_ROWS
     while room < count:
         room *= _GROWTH
-    return jax.tree.map(lambda y: np.asarray(y)[..., :count], function(resized(table, room)))
+    results = jax.block_until_ready(function(resized(table, room)))  # which heeds Ctrl-C
+    return jax.tree.map(lambda y: np.asarray(y)[..., :count], results)
 
 
 def repeated(step: Callable[[Table], Table], times: int, state: Table) -> Table:

@@ -1,7 +1,6 @@
 """The public `feature_stack`."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
@@ -28,6 +27,7 @@ from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import Jet, along
 from jscsp._inputs import checks_units
 from jscsp._limits import check_bytes
+from jscsp._programs import jit
 from jscsp._stacks.tensor import windowed_products, without_holes
 
 _FINER = 0.66  # the second σ of a difference of Gaussians, as in ilastik
@@ -149,7 +149,7 @@ def _level(
     return _channels(derivatives, list(map(further, features)), names)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit(2)
 def _channels(derivatives: Jet, further: list[Any], names: tuple[str | None, ...]) -> jax.Array:
     parts = (
         _FEATURES[name][1](derivatives, y) if name else [y]
@@ -158,11 +158,11 @@ def _channels(derivatives: Jet, further: list[Any], names: tuple[str | None, ...
     return jnp.stack([y.astype(along(derivatives).dtype) for part in parts for y in part], axis=-1)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jit(1)
 def _widened(level: jax.Array, channels: int) -> jax.Array:
     return jnp.pad(level, [(0, 0)] * (level.ndim - 1) + [(0, channels - level.shape[-1])])
 
 
-@functools.partial(jax.jit, donate_argnums=0)
+@jit(donated=(0,))
 def _put(values: jax.Array, level: jax.Array, start: int) -> jax.Array:
     return lax.dynamic_update_slice_in_dim(values, level, start, axis=-1)

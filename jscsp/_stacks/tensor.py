@@ -13,6 +13,7 @@ from jscsp._features.geometry import gradient
 from jscsp._filtering.filters import jet, smooth
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._inputs import checks_units
+from jscsp._programs import jit
 from jscsp._selection.holes import fill_holes, parse_mask
 
 
@@ -73,6 +74,6 @@ def without_holes(
     return fill_holes(x, parse_mask(mask, x), widest, grid)
 
 
-@jax.jit
+@jit()
 def _as_array(matrix: Matrix) -> jax.Array:
     return jnp.stack([jnp.stack(row, -1) for row in matrix], -2)

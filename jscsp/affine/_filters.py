@@ -1,6 +1,5 @@
 """The public affine functions."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Unpack
 
@@ -38,6 +37,7 @@ from jscsp._inputs import checks_units
 from jscsp._kernels.methods import method_named
 from jscsp._kernels.support import support_radius
 from jscsp._limits import check_bytes
+from jscsp._programs import jit
 from jscsp.affine._taps import spread_along_axes, taps
 
 _DEFAULT_METHOD = "hybrid_sampled"
@@ -214,7 +214,7 @@ def _parse_shape(
     return _Shape(values, turn, orders, tuple(map(int, radii)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit(0)
 def _kernel(design: _Design, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The kernel, and the sum that it would have if it were not cut off."""
     order, gamma, grid, radii = design
@@ -228,7 +228,7 @@ def _kernel(design: _Design, parameters: jax.Array) -> tuple[jax.Array, jax.Arra
     return weights, total
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@jit(2, 3)
 def _filter(
     x: jax.Array, parameters: jax.Array, design: _Design, placement: Placement | None
 ) -> jax.Array:

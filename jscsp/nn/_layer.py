@@ -12,6 +12,7 @@ from jscsp._filtering.filters import jet
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.jet import total_order
 from jscsp._limits import check_bytes
+from jscsp._programs import jit
 from jscsp.nn._folded import can_fold, convolve_folded
 from jscsp.nn._parameters import Layer, parse_params
 from jscsp.nn._point import derivatives_at, parse_point
@@ -85,7 +86,7 @@ def _mix_jet(layer: Layer, x: AnyArray, gamma: float, options: GridOptions) -> j
     return mixed(x)
 
 
-@jax.jit
+@jit()
 def _mix(derivatives: list[jax.Array], weights: jax.Array) -> jax.Array:
     return mix_channels(jnp.concatenate(derivatives, axis=-1), lax.collapse(weights, 0, 2))
 

@@ -4,7 +4,6 @@ Unlike a patch cut around the sample, this costs one pass over the signal howeve
 so does its gradient.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -23,6 +22,7 @@ from jscsp._filtering.scales import parse_sigma
 from jscsp._filtering.units import normalised, unit_of
 from jscsp._kernels.support import support_radius
 from jscsp._kernels.taps import kernel_sum
+from jscsp._programs import jit
 from jscsp.nn._products import weighted_sums
 
 
@@ -53,7 +53,7 @@ def derivatives_at(
     return _derivatives_at(x, in_samples, point, windows, orders, gamma, grid)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+@jit(2, 3, 4, 5, 6)
 def _derivatives_at(
     x: jax.Array,
     sigma: jax.Array,

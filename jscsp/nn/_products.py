@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jscsp._programs import jit
+
 MAX_NDIM = 3  # of a fast convolution
 _FULL = lax.Precision.HIGHEST
 
@@ -31,7 +33,7 @@ def weighted_sums(x: jax.Array, rows: jax.Array, axis: int) -> jax.Array:
     return jnp.moveaxis(sums, 0, axis)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit(2)
 def correlate(x: jax.Array, kernel: jax.Array, axes: tuple[int, ...]) -> jax.Array:
     """Correlate along `axes`, without padding, with a kernel of shape `(3, ..., 3, in, out)`."""
     spatial = range(-1 - len(axes), -1)

@@ -1,5 +1,6 @@
-// Runs the engine's jobs on seeded random input, for the sanitizers to watch. Filters are held to
-// plain sums. Half of the cases have one number spoilt, and must be refused or run within bounds.
+// Runs the engine's jobs on seeded random input, for the sanitizers to watch. Direct filters are
+// held to plain sums. Half of the cases have one number spoilt, and must be refused or run within
+// bounds.
 #include <cstdio>
 #include <cstdlib>
 #include <random>
@@ -44,6 +45,7 @@ class Case {
     grid_.cval = static_cast<double>(pick(0, 1));
     grid_.vector_bytes = std::min<Index>(Index{16} << pick(0, 2), widest_vector());
     data_.capacity = one_of({1, 2, 6, rank < 3 ? 40 : 3});
+    has_stages_ = data_.capacity > 1 && pick(0, 2) == 0;
   }
 
   void filter() {
@@ -54,7 +56,7 @@ class Case {
     const Box region = whole(grid_).grown(margins);
     std::vector<T> result(grid_.batch * product(region.size) * grid_.channels);
     run(Filter<T, W>(recipe(1, /*plain=*/true, margins), margins, {all(result)}));
-    if (spoilt_) return;
+    if (spoilt_ || has_stages_) return;
     const Indices strides = strides_of(region.size, grid_.channels);
     for (int check = 0; check < 20; ++check) {
       Indices at;
@@ -130,8 +132,13 @@ class Case {
   Recipe<T, W> recipe(Index levels, bool plain, Indices& other) {
     const Index rank = grid_.rank();
     x_ = noise(grid_.batch * grid_.samples());
-    taps_ = noise(levels * rank * 2 * data_.capacity);
+    data_.parts = has_stages_ ? 4 : 2;
+    data_.boxes = has_stages_ ? 2 * pick(1, 5) : 0;
+    taps_ = noise(levels * rank * data_.parts * data_.capacity);
     for (T& tap : taps_) tap /= static_cast<T>(4 * data_.capacity);
+    for (Index k = 0; has_stages_ && k < levels * rank; ++k) {
+      taps_[((4 * k) + 2) * data_.capacity] = static_cast<T>(one_of({0, 2, 3, 7, 30}));
+    }
     for (Index a = 0; a < rank; ++a) data_.symmetries.push_back(pick(0, kSymmetries - 1));
     data_.derived = plain ? 0 : pick(0, 1);
     for (Index term = 0; term < (plain ? 1 : 3 * (1 + data_.derived)); ++term) {
@@ -185,7 +192,7 @@ class Case {
   }
 
   std::mt19937 random_;
-  bool spoilt_;
+  bool spoilt_, has_stages_;
   Grid grid_;
   RecipeData<T> data_;
   std::vector<T> x_, taps_;

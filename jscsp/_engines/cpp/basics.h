@@ -65,10 +65,11 @@ struct View {
 template <class T>
 class Scratch {
  public:
-  T* hold(Index size) {
+  // New memory is cleared, unless the threads that will write all of it are to fault it in.
+  T* hold(Index size, bool clear = true) {
     if (size > size_) {
       data_.reset(static_cast<T*>(::operator new(times(size, sizeof(T)), kAlignment)));
-      std::memset(data_.get(), 0, size * sizeof(T));
+      if (clear) std::memset(data_.get(), 0, size * sizeof(T));
       size_ = size;
     }
     return data_.get();
@@ -83,8 +84,21 @@ class Scratch {
   Index size_ = 0;
 };
 
+// Grows each time that Python gives up on the work that is running.
+inline std::atomic<Index> cancellations{0};
+
+class Cancellable {
+ protected:
+  void stop_if_cancelled() const {
+    if (cancellations.load() != known_) throw std::runtime_error("interrupted");
+  }
+
+ private:
+  Index known_ = cancellations.load();
+};
+
 // Work that any number of threads share, each taking the next task until none is left.
-class Job {
+class Job : Cancellable {
  public:
   virtual ~Job() = default;
   [[nodiscard]] virtual Index tasks() const = 0;
@@ -94,6 +108,7 @@ class Job {
 
  protected:
   bool take(Index& task) {
+    stop_if_cancelled();
     task = next_.fetch_add(1, std::memory_order_relaxed);
     return task < tasks();
   }

@@ -215,6 +215,7 @@ XLA_FFI_DEFINE_HANDLER(
 }  // namespace
 
 JSCSP_EXPORT XLA_FFI_Error* jscsp_handler(XLA_FFI_CallFrame* frame) { return kHandler(frame); }
+JSCSP_EXPORT void jscsp_cancel() { ++cancellations; }
 JSCSP_EXPORT int jscsp_widest_vector() { return widest_vector(); }
 JSCSP_EXPORT const char* jscsp_jaxlib_version() { return JSCSP_JAXLIB_VERSION; }
 // Changes whenever Python and C++ must change together; library.py holds the same number.

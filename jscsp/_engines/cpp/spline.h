@@ -42,16 +42,37 @@ class Decimation {
     starts_.push_back(length(runs_));
   }
 
-  // The samples lie `stride` apart, and each is `count` numbers in a row.
+  // Of `count` nodes from `first` on. Each sample and each node is `width` numbers in a row.
+  template <class S>
+  JSCSP_INLINE void run(const S* in, Index width, Index first, Index count, W cval, W* out) const {
+    constexpr Index kColumns = 1024;  // of which the rows that nodes share stay in the cache
+    for (Index at = 0; at < width; at += kColumns) {
+      for (Index node = first; node < first + count; ++node) {
+        W* means = out + ((node - first) * width) + at;
+        if (width == 1 && node >= inner_ && node + 4 <= std::min(outer_, first + count)) {
+          const S* centre = in + ((first_ + node) * step_);
+          for (Index k = 0; k < 4; ++k) means[k] = centre[k * step_];
+          add_dots<4>(weights_.data(), centre - (size_ / 2), size_, centre, means);
+          node += 3;
+        } else {
+          mean(node, in + at, width, std::min(kColumns, width - at), cval, means);
+        }
+      }
+    }
+  }
+
+ private:
+  // Consecutive samples, and where their weights start.
+  struct Run {
+    Index source, count, weights;
+  };
+
   template <class S>
   JSCSP_INLINE void mean(Index node, const S* in, Index stride, Index count, W cval,
                          W* __restrict out) const {
     const bool is_inner = node >= inner_ && node < outer_;
     const Index own = (first_ + node) * step_;
     const Index listed = node < inner_ ? node : node - outer_ + inner_;
-    if (is_inner && stride == 1) {
-      return void(*out = in[own] + dot(weights_.data(), in + own - (size_ / 2), size_, in[own]));
-    }
     const Run whole{own - (size_ / 2), size_, 0};
     const S* centre = in + ((is_inner ? own : centres_[listed]) * stride);
     const Run* first = is_inner ? &whole : runs_.data() + starts_[listed];
@@ -63,19 +84,13 @@ class Decimation {
       if (run->source == kOutside) {
         for (Index k = 0; k < count; ++k) out[k] += *weights * (cval - centre[k]);
       } else if (stride == 1) {
-        *out += dot(weights, in + run->source, run->count, *centre);
+        add_dots<1>(weights, in + run->source, run->count, centre, out);
       } else {
         add_rows(weights, in + (run->source * stride), run->count, stride, centre, count, out);
       }
     }
     for (Index k = 0; k < count; ++k) out[k] += centre[k];
   }
-
- private:
-  // Consecutive samples, and where their weights start.
-  struct Run {
-    Index source, count, weights;
-  };
 
   void add_node(const Grid& grid, Index axis, Index centre) {
     const Index extent = grid.lengths[axis];
@@ -142,34 +157,36 @@ class Decimation {
     }
   }
 
-  template <class S>
-  JSCSP_INLINE static W dot(const W* weights, const S* in, Index count, W centre) {
+  // The weighted differences from a centre, for nodes whose samples lie side by side.
+  template <Index kNodes, class S>
+  JSCSP_INLINE void add_dots(const W* weights, const S* in, Index count, const S* centre,
+                             W* out) const {
     constexpr Index kLanes = 32 / sizeof(W);
     using Sums = typename Vectors<W, 32>::Type;
     using Samples = typename Vectors<S, kLanes * sizeof(S)>::Type;
-    const auto terms = [=](Index k) JSCSP_INLINE {
-      const Sums samples = __builtin_convertvector(load<Samples>(in + k), Sums);
-      return load<Sums>(weights + k) * (samples - centre);
+    std::array<Sums, kNodes> sums{};
+    const auto add = [&, step = step_](Index at, Sums taps) JSCSP_INLINE {
+      for (Index k = 0; k < kNodes; ++k) {
+        const Sums samples = __builtin_convertvector(load<Samples>(in + (k * step) + at), Sums);
+        sums[k] += taps * (samples - W{centre[k * step]});
+      }
     };
-    std::array<Sums, 2> sums{};
-    Index k = 0;
-    for (; k + (4 * kLanes) <= count; k += 4 * kLanes) {
-      sums[0] += terms(k) + terms(k + kLanes);
-      sums[1] += terms(k + (2 * kLanes)) + terms(k + (3 * kLanes));
-    }
-    for (; k + kLanes <= count; k += kLanes) sums[0] += terms(k);
-    W sum = 0;
-    if (k > 0 && k < count) {  // the last vector overlaps what is done
+    for (Index at = 0; at + kLanes <= count; at += kLanes) add(at, load<Sums>(weights + at));
+    if (count >= kLanes) {  // the last vector overlaps what is done
       static constexpr std::array<W, 16> kMask{0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
-      sums[1] += terms(count - kLanes) * load<Sums>(&kMask[8 - kLanes + count - k]);
-    } else {
-      for (; k < count; ++k) sum += weights[k] * (in[k] - centre);
+      const Sums mask = load<Sums>(&kMask[8 - kLanes + (count % kLanes)]);
+      add(count - kLanes, mask * load<Sums>(weights + count - kLanes));
     }
-    using Half = typename Vectors<W, 16>::Type;
-    const auto halves = load<std::array<Half, 2>>(&(sums[0] += sums[1]));
-    const Half half = halves[0] + halves[1];
-    for (Index lane = 0; lane < kLanes / 2; ++lane) sum += half[lane];
-    return sum;
+    for (Index k = 0; k < kNodes; ++k) {
+      const auto halves = load<std::array<typename Vectors<W, 16>::Type, 2>>(&sums[k]);
+      const auto half = halves[0] + halves[1];
+      W sum = 0;
+      for (Index lane = 0; lane < kLanes / 2; ++lane) sum += half[lane];
+      for (Index at = 0; count < kLanes && at < count; ++at) {
+        sum += weights[at] * (W{in[(k * step_) + at]} - W{centre[k * step_]});
+      }
+      out[k] += sum;
+    }
   }
 
   Index size_, step_, first_;

@@ -27,7 +27,7 @@ struct Lattice {
 };
 
 template <class T, class W>
-class Stages {
+class Stages : Cancellable {
  public:
   // For results within `region`.
   Stages(const Recipe<T, W>& recipe, const Box& region)
@@ -62,7 +62,6 @@ class Stages {
   }
 
  private:
-  static constexpr Index kColumns = 2048;
   static constexpr Index kSamplesInTask = Index{1} << 17U;
 
   // Some nodes along the first axis.
@@ -77,14 +76,16 @@ class Stages {
   };
 
   template <class Action>
-  static void share_out(Phase& phase, const Action& action) {
+  void share_out(Phase& phase, const Action& action) const {
     const auto count = [](std::atomic<Index>* done) { ++*done; };
     for (Index task = 0; (task = phase.next++) < length(phase.tasks);) {
       // Counted also if it throws, or the others would wait for ever.
       const std::unique_ptr<std::atomic<Index>, decltype(count)> counted(&phase.done, count);
+      stop_if_cancelled();
       action(phase.tasks[task]);
     }
     while (phase.done < length(phase.tasks)) std::this_thread::yield();
+    stop_if_cancelled();
   }
 
   [[nodiscard]] std::unique_ptr<Lattice<W>> lattice_for(Index level, const Box& region) const {
@@ -120,7 +121,8 @@ class Stages {
   void add_tasks(Lattice<W>& lattice) {
     const Grid& grid = recipe_.grid;
     const Index means = times(grid.batch, lattice.grid.samples());
-    lattice.means = lattice.storage.hold(means + times(grid.batch, recipe_.filters * lattice.size));
+    const Index filtered = times(grid.batch, times(recipe_.filters, lattice.size));
+    lattice.means = lattice.storage.hold(means + filtered, /*clear=*/false);
     lattice.filtered = lattice.means + means;
     const auto cut = [&](Phase& phase, Index nodes, Index samples, Index fewest) {
       const Index count = std::max(parts(nodes, parts(samples, kSamplesInTask)), fewest);
@@ -152,18 +154,8 @@ class Stages {
     W* means = is_last ? out + (first * stride) : slabs[a].hold(times(count, width));
     if (const Decimation<W>* down = lattice.down[a].get()) {
       const auto cval = static_cast<W>(lattice.grid.cval);
-      vectorised(grid.vector_bytes, [&](auto) JSCSP_INLINE {
-        if (width == 1) {
-          for (Index k = 0; k < count; ++k) down->mean(first + k, in, 1, 1, cval, means + k);
-          return;
-        }
-        for (Index at = 0; at < width; at += kColumns) {
-          for (Index k = 0; k < count; ++k) {
-            down->mean(first + k, in + at, width, std::min(kColumns, width - at), cval,
-                       means + (k * width) + at);
-          }
-        }
-      });
+      vectorised(grid.vector_bytes,
+                 [&](auto) JSCSP_INLINE { down->run(in, width, first, count, cval, means); });
     } else {
       std::copy_n(in + (first * width), count * width, means);
     }

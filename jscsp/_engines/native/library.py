@@ -50,14 +50,11 @@ def engine() -> Engine:
     """
     if os.environ.get("JSCSP_NATIVE") == "0":
         return Engine("portable", "JSCSP_NATIVE=0")
-    # An editable install keeps the sources in one folder and what it built in another.
-    folders = sys.modules[str(__package__)].__path__
-    built = [path for folder in folders if (path := Path(folder, _FILE)).exists()]
-    if not built:
+    if not (built := _built()):
         where = Path(__file__).parents[2]
         return Engine("portable", f"{where} has no native one; install it with a C++17 compiler")
     try:
-        return Engine("native", vector_bits=8 * _register(ctypes.CDLL(str(built[0]))))
+        return Engine("native", vector_bits=8 * _register(ctypes.CDLL(built)))
     except (OSError, AttributeError, RuntimeError) as error:
         return Engine("portable", f"the native one cannot be used: {error}")
 
@@ -77,6 +74,17 @@ def call(
     }
     results = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
     return jax.ffi.ffi_call(_TARGET, results)(*operands, job=job, **attributes)
+
+
+def cancel() -> None:
+    """Make the jobs that are running end with an error."""
+    ctypes.CDLL(_built()).jscsp_cancel()
+
+
+def _built() -> str | None:
+    # An editable install keeps the sources in one folder and what it built in another.
+    paths = (Path(folder, _FILE) for folder in sys.modules[str(__package__)].__path__)
+    return next((str(path) for path in paths if path.exists()), None)
 
 
 def _register(library: ctypes.CDLL) -> int:

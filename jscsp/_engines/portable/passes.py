@@ -54,7 +54,7 @@ def smoothed_fields(
         [one_pass(number, k, kernel) for k, kernel in enumerate(kernels)]
         for number, kernels in enumerate(kernels_of(gaussian, recipe))
     ]
-    staging = None if recipe.takes_differences else staging_of(gaussian, recipe)
+    staging = None if recipe.takes_differences else staging_of(gaussian, recipe, 2)
     lattices = pyramid.lattices(gaussian, staging, device) if staging else []
     direct = functools.partial(_direct, x, filters, gaussian, recipe, device, is_mapped)
     # Mapped over σ, a choice between lattices would run them all.
