@@ -91,6 +91,13 @@ def as_scales(name: str, value: Values, *, positive: bool = False) -> AnyArray:
     return array
 
 
+def check_broadcasts(name: str, shape: tuple[int, ...], whole: tuple[int, ...]) -> None:
+    """Refuse an argument that does not broadcast to the shape `whole`."""
+    trailing = zip(shape[::-1], whole[::-1], strict=False)
+    if len(shape) > len(whole) or any(length not in (1, full) for length, full in trailing):
+        raise ValueError(f"{name} must broadcast to the shape {whole}, got {shape}")
+
+
 def check_sigma_limit(name: str, in_samples: float) -> None:
     """Refuse a scale that can only be a mistake in units."""
     if in_samples > MAX_SIGMA:

@@ -12,7 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._checks import AnyArray, Values, as_floats, flag, is_traced, real_number, whole_number
+from jscsp._checks import (
+    AnyArray,
+    Values,
+    as_floats,
+    check_broadcasts,
+    flag,
+    is_traced,
+    real_number,
+    whole_number,
+)
 from jscsp._compat import varying_alike
 from jscsp._filtering import filters
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
@@ -139,9 +148,7 @@ def jet_at(
 def _parse_map(sigma: Values, like: AnyArray, grid: Grid, order: int) -> tuple[jax.Array, _Levels]:
     """The map, with NaN for what is not allowed, and the levels that cover it."""
     scales = as_floats("sigma", sigma).astype(np.finfo(like.dtype).dtype)
-    trailing = zip(scales.shape[::-1], like.shape[::-1], strict=False)
-    if scales.ndim > like.ndim or any(length not in (1, full) for length, full in trailing):
-        raise ValueError(f"sigma must broadcast to shape {like.shape}, got {scales.shape}")
+    check_broadcasts("sigma", scales.shape, like.shape)
     method, step = grid.method, min(grid.spacing)
     finest = 0 if method.diffuses else _FINEST * step
     # Below the finest level, other kernels than these still change.

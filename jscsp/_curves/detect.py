@@ -15,7 +15,7 @@ from jscsp._curves.geometry import Structure
 from jscsp._curves.noise import NoiseModel, clarity
 from jscsp._curves.request import make_request
 from jscsp._curves.search import Tracker, greatest_strength, level_table, marked_crossings
-from jscsp._engines import Levels
+from jscsp._engines import Levels, interruptible
 from jscsp._features.algebra import norm, safe_divide
 from jscsp._filtering.grid import GridOptions
 from jscsp._filtering.layout import map_signal
@@ -175,7 +175,8 @@ def _detect(
     bounds, least = parse_threshold(threshold, threshold_rel, x), parse_min_snr(min_snr, x)
     least = namespace(least).maximum(least, _CLEAR * automatic)
     data = level_table(widths, x.dtype), bounds, valid, noise, least
-    return _assemble(x, levels, data, plan, tracker, kept, factors)
+    curves = _assemble(x, levels, data, plan, tracker, kept, factors)
+    return interruptible(curves, x.size * len(widths))
 
 
 @jit(3, 4, 5, 6)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._engines import fence
 from jscsp._features.algebra import Vector, dot, safe_divide
 from jscsp._filtering.grid import Grid
 
@@ -91,7 +90,7 @@ def _without_corners(marked: jax.Array, distance: jax.Array) -> jax.Array:
         return jnp.where(marked & functools.reduce(jnp.logical_or, corners), distance, -1)
 
     def thin(_: int, marked: jax.Array) -> jax.Array:
-        spare = fence(corners_of, marked)
+        spare = corners_of(marked)
         dropped = spare >= 0
         for axis in (-2, -1):
             dropped &= spare > _neighbour(spare, {axis: -1}, fill=-1)

@@ -57,6 +57,11 @@ class Gaussian(NamedTuple):
         """Without what depends on the signal, so that signals can share what is made of it."""
         return Gaussian(self.method, (), 0.0, self.tolerance, (), (), (), self.order, self.varies)
 
+    @property
+    def runs_in_frequency(self) -> bool:
+        """Whether that is likely. Rounding errors then spread over the whole signal."""
+        return math.inf in self.coarsest and not runs_natively()
+
     def radius(self, sigma: Any) -> Any:
         """How far the smoothing reads, as a whole float. Its derivatives in σ read no further."""
         xp, order = namespace(sigma), self.order + 2 * self.varies

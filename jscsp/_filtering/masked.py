@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._checks import AnyArray, Values, as_floats, is_traced, nan_unless
-from jscsp._engines import runs_natively
+from jscsp._checks import AnyArray, Values, as_floats, check_broadcasts, is_traced, nan_unless
 from jscsp._filtering.grid import Grid
 from jscsp._filtering.linear import take_derivatives
 from jscsp._filtering.plan import Plan, make_plan
@@ -24,9 +23,7 @@ _TAIL_MARGIN = 16
 def parse_weights(mask: Values, x: AnyArray) -> AnyArray:
     """Check `mask` against the float array `x`."""
     weights = as_floats("mask", mask)
-    trailing = zip(weights.shape[::-1], x.shape[::-1], strict=False)
-    if weights.ndim > x.ndim or any(length not in (1, full) for length, full in trailing):
-        raise ValueError(f"mask must broadcast to the shape of x, {x.shape}; got {weights.shape}")
+    check_broadcasts("mask", weights.shape, x.shape)
     if not is_traced(weights) and not np.all(np.isfinite(weights) & (np.asarray(weights) >= 0)):
         raise ValueError("mask must hold booleans, or finite weights of 0 and more")
     return weights.astype(real_dtype(x))
@@ -70,7 +67,7 @@ def _weigh(x: jax.Array, weights: jax.Array, plan: Plan) -> tuple[jax.Array, ...
     kept = jnp.where((weights == 0) & ~jnp.isfinite(x), 0, x)
     pedestal = jnp.zeros((), x.dtype)
     # It saves digits where the filter is not local anyway.
-    if _is_spectral(plan) and not _is_walled(plan) and not runs_natively():
+    if plan.bank.gaussian.runs_in_frequency and not _is_walled(plan):
         total = functools.partial(jnp.sum, axis=plan.grid.axes, keepdims=True)
         shares = (weights / jnp.maximum(total(weights), 1)).astype(x.dtype)
         pedestal = lax.stop_gradient(total(jnp.where(jnp.isfinite(x), x, 0) * shares))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jscsp._checks import AnyArray, Values, as_numbers, numpy_for
+from jscsp._checks import AnyArray, Values, as_numbers, check_broadcasts, numpy_for
 from jscsp._filtering.filters import smooth
 from jscsp._filtering.grid import Grid
 from jscsp._programs import jit
@@ -24,9 +24,7 @@ def parse_mask(mask: Values, x: AnyArray) -> AnyArray:
     valid = as_numbers("mask", mask)
     if valid.dtype != bool:
         raise TypeError(f"mask must be boolean, True where x is valid; got {valid.dtype}")
-    trailing = zip(valid.shape[::-1], x.shape[::-1], strict=False)
-    if valid.ndim > x.ndim or any(length not in (1, full) for length, full in trailing):
-        raise ValueError(f"mask must broadcast to the shape of x, {x.shape}; got {valid.shape}")
+    check_broadcasts("mask", valid.shape, x.shape)
     return numpy_for(valid).broadcast_to(valid, x.shape)
 
 

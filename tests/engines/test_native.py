@@ -4,12 +4,14 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import jscsp
+from jscsp import _programs
 from jscsp._engines.native import library
 from tests import reference
 from tests.engines.switch import using
@@ -99,3 +101,30 @@ def test_calls_from_several_threads(native, rng):
     for k, sigma in enumerate(sigmas):
         assert_near(results[k], reference.derivative(x, sigma, 0), 2e-6)
         np.testing.assert_array_equal(results[k::4], [results[k]] * 10)
+
+
+def test_a_function_that_has_seen_many_shapes_lets_go_of_its_programs():
+    traced = []
+    double = _programs.jit()(lambda x: traced.append(x.shape) or 2 * x)
+    with mock.patch.object(_programs, "_MOST_PROGRAMS", 2):
+        results = [double(np.ones(n))[0] for n in (1, 2, 1, 3, 1)]
+    assert (results, traced) == ([2] * 5, [(1,), (2,), (3,), (1,)])
+
+
+def test_an_interrupted_wait_ends_the_work_and_leaves_the_engine_usable():
+    x, sigmas = np.zeros((192,) * 3, np.float32), np.geomspace(1, 2, 400)
+    waited_for = []
+
+    def interrupt(result):
+        waited_for.append(result)
+        raise KeyboardInterrupt
+
+    with using("native"):
+        with (
+            mock.patch.object(jax, "block_until_ready", interrupt),
+            pytest.raises(KeyboardInterrupt),
+        ):
+            jscsp.select_scale(x, sigmas)
+        with pytest.raises(jax.errors.JaxRuntimeError, match="interrupted"):
+            jax.block_until_ready(waited_for)
+        assert jscsp.smooth(np.ones(5), 1.0)[2] == pytest.approx(1)

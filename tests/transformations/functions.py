@@ -104,13 +104,15 @@ FUNCTIONS = {
     "blob_snr": Function(
         ("blob_snr",),
         lambda x, s: (
-            x[11] * s * jnp.sign(jscsp.blob_snr(x, jscsp.detect_blobs(x, 1.0, max_count=1), 1.0))
+            jnp.sum(x**2)
+            * s
+            * jnp.sign(jscsp.blob_snr(x, jscsp.detect_blobs(x, 1.0, max_count=1), 1.0))
         ),
     ),
     "local.smooth": Function(
         ("local.smooth",),
         lambda x, s: jscsp.local.smooth(
-            x, s * jnp.linspace(0.5, 1, len(x), dtype=s.dtype), max_sigma=1.4
+            x, s * jnp.linspace(0.5, 1, len(x), dtype=x.dtype), max_sigma=1.4
         ),
     ),
     "local.jet": Function(("local.jet",), lambda x, s: jscsp.local.jet(x, s, 1, max_sigma=1.4)[1]),

@@ -96,13 +96,20 @@ def is_usable(x: jax.Array, order: int) -> jax.Array:
     return jnp.abs(x) <= float(np.finfo(x.dtype).max) / 2.0 ** (order + x.ndim)
 
 
+def _running_sum(counts: jax.Array, axis: int) -> jax.Array:
+    """`cumsum`, which JAX 0.12 would export as a loop."""
+    window = [n if a == axis else 1 for a, n in enumerate(counts.shape)]
+    padding = [(n - 1, 0) for n in window]
+    return lax.reduce_window(counts, np.int32(0), lax.add, window, [1] * counts.ndim, padding)
+
+
 def within_reach(marked: jax.Array, passes: list[Pass], step: int | None) -> jax.Array:
     """Where these passes read a marked sample, from a table of summed areas that levels share."""
     counts = marked.astype(np.int32)
     for along in sorted(passes, key=lambda along: along.axis):
         counts = jnp.concatenate([counts] * (3 if along.mode == "wrap" else 1), along.axis)
         counts = jnp.pad(counts, [(int(axis == along.axis), 0) for axis in range(counts.ndim)])
-        counts = jnp.cumsum(counts, along.axis, np.int32)
+        counts = _running_sum(counts, along.axis)
     for along in passes:
         length, distance = marked.shape[along.axis], np.arange(along.radius + 1, dtype=np.int32)
         radius = jnp.max(jnp.where(along.taps != 0, distance, 0))

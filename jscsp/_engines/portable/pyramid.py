@@ -22,7 +22,7 @@ _BETWEEN_LATTICES = 4
 
 
 def lattices(gaussian: Gaussian, staging: Staging, device: Device) -> list[tuple[int, ...]]:
-    """The steps along each axis, coarsest first. There are several if only a bound on σ is known."""
+    """The steps along each axis, coarsest first. Several, if only a bound on σ is known."""
     if math.inf in gaussian.coarsest or (
         device == "accelerator" and max(gaussian.coarsest) <= _BANDED_SCALES
     ):
