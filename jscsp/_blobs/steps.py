@@ -175,8 +175,10 @@ def _weigh(scene: Scene, detector: Detector, found: Candidates) -> Candidates:
 def _may_stand_out(scene: Scene, detector: Detector, found: Candidates) -> Candidates:
     """Most maxima are noise, and not worth measuring."""
     assert detector.noise is not None
-    noise = detector.noise.at(found.position, detector.stretch * found.sigma, detector.rules.shape)
-    ratio = found.strength * detector.degree / (noise.deviation() * snr.gain(detector, found.sigma))
+    noise, scale = detector.noise, detector.stretch * found.sigma
+    white = noise.reader(found.position, scale, detector.rules.shape)(noise.deviation())
+    gain = snr.gain(detector, detector.widths)
+    ratio = found.strength * detector.degree / (white * namespace(white).asarray(gain)[found.level])
     return found._replace(valid=found.valid & (ratio * most_gain(detector) >= _least_snr(detector)))
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jscsp._engines import in_rounds
 from jscsp._features.algebra import Vector, dot, safe_divide
 from jscsp._filtering.grid import Grid
 
@@ -89,15 +90,14 @@ def _without_corners(marked: jax.Array, distance: jax.Array) -> jax.Array:
         )
         return jnp.where(marked & functools.reduce(jnp.logical_or, corners), distance, -1)
 
-    def thin(_: int, marked: jax.Array) -> jax.Array:
-        spare = corners_of(marked)
+    def thin(marked: jax.Array, spare: jax.Array) -> jax.Array:
         dropped = spare >= 0
         for axis in (-2, -1):
             dropped &= spare > _neighbour(spare, {axis: -1}, fill=-1)
             dropped &= spare >= _neighbour(spare, {axis: 1}, fill=-1)
         return marked & ~dropped
 
-    return lax.fori_loop(0, _THINNING_ROUNDS, thin, marked)
+    return in_rounds(corners_of, thin, _THINNING_ROUNDS, marked)
 
 
 def _on_border(applies: Sequence[jax.Array], grid: Grid) -> jax.Array:

@@ -11,7 +11,7 @@ from jscsp._engines.bank import (
     scale_class,
 )
 from jscsp._engines.boundary import MODES, extend, period, source_index
-from jscsp._engines.devices import by_device, fence, likely_device, runs_natively
+from jscsp._engines.devices import by_device, fence, in_rounds, likely_device, runs_natively
 from jscsp._engines.filters import derivatives
 from jscsp._engines.native.library import Engine, engine
 from jscsp._engines.packing import pack_balls
@@ -48,6 +48,7 @@ __all__ = [
     "find_maxima",
     "fold_levels",
     "hold_levels",
+    "in_rounds",
     "interruptible",
     "likely_device",
     "make_levels",

@@ -57,6 +57,16 @@ def fenced(function: Callable[..., Result], *operands: Any) -> Result:
     return lax.cond(lax.optimization_barrier(jnp.array(True)), function, never, *operands)
 
 
+def in_rounds(
+    look: Callable[[Result], Any],
+    update: Callable[[Result, Any], Result],
+    times: int,
+    state: Result,
+) -> Result:
+    """So many rounds of `update(state, look(state))`, where both read a sample's neighbours."""
+    return lax.fori_loop(0, times, lambda _, state: update(state, fence(look, state)), state)
+
+
 def fence(function: Callable[..., Result], *operands: Any) -> Result:
     """`fenced` on a CPU, and a plain call elsewhere."""
     return by_device(lambda *values: fenced(function, *values), function, *operands)

@@ -6,10 +6,9 @@ does so too, but unlike noise it is not symmetric between bright and dark.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,27 +58,36 @@ class NoiseModel(NamedTuple):
         self, position: Sequence[AnyArray], sigma: AnyArray, shape: tuple[int, ...]
     ) -> "NoiseModel":
         """With each map read at these points, in samples, and scales."""
-        xp = namespace(self.white, sigma, *position)
-        knots = [self.log_scales, *(index.astype(sigma.dtype) for index in lattice(shape))]
-        corners = []
-        for along, value in zip(knots, [xp.log(sigma), *position], strict=True):
-            place = xp.interp(value, along, np.arange(len(along), dtype=sigma.dtype)).astype(
-                sigma.dtype
-            )
-            low = xp.floor(xp.nan_to_num(place))
-            ends = (low, 1 - (place - low)), (xp.minimum(low + 1, len(along) - 1), place - low)
-            corners.append([(index.astype(np.int32), weight) for index, weight in ends])
-        maps = xp.stack([self.white, self.excess, self.level, *self.slope], axis=-1)
-        total = sum(
-            maps[tuple(index for index, _ in corner)]
-            * xp.asarray(math.prod(w for _, w in corner))[..., None]
-            for corner in itertools.product(*corners)
-        )
-        white, excess, level, *slope = xp.moveaxis(total, -1, 0)
+        xp, read = namespace(self.white, sigma, *position), self.reader(position, sigma, shape)
+        white, excess, level, *slope = map(read, (self.white, self.excess, self.level, *self.slope))
         photon = xp.clip(self.photon, -_MOST_SKEW * white, _MOST_SKEW * white)
         return self._replace(
             photon=photon, white=white, excess=excess, level=level, slope=tuple(slope)
         )
+
+    def reader(
+        self, position: Sequence[AnyArray], sigma: AnyArray, shape: tuple[int, ...]
+    ) -> Callable[[AnyArray], AnyArray]:
+        """A function that interpolates any one map at these points and scales."""
+        xp, dtype = namespace(self.white, sigma, *position), sigma.dtype
+        octaves = xp.interp(xp.log(sigma), self.log_scales, np.arange(len(self.white), dtype=dtype))
+        places = [octaves.astype(dtype)]
+        for index, along in zip(lattice(shape), position, strict=True):
+            pitch = float(np.ptp(index) / max(len(index) - 1, 1)) or 1
+            places.append((along - float(index[0])) / pitch)
+        corners: list[tuple[Any, Any]] = [(0, 1)]
+        for place, count in zip(places, self.white.shape, strict=True):
+            within = xp.clip(place, 0, count - 1)
+            low = xp.minimum(xp.floor(xp.nan_to_num(within)), max(count - 2, 0))
+            ends = [(low.astype(np.int32), 1 - (within - low))]
+            ends += [(ends[0][0] + 1, within - low)] * (count > 1)
+            corners = [(count * flat + k, w * share) for flat, w in corners for k, share in ends]
+
+        def read(values: AnyArray) -> AnyArray:
+            listed = xp.asarray(values).ravel()
+            return sum(xp.take(listed, flat, mode="clip") * weight for flat, weight in corners)
+
+        return read
 
     def deviation(self, background: AnyArray | None = None) -> AnyArray:
         """That of white noise as strong. Photon noise follows a background that differs from the

@@ -14,6 +14,7 @@ from jscsp._noise.tuning import TUNING
 # The histogram of log strength: three bins to its resolution, and the spans of its chords.
 _BINS = 256
 _SPANS = np.array([3, 5, 7, 10, 13, 17, 22, 28])
+_ERRORS = 2  # by so many standard errors, each count must bear a sag out
 _NEGLIGIBLE = 0.1  # a cut that drops no more of the blobs is not worth a warning
 
 
@@ -42,24 +43,25 @@ def choose(strength: AnyArray, snr: AnyArray, chances: AnyArray, signals: int = 
         floor = xp.sqrt(xp.maximum(2 * xp.log(chances / expected), least_snr() ** 2)).astype(dtype)
         found = xp.sum((snr >= floor).astype(dtype))
     cut, sag = _last_sag(strength, xp.where(snr >= least_snr(), snr / floor, 0))
-    is_clear = (sag >= TUNING.dip * TUNING.doubt) | (sag <= TUNING.dip / TUNING.doubt)
+    is_clear = xp.abs(sag) >= TUNING.doubt
     dropped = xp.sum(((snr >= floor) & (strength < cut)).astype(dtype))
     is_clear |= dropped <= _NEGLIGIBLE * found
-    return Choice(floor, xp.where((sag >= TUNING.dip) & (dropped > 0), cut, 0), is_clear)
+    return Choice(floor, xp.where((sag > 0) & (dropped > 0), cut, 0), is_clear)
 
 
 def clutter_cut(strength: AnyArray, margin: AnyArray) -> AnyArray:
     """The strength under which maxima are clutter, or 0. A `margin` under 1 marks noise."""
     cut, sag = _last_sag(strength, margin)
-    return namespace(cut).where(sag >= TUNING.dip, cut, 0)
+    return namespace(cut).where(sag > 0, cut, 0)
 
 
 def _last_sag(strength: AnyArray, margin: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Where the log counts of log strength last sag under a chord, beyond chance; and how deep.
 
     Clutter continues the noise, and thins out with strength. Blobs have a typical strength, so the
-    counts rise again, or fall more slowly. The chord must start where the counts have not run out
-    since the floor: faint blobs that stand clear of it are not the clutter of brighter ones.
+    counts rise again, or at least level off; a star field's never do. The chord must start where
+    the counts have not run out since the floor: faint blobs that stand clear of it are not the
+    clutter of brighter ones.
     """
     xp, dtype, step = namespace(strength, margin), margin.dtype, TUNING.resolution / 3
     passed = margin > 0
@@ -84,11 +86,18 @@ def _last_sag(strength: AnyArray, margin: AnyArray) -> tuple[AnyArray, AnyArray]
     weak = xp.minimum(every, TUNING.clutter_growth * bridge)
     left, right = _SPANS[:, None, None], _SPANS[None, :, None]
     share = (left / (left + right)).astype(dtype)
-    chord = (1 - share) * bound(xp.pad(weak, (_SPANS[-1], 0)), -2)[bins - left + _SPANS[-1]]
-    chord = chord + share * bound(xp.pad(every, (0, _SPANS[-1])), -2)[bins + right]
-    sag = chord.max(axis=(0, 1)) - bound(every, 1)
-    # Clutter may come in several populations, so the last clear sag counts; else the deepest.
-    last = xp.max(xp.where(sag >= TUNING.dip * TUNING.doubt, bins, -1))
-    begins = xp.max(xp.where((sag <= 0) & (bins < last), bins, -1))
+
+    def before(count: AnyArray) -> AnyArray:
+        return xp.pad(count, (_SPANS[-1], 0))[bins - left + _SPANS[-1]]
+
+    # Past the strongest noise, only what passed the floor can be clutter.
+    start = xp.where(noise[None, None] >= 1, before(weak), before(xp.minimum(weak, every - noise)))
+    end = xp.pad(every, (0, _SPANS[-1]))[bins + right]
+    chord = (1 - share) * bound(start, -_ERRORS) + share * bound(end, -_ERRORS)
+    chord = xp.where(end >= TUNING.levelling * every[None, None], chord, -np.inf)
+    sag = chord.max(axis=(0, 1)) - bound(every, _ERRORS)
+    # Clutter may come in several populations, so the last sag counts; else the nearest to one.
+    last = xp.max(xp.where(sag > 0, bins, -1))
+    begins = xp.max(xp.where((sag <= -TUNING.doubt) & (bins < last), bins, -1))
     deepest = xp.argmax(xp.where(bins > begins, sag, -np.inf))
     return xp.exp(zero + step * (deepest.astype(dtype) + 0.5)), sag[deepest]

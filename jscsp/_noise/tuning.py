@@ -18,8 +18,8 @@ class Tuning(NamedTuple):
         false_share: How many more, for each blob that passes.
         clutter_growth: How many times the counts of clutter may rise again, past their lowest.
         resolution: The blur of the histogram of strengths, in their logarithm.
-        dip: How far the logarithm of that histogram must sag for a cut to be made there.
-        doubt: A sag within this factor of that bound is no clear divide.
+        levelling: Past a cut, that histogram must keep this share of its height.
+        doubt: A sag of its logarithm is no clear divide if it is within this of what chance makes.
     """
 
     window: float = 8.0
@@ -32,8 +32,8 @@ class Tuning(NamedTuple):
     false_share: float = 0.005
     clutter_growth: float = 10.0
     resolution: float = 0.15
-    dip: float = 0.1
-    doubt: float = 3.0
+    levelling: float = 0.75
+    doubt: float = 0.15
 
 
 TUNING = Tuning()

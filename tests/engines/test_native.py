@@ -69,7 +69,8 @@ def test_an_unfit_binary_is_passed_over(native, monkeypatch, name, value, reason
     ],
 )
 def test_the_handler_refuses_what_does_not_fit(native, change, message):
-    options = {"batch": 1, "lengths": (8,), "channels": 1, "modes": (0,), "cval": np.float64(0)}
+    options = {"boxes": 0}
+    options |= {"batch": 1, "lengths": (8,), "channels": 1, "modes": (0,), "cval": np.float64(0)}
     options |= {"wide": 0, "symmetries": (0,), "derived": 0, "terms": (0, 0, 0, 0, 0)}
     options |= {"weights": np.ones(1), "margins": (0,)} | change
     shapes = [((8,), options.pop("dtype", np.float32))]
