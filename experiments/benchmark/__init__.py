@@ -14,13 +14,14 @@ from experiments.benchmark import (
     filters,
     networks,
     release,
+    stacks,
     starts,
     transformations,
 )
 from experiments.benchmark.race import Results
 from experiments.report import write_table
 
-PARTS = (filters, coarse, transformations, networks, starts, detectors, release)
+PARTS = (filters, coarse, transformations, networks, starts, detectors, stacks, release)
 PACKAGES = ("jax", "opencv-python-headless", "diplib", "scipy", "scikit-image", "pyscsp", "dm-pix")
 
 

@@ -19,7 +19,7 @@ from jscsp._engines.planar import convolve_plane, fft_length
 from jscsp._engines.pointwise import Static, times
 from jscsp._engines.sharding import Halo, Placement, over_shards, placement_of
 from jscsp._engines.sites import Held, Sites, find_maxima, hold_levels, read_windows
-from jscsp._engines.sweeps import Fold, fold_levels, map_levels
+from jscsp._engines.sweeps import Fold, fold_levels, map_levels, stack_levels
 from jscsp._engines.tables import make_levels
 from jscsp._engines.waiting import interruptible
 
@@ -61,5 +61,6 @@ __all__ = [
     "runs_natively",
     "scale_class",
     "source_index",
+    "stack_levels",
     "times",
 ]

@@ -52,6 +52,14 @@ def map_levels(
     return _Map(bank, function, code).run(x, *levels, levels.sigma[:0])[0]
 
 
+def stack_levels(
+    x: jax.Array, levels: Levels, bank: Bank, function: Callable[[Raw], Arrays], results: int
+) -> jax.Array:
+    """So many results of `function` at each level, along a new last axis, level by level."""
+    code = program.translate_map(function, bank, x)
+    return _Stack(bank, function, code, results).run(x, *levels, levels.sigma[:0])[0]
+
+
 def fold_levels(
     x: jax.Array, levels: Levels, bank: Bank, fold: Fold, parameters: AnyArray, maps: Arrays = ()
 ) -> Arrays:
@@ -118,6 +126,29 @@ class _Map(Pointwise):
 
     def native(self, *operands: jax.Array) -> Arrays:
         options = {"slots": 1, "maps": 0, "every_level": 1}
+        return calls.sweep("sweep", self.shapes(*operands), operands, self.bank, self.code, options)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stack(Pointwise):
+    results: int
+
+    def shapes(self, x: Any, sigma: Any, *_: Any) -> Shapes:
+        return [((*x.shape, sigma.shape[1] * self.results), x.dtype)]
+
+    def form(self, reader: Reader, x: jax.Array, sigma: Any, taps: Any, _: Any) -> Arrays:
+        def step(stack: jax.Array, group: Levels, numbers: AnyArray) -> tuple[jax.Array, None]:
+            raw = reader.read(level_of(reader.maps(x, group), 0), group.sigma[0])
+            level = jnp.stack(reader.guarded(self.function)(raw), axis=-1)
+            return lax.dynamic_update_slice_in_dim(
+                stack, level, numbers[0] * self.results, -1
+            ), None
+
+        levels = by_level(Levels(sigma, taps), self.bank, differentiable=reader.differentiable)
+        return [scan_groups(step, jnp.zeros(*self.shapes(x, sigma)[0]), levels, 1)[0]]
+
+    def native(self, *operands: jax.Array) -> Arrays:
+        options = {"slots": self.results, "maps": 0, "every_level": 2}
         return calls.sweep("sweep", self.shapes(*operands), operands, self.bank, self.code, options)
 
 

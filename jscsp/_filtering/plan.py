@@ -76,7 +76,8 @@ def make_sweep(
     """
     per_sample = np.divide(stretch, grid.spacing)
     in_samples = namespace(sigmas).outer(per_sample.astype(sigmas.dtype), sigmas)
-    gaussian = _gaussian(x, grid, in_samples[:, -1], total_order(orders), stretch, varies=rates)
+    coarsest = in_samples.max(axis=1)
+    gaussian = _gaussian(x, grid, coarsest, total_order(orders), stretch, varies=rates)
     # The Laplacian of a periodic extension is the same extension of the Laplacian.
     first = laplacian and grid.method.differences and None not in gaussian.periods
     gaussian = gaussian._replace(has_pedestal=not first)

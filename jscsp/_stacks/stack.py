@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jscsp._checks import (
@@ -18,13 +19,18 @@ from jscsp._checks import (
     is_traced,
     real_number,
 )
+from jscsp._engines import Levels, Static, interruptible, placement_of, stack_levels
 from jscsp._features import geometry
 from jscsp._features.algebra import eigenvalues
 from jscsp._features.feature import FeatureLike, parse_feature
 from jscsp._features.responses import response
 from jscsp._filtering.filters import jet, smooth
-from jscsp._filtering.grid import GridOptions, parse_grid
-from jscsp._filtering.jet import Jet, along
+from jscsp._filtering.grid import Grid, GridOptions, parse_grid
+from jscsp._filtering.jet import Jet, along, highest_orders, orders_up_to
+from jscsp._filtering.layout import filtered_last
+from jscsp._filtering.plan import Plan, make_sweep
+from jscsp._filtering.scales import parse_sigma
+from jscsp._filtering.sweep import Level, of_level
 from jscsp._inputs import checks_units
 from jscsp._limits import check_bytes
 from jscsp._programs import jit
@@ -42,6 +48,9 @@ _FEATURES: dict[str, tuple[int, Callable[[Jet, Any], list[jax.Array]]]] = {
     "structure_eigenvalues": (1, lambda _, tensor: eigenvalues(tensor)),
 }
 ALL = tuple(_FEATURES)
+_OF_ONE_JET = ("smoothed", "gradient_magnitude", "laplacian", "hessian_eigenvalues")
+# Each feature's name, if it is one of those, and its number of channels.
+_Swept = tuple[tuple[str | None, int], ...]
 
 
 @jax.tree_util.register_dataclass
@@ -97,13 +106,17 @@ def feature_stack(
         "the result", (*x.shape, len(names)), x.dtype, "use jscsp.chunked", traced=is_traced(x)
     )
     x = without_holes(x, mask, (scales,), options)
-    levels = (_level(x, sigma, listed, gamma, grid) for sigma in scales)
-    if is_traced((x, scales, jax.device_put(0))):
-        return FeatureStack(jnp.concatenate(list(levels), axis=-1), names)
-    # In place and in turn, so that memory holds the result and one level.
-    values = _widened(next(levels), len(names))
-    for k, level in enumerate(levels, 1):
-        values = jax.block_until_ready(_put(values, level, k * level.shape[-1]))
+    if is_traced((x, scales, jax.device_put(0))) or placement_of(x):
+        levels = [_level(x, sigma, listed, gamma, grid) for sigma in scales]
+        return FeatureStack(jnp.concatenate(levels, axis=-1), names)
+    # Every channel is written where it stays, so that memory holds little but the result.
+    counts = [len(channel_names(scales[:1], [feature], options.ndim)) for feature in listed]
+    swept = tuple((f if f in _OF_ONE_JET else None, n) for f, n in zip(listed, counts, strict=True))
+    values = _of_one_jet(x, scales, swept, gamma, options)
+    for name, start, feature in zip(swept, np.cumsum([0, *counts]), listed, strict=False):
+        for k, sigma in enumerate(() if name[0] else scales):
+            level = _level(x, sigma, [feature], gamma, grid)
+            values = jax.block_until_ready(_put(values, level, k * sum(counts) + int(start)))
     return FeatureStack(values, names)
 
 
@@ -158,9 +171,30 @@ def _channels(derivatives: Jet, further: list[Any], names: tuple[str | None, ...
     return jnp.stack([y.astype(along(derivatives).dtype) for part in parts for y in part], axis=-1)
 
 
-@jit(1)
-def _widened(level: jax.Array, channels: int) -> jax.Array:
-    return jnp.pad(level, [(0, 0)] * (level.ndim - 1) + [(0, channels - level.shape[-1])])
+def _of_one_jet(
+    x: AnyArray, sigmas: AnyArray, features: _Swept, gamma: float, grid: Grid
+) -> jax.Array:
+    """The whole stack in one sweep, with zeros for the features that have no name."""
+    order = max((_FEATURES[name][0] for name, _ in features if name), default=0)
+    orders = orders_up_to(order, grid.ndim)
+    for sigma in sigmas:
+        parse_sigma(sigma, x, grid, highest_orders(orders))
+    plan, levels = make_sweep(x, grid, sigmas, orders, gamma)
+    return interruptible(_sweep(x, levels, plan, features), x.size * len(sigmas))
+
+
+@jit(2, 3)
+def _sweep(x: jax.Array, levels: Levels, plan: Plan, features: _Swept) -> jax.Array:
+    function, axes = of_level(Static(_jet_channels, features), plan), plan.grid.axes
+    count = sum(channels for _, channels in features)
+    values = stack_levels(jnp.asarray(filtered_last(x, axes)), levels, plan.bank, function, count)
+    return jnp.moveaxis(values, range(x.ndim - len(axes), x.ndim), axes)
+
+
+def _jet_channels(features: _Swept, level: Level) -> list[jax.Array]:
+    zeros = jnp.zeros_like(along(level.jet))
+    parts = (_FEATURES[name][1](level.jet, None) if name else [zeros] * n for name, n in features)
+    return [y for part in parts for y in part]
 
 
 @jit(donated=(0,))

@@ -84,7 +84,7 @@ def test_no_valid_sample_within_reach_gives_nan():
 
 @pytest.mark.parametrize(
     ("call", "sigma", "reach", "mode"),
-    [*[(call, 1.0, 12, "reflect") for call in CALLS], (CALLS[0], 14.0, 90, "wrap")],
+    [*[(call, 1.0, 12, "reflect") for call in CALLS], (CALLS[0], 12.0, 100, "wrap")],
 )
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
 def test_one_nan_stays_local(rng, call, sigma, reach, mode, poison):

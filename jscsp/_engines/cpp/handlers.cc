@@ -143,10 +143,16 @@ std::shared_ptr<Job> make_job(Call& call, std::string_view name) {
                                           call.results<T>());
   }
   if (name == "sweep") {
-    SweepData<T> data{
-        call.list("code"),        call.list("record"),  call.list<double>("constants"),
-        call.number("slots"),     call.number("notes"), {call.operand<T>(), call.operand<T>()},
-        call.operands<T>("maps"), call.results<T>(),    call.number("every_level") != 0};
+    SweepData<T> data{call.list("code"),
+                      call.list("record"),
+                      call.list<double>("constants"),
+                      call.number("slots"),
+                      call.number("notes"),
+                      {call.operand<T>(), call.operand<T>()},
+                      call.operands<T>("maps"),
+                      call.results<T>(),
+                      call.number("every_level") != 0,
+                      call.number("every_level") == 2};
     return std::make_shared<Sweep<T, W>>(std::move(recipe), std::move(data));
   }
   ProgramData<T> program = read_program<T>(call);

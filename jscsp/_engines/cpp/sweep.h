@@ -17,6 +17,7 @@ struct SweepData {
   std::vector<View<const T>> maps;
   std::vector<View<T>> results;
   bool every_level = false;  // the results are stacked over the levels, not taken after the last
+  bool interleaved = false;  // and there is one, of shape (samples, levels, slots)
 };
 
 constexpr Index kMarksInWord = 32;
@@ -55,9 +56,11 @@ class Sweep final : public Job {
                 data.slots >= length(data.results) + length(data.maps),
             "the slots do not hold the results and maps");
     for (const auto& map : data.maps) require(map.size == size, "a map has the wrong size");
+    require(!data.interleaved || (data.every_level && length(data.results) == 1),
+            "only one result can be interleaved");
+    const Index each = (data.every_level ? recipe.levels : 1) * (data.interleaved ? data.slots : 1);
     for (const auto& result : data.results) {
-      require(result.size == times(size, data.every_level ? recipe.levels : 1),
-              "a result has the wrong size");
+      require(result.size == times(size, each), "a result has the wrong size");
     }
     return data;
   }
@@ -93,6 +96,10 @@ class Sweep final : public Job {
       }
       for (Index level = 0; level < levels_; ++level) {
         run_level(item, level);
+        if (data_.interleaved) {
+          interleave(item, tile, level);
+          continue;
+        }
         if (!data_.every_level && level < levels_ - 1) continue;
         const Index stacked = item + (data_.every_level ? level * grid_.batch : 0);
         rows(stacked, tile, [&](Index sample, Index place, Index count) {
@@ -122,6 +129,18 @@ class Sweep final : public Job {
       const Index first = item * grid_.samples();
       for_each_row(tile, [&](const Indices& start) {
         visit(first + offset_in(signal, strides, start), fields_.place(start), tile.size.back());
+      });
+    }
+
+    void interleave(Index item, const Box& tile, Index level) {
+      const Index slots = data_.slots;
+      const Index stride = levels_ * slots;
+      rows(item, tile, [&, pitch = pitch_](Index sample, Index place, Index count) {
+        const T* from = slot(0, place);
+        T* to = data_.results[0].data + (sample * stride) + (level * slots);
+        for (Index k = 0; k < count; ++k) {
+          for (Index n = 0; n < slots; ++n) to[(k * stride) + n] = from[(n * pitch) + k];
+        }
       });
     }
 
