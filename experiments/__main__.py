@@ -23,6 +23,7 @@ EXPERIMENTS = {
     "curves": ("experiments", "edge and ridge detection beside scikit-image"),
     "paths": ("experiments", "lengths, widths and junctions of traced paths, and their time"),
     "vessels": ("experiments", "retinal vessels beside Sato, Frangi and Steger; needs --data"),
+    "centre_lines": ("experiments", "paths in sets of real images, and fibres that cross"),
     "fitting": ("experiments", "fitted scales against the Cramér-Rao bound and SciPy"),
     "learning": ("experiments", "learning sigma by backpropagation with each method"),
     "digits": ("experiments", "scale channels on digits of sizes never trained on"),

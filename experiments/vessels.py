@@ -40,8 +40,8 @@ def run(output: Path, data: Path) -> None:
             settings[setting] = settings.get(setting, 0) + count
     rows = []
     for detector, settings in counts.items():
-        setting = max(settings, key=lambda name: _scores(*settings[name])["F1"])
-        rows.append({"detector": detector, "setting": setting} | _scores(*settings[setting]))
+        setting = max(settings, key=lambda name: scores(*settings[name])["F1"])
+        rows.append({"detector": detector, "setting": setting} | scores(*settings[setting]))
     write_table(output / "vessels.csv", rows, show=True)
 
 
@@ -63,7 +63,10 @@ def score_retina(file: Path) -> dict[tuple[str, str], np.ndarray]:
         *with_steger(filled),
         ("second observer", "", morphology.skeletonize(second)),
     ]
-    return {(name, how): _match(np.argwhere(lines & inner), truth) for name, how, lines in found}
+    return {
+        (name, how): match(np.argwhere(lines & inner), truth, _TOLERANCE)
+        for name, how, lines in found
+    }
 
 
 def with_jscsp(x: np.ndarray, field: np.ndarray) -> Found:
@@ -108,9 +111,9 @@ def with_steger(x: np.ndarray) -> Found:
             yield "Steger, tuned", f"σ {sigma}, threshold {high}", lines
 
 
-def _match(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
+def match(found: np.ndarray, truth: np.ndarray, within: float) -> np.ndarray:
     """The size of the largest one-to-one matching, as a flow from the found to the true."""
-    near = KDTree(found).sparse_distance_matrix(KDTree(truth), _TOLERANCE, output_type="ndarray")
+    near = KDTree(found).sparse_distance_matrix(KDTree(truth), within, output_type="ndarray")
     n, source = len(found), len(found) + len(truth)
     tails = np.r_[np.full(n, source), near["i"], np.arange(n, source)]
     heads = np.r_[np.arange(n), n + near["j"], np.full(len(truth), source + 1)]
@@ -119,6 +122,6 @@ def _match(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return np.array([flow.flow_value, n, len(truth)])
 
 
-def _scores(matched: int, found: int, true: int) -> dict[str, float]:
+def scores(matched: int, found: int, true: int) -> dict[str, float]:
     precision, recall = matched / max(found, 1), matched / true
     return {"F1": 2 * matched / (found + true), "precision": precision, "recall": recall}

@@ -39,7 +39,7 @@ jax.block_until_ready(jscsp.{})
 """
 _AT_SPOTS = {
     'fit_blobs(x, *blobs[:2], neighbours=True, background="plane")': 5,
-    'select_scale(x, np.geomspace(1, 4, 7), "laplacian", at=np.rint(blobs.position).astype(int))': 3.5,
+    'select_scale(x, np.geomspace(1, 4, 7), "laplacian", at=np.int32(blobs.position + 0.5))': 3.5,
 }
 _MANY_SHAPES = """
 import resource, numpy as np, jscsp

@@ -20,6 +20,7 @@ from jscsp._cli.source import Reading
 from jscsp._cli.table import Table
 from jscsp._cli.targets import Targets
 from jscsp._cli.usable import Usable, read_valid
+from jscsp._curves import geometry
 from jscsp._curves.detect import detect_edges, detect_ridges
 from jscsp._curves.trace import trace_edges, trace_ridges
 from jscsp._engines import engine
@@ -264,9 +265,10 @@ def _detect_curves(
     **flags: Any,
 ) -> int:
     """Run a detector of curves, or trace them if any flag asks for paths."""
+    structure = geometry.edges if kind == "edge" else geometry.ridges
     asked = (min_saliency, flags["path_table"], flags["geojson"], flags["swc"])
     if not paths and all(flag is None for flag in asked):
-        noun, find = f"{kind} points", partial(findings.find_curves, detect)
+        noun, find = f"{kind} points", partial(findings.find_curves, detect, structure)
     elif flags.pop("threshold") not in (None, "auto") or {
         flags.pop("threshold_rel"),
         flags.pop("min_snr"),
@@ -274,7 +276,10 @@ def _detect_curves(
         raise click.UsageError("paths are chosen by --min-saliency, not by a threshold")
     else:
         least = "auto" if min_saliency is None else min_saliency
-        noun, find = f"{kind} paths", partial(findings.find_curves, trace, min_saliency=least)
+        noun, find = (
+            f"{kind} paths",
+            partial(findings.find_curves, trace, structure, min_saliency=least),
+        )
         flags["last_columns"], skip_nan = ("path", *FIBRE_COLUMNS), True
     find = partial(find, usable=Usable(read_valid(valid), skip_nan, None))
     flags |= {"also_read": [valid] if valid else [], "skips_nan": skip_nan}

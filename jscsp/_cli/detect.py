@@ -207,12 +207,19 @@ class Detection:
 
     def _piece(self, file: Path, source: Source, sigmas: np.ndarray) -> tuple[int, ...] | None:
         """The shape of the pieces to search each signal in; None to search it whole."""
-        if self.noun != "blobs":
-            source.check_memory(WORKING_COPIES * math.prod(source.shape), "crop it")
-            return None
         if file in self.plots:
             source.check_memory(WORKING_COPIES * math.prod(source.shape[-2:]), "leave out --plot")
-        return piece_shape(file, source, sigmas[-1], self.plain)
+        is_blobs = self.noun == "blobs"
+        # Pieces change the noise that curves are weighed against, so they are the last resort.
+        if not is_blobs and WORKING_COPIES * math.prod(source.shape) <= source.room():
+            return None
+        if file in self.masks:
+            source.check_memory(source.data.size, "leave out --mask")
+        if file in self.plots and self.noun.endswith("points"):
+            raise ValueError(
+                "it is too large to plot its points; pass --paths, or leave out --plot"
+            )
+        return piece_shape(file, source, sigmas[-1], self.plain and is_blobs)
 
     def _survey(self, signal: np.ndarray | Pieces, drawn: bool) -> tuple[int, np.ndarray]:
         """How many samples are not finite, and what a plot shows of the signal."""
@@ -243,6 +250,10 @@ class Detection:
 def _on_curves(result: Any, source: Source) -> np.ndarray:
     if isinstance(result, Paths):
         return path_mask(result, source.shape, source.spacing)
+    if isinstance(result, np.ndarray):
+        mask = np.zeros(source.shape, bool)
+        mask[tuple(result.T)] = True
+        return mask
     return np.asarray(result.mask)
 
 

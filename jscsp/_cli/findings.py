@@ -8,7 +8,7 @@ import numpy as np
 
 from jscsp._blobs import Blobs
 from jscsp._blobs.threshold import Evidence, blob_snr, gather, judge
-from jscsp._cli.pieces import Pieces, detect_blobs, fit_blobs
+from jscsp._cli.pieces import Pieces, curve_paths, curve_points, detect_blobs, fit_blobs
 from jscsp._cli.source import per_spatial_axis
 from jscsp._cli.usable import Usable
 from jscsp._curves.detect import Curves
@@ -38,12 +38,12 @@ class Findings:
     """A detector's result.
 
     Attributes:
-        result: What the library returned.
+        result: What the library returned; for curves in pieces, the samples on them.
         columns: One row for each blob or point of a curve.
         doubts: How many rows each warning applies to.
     """
 
-    result: Blobs | Curves | Paths
+    result: Blobs | Curves | Paths | np.ndarray
     columns: dict[str, np.ndarray]
     doubts: dict[str, int]
 
@@ -169,7 +169,8 @@ def _fit_columns(
 
 def find_curves(
     detect: Any,
-    x: np.ndarray,
+    kind: Any,
+    x: np.ndarray | Pieces,
     sigmas: np.ndarray,
     spacing: tuple[float, ...],
     letters: str,
@@ -180,9 +181,17 @@ def find_curves(
     if "aspect" in options:
         options["aspect"] = _factors(options["aspect"], letters)
     mask = usable.mask(x, fitting=False)
-    is_whole = mask is None or mask.all()
-    curves = detect(x, sigmas, spacing=spacing, mask=None if is_whole else mask, **options)
-    columns = _named(table(curves, spacing=spacing), letters)
+    options["spacing"] = spacing
+    curves: Any
+    if isinstance(x, Pieces) and "min_saliency" not in options:
+        columns, curves = curve_points(x, kind, sigmas, mask, **options)
+    else:
+        if isinstance(x, Pieces):
+            curves = curve_paths(x, kind, sigmas, mask, **options)
+        else:
+            curves = detect(x, sigmas, mask=None if mask is None or mask.all() else mask, **options)
+        columns = table(curves, spacing=spacing)
+    columns = _named(columns, letters)
     return Findings(curves, columns, at_the_ends(columns["sigma"], sigmas))
 
 

@@ -1,9 +1,11 @@
-"""Blobs of a signal that is too large to search at once."""
+"""A signal that is too large to work on at once."""
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,9 @@ import numpy as np
 import jscsp
 from jscsp._cli.messages import bar_options, progress, shows_bars
 from jscsp._cli.source import Source, count_not_finite
+from jscsp._curves.detect import Thresholds
+from jscsp._curves.request import Request, make_request
+from jscsp._curves.trace import check_signal, parse_saliency
 from jscsp.io._formats.choice import format_of
 from jscsp.io._lazy import Box, LazyArray
 
@@ -107,6 +112,43 @@ def fit_blobs(
     from jscsp import chunked
 
     return chunked.fit_blobs(x.data, position, sigma, mask=mask, chunks=x.piece, **options)
+
+
+def curve_points(
+    x: Pieces, kind: Any, sigmas: np.ndarray, mask: Any, **options: Any
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The table of `detect_edges` or `detect_ridges`, and the sample of each row."""
+    from jscsp.chunked import _curves
+
+    thresholds = Thresholds(*map(options.pop, Thresholds._fields))
+    ask = _asking(kind, sigmas, against_noise=thresholds.against_noise, **options)
+    with _scheduler(x.quiet):
+        return _curves.points(x.data, mask, ask, thresholds, x.piece)
+
+
+def curve_paths(
+    x: Pieces, kind: Any, sigmas: np.ndarray, mask: Any, min_saliency: Any, **options: Any
+) -> jscsp.Paths:
+    """`trace_edges` or `trace_ridges`."""
+    from jscsp.chunked import _curves
+
+    check_signal(np.zeros(np.minimum(x.data.shape, 2)), None, kind, {})
+    ask, least = _asking(kind, sigmas, for_paths=True, **options), parse_saliency(min_saliency)
+    with _scheduler(x.quiet):
+        return _curves.paths(x.data, mask, ask, least, x.piece)
+
+
+def smooth_into(target: np.ndarray, x: Pieces, sigma: Any, **options: Any) -> None:
+    """`jscsp.smooth`, into an array on disk."""
+    from jscsp import chunked
+
+    with _scheduler(x.quiet):
+        chunked.smooth(x.data, sigma, chunks=x.piece, **options).store(target, lock=False)
+
+
+def _asking(kind: Any, sigmas: np.ndarray, **options: Any) -> Callable[..., Request]:
+    grid: Any = {name: options.pop(name) for name in ("spacing", "method", "mode")}
+    return functools.partial(make_request, sigmas=sigmas, kind=kind, options=grid, **options)
 
 
 def _reach(sigma: float, spacing: tuple[float, ...]) -> np.ndarray:

@@ -1,8 +1,7 @@
 """The public `detect_edges` and `detect_ridges`."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,10 @@ from jax import lax
 
 from jscsp._checks import AnyArray, Values, choice, namespace
 from jscsp._curves import geometry
-from jscsp._curves.geometry import Structure
-from jscsp._curves.noise import NoiseModel, clarity
-from jscsp._curves.request import make_request
+from jscsp._curves.noise import NoiseModel, signal_to_noise
+from jscsp._curves.request import Request, make_request
 from jscsp._curves.search import Tracker, greatest_strength, level_table, marked_crossings
+from jscsp._curves.tuning import TUNING
 from jscsp._engines import Levels, interruptible
 from jscsp._features.algebra import norm, safe_divide
 from jscsp._filtering.grid import GridOptions
@@ -25,11 +24,22 @@ from jscsp._meshes import on_whole_arrays
 from jscsp._programs import jit
 from jscsp._selection.thresholds import Threshold, is_automatic, parse_min_snr, parse_threshold
 
-# With `threshold="auto"`, a response must be this many deviations of the noise.
-_CLEAR = 4.5
+# The table of levels, the thresholds, the mask, the noise, the least signal-to-noise ratio, and
+# the greatest strength if it is known.
+_Data = tuple[AnyArray, Threshold, AnyArray | None, NoiseModel | None, AnyArray, AnyArray | None]
 
-# The table of levels, the thresholds, the mask, the noise and the least signal-to-noise ratio.
-_Data = tuple[jax.Array, Threshold, jax.Array | None, NoiseModel | None, AnyArray]
+
+class Thresholds(NamedTuple):
+    """As the user gave them."""
+
+    threshold: Values | str | None
+    threshold_rel: Values | None
+    min_snr: Values | None
+
+    @property
+    def against_noise(self) -> bool:
+        """Whether the noise must be read."""
+        return is_automatic(self.threshold) or self.min_snr is not None
 
 
 class Curves(NamedTuple):
@@ -87,10 +97,13 @@ def detect_edges(
         >>> print(jnp.flatnonzero(edges.mask), edges.sigma[20].round())
         [20] 3.0
     """
-    kind = geometry.edges
-    return _detect(
-        x, sigmas, kind, None, (threshold, threshold_rel, min_snr), include_ends, mask, grid
-    )
+    thresholds = Thresholds(threshold, threshold_rel, min_snr)
+    given: Any = {
+        "mask": mask,
+        "include_ends": include_ends,
+        "against_noise": thresholds.against_noise,
+    }
+    return curves_of(make_request(x, sigmas, geometry.edges, grid, **given), thresholds)
 
 
 @checks_units
@@ -132,49 +145,28 @@ def detect_ridges(
         [20] 3.0
     """
     choice("polarity", polarity, ("bright", "dark", "both"))
-    kind = geometry.ridges
-    return _detect(
-        x,
-        sigmas,
-        kind,
-        polarity,
-        (threshold, threshold_rel, min_snr),
-        include_ends,
-        mask,
-        grid,
-        aspect,
+    thresholds = Thresholds(threshold, threshold_rel, min_snr)
+    given: Any = {
+        "mask": mask,
+        "include_ends": include_ends,
+        "against_noise": thresholds.against_noise,
+    }
+    request = make_request(
+        x, sigmas, geometry.ridges, grid, polarity=polarity, aspect=aspect, **given
     )
+    return curves_of(request, thresholds)
 
 
-def _detect(
-    x: Values,
-    sigmas: Values,
-    kind: Callable[[int], Structure],
-    polarity: str | None,
-    thresholds: tuple[Values | str | None, Values | None, Values | None],
-    include_ends: bool,
-    mask: Values | None,
-    options: GridOptions,
-    aspect: Values | None = None,
-) -> Curves:
+def curves_of(request: Request, thresholds: Thresholds, strongest: Any = None) -> Curves:
+    """`strongest` is the greatest strength of a larger signal that this one is a part of."""
+    x, valid, widths, noise, tracker, plan, levels, kept, factors = request
     threshold, threshold_rel, min_snr = thresholds
     automatic = is_automatic(threshold)
-    x, valid, widths, noise, tracker, plan, levels, kept, factors = make_request(
-        x,
-        sigmas,
-        kind,
-        options,
-        polarity=polarity,
-        mask=mask,
-        aspect=aspect,
-        include_ends=include_ends,
-        against_noise=automatic or min_snr is not None,
-    )
     if isinstance(threshold, str) or (threshold is None and min_snr is not None):
         threshold = 0
     bounds, least = parse_threshold(threshold, threshold_rel, x), parse_min_snr(min_snr, x)
-    least = namespace(least).maximum(least, _CLEAR * automatic)
-    data = level_table(widths, x.dtype), bounds, valid, noise, least
+    least = namespace(least).maximum(least, TUNING.automatic_snr * automatic)
+    data = level_table(widths, x.dtype), bounds, valid, noise, least, strongest
     curves = _assemble(x, levels, data, plan, tracker, kept, factors)
     return interruptible(curves, x.size * len(widths))
 
@@ -201,20 +193,22 @@ def _assemble(
 
 
 def _trace(x: jax.Array, plan: Plan, levels: Levels, data: _Data, tracker: Tracker) -> Curves:
-    table, threshold, valid, noise, min_snr = data
+    table, threshold, valid, noise, min_snr, strongest = data
     widths, structure = table[0], tracker.structure
     mask, best, ceiling = marked_crossings(x, plan, levels, table, tracker)
     known, size = jnp.isfinite(ceiling), jnp.abs(lax.stop_gradient(best.response))
     if valid is not None:
         mask &= valid
     greatest = functools.partial(jnp.max, axis=range(-plan.grid.ndim, 0), keepdims=True, initial=0)
-    strongest = greatest_strength(greatest(size, where=mask), greatest(ceiling, where=known))
+    if strongest is None:
+        strongest = greatest_strength(greatest(size, where=mask), greatest(ceiling, where=known))
     floor = threshold.floor(strongest)
     mask &= size >= floor
     if noise is not None:
         index = list(jnp.indices(x.shape))
         mask &= (
-            clarity(noise, lax.stop_gradient(best), index, x.shape, strongest, tracker) >= min_snr
+            signal_to_noise(noise, lax.stop_gradient(best), index, x.shape, strongest, tracker)
+            >= min_snr
         )
     sigma = jnp.where(mask, best.sigma, widths[-1])
     centred = jnp.maximum(structure.centred_width(sigma, best.offset), widths[0])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jscsp._curves.tuning import TUNING
 from jscsp._features import geometry
 from jscsp._features.algebra import (
     Vector,
@@ -27,13 +28,6 @@ from jscsp._filtering.jet import Jet, Order, orders_up_to
 _LEAST_EDGE_BEND = 0.05
 # σ |L_vv| / L_v is below this beside an edge, and grows without bound where L_v vanishes.
 _STEEPEST_FLANK = 1.5
-# All around a round blob L_p is 0. It is told from a ridge by equal curvatures near its top, and
-# further out by its slope along the would-be ridge, in units of σ L_pp.
-_ROUNDEST = 0.8
-_STEEPEST = 0.5
-# The lesser curvature across a tube, as a share of the greater; below this it is a sheet.
-# A microscope makes a fibre three times as wide in z, which gives about 0.15.
-_FLATTEST_TUBE = 0.1
 # A direction that no symmetry of the grid maps to another, to settle ties the same way all along.
 _OBLIQUE = (0.8, 0.4944, 0.3399)
 
@@ -55,14 +49,14 @@ class Structure(NamedTuple):
         gamma: The exponent of scale normalisation.
         filter_scale: The scale at which one of unit width responds most.
         strength: What peaks over scale there.
-        locate: From a jet, its rate in log σ and its scale to the `Crossing`.
+        locate: From a jet, its rate in log σ, its scale and `Tuning.steepest` to the `Crossing`.
     """
 
     orders: tuple[Order, ...]
     gamma: float
     filter_scale: float
     strength: Callable[[Jet], jax.Array]
-    locate: Callable[[Jet, Jet, jax.Array], Crossing]
+    locate: Callable[[Jet, Jet, jax.Array, float], Crossing]
 
     @property
     def is_tube(self) -> bool:
@@ -110,9 +104,9 @@ def _curvature(jet: Jet) -> jax.Array:
     return -geometry.principal_curvature(jet)
 
 
-def _locate_edge(jet: Jet, rate: Jet, sigma: jax.Array) -> Crossing:
+def _locate_edge(jet: Jet, rate: Jet, sigma: jax.Array, steepest: float) -> Crossing:
     """Newton's step to the top of log L_v. On L_v itself it would overshoot a sharp edge."""
-    del rate
+    del rate, steepest
     length = geometry.gradient_magnitude(jet)
     inverse = safe_divide(jnp.ones_like(length), length)
     normal = [component * inverse for component in geometry.gradient(jet)]
@@ -124,7 +118,7 @@ def _locate_edge(jet: Jet, rate: Jet, sigma: jax.Array) -> Crossing:
     return Crossing(plausible, per_order * safe_divide(second, bend), normal)
 
 
-def _locate_ridge(jet: Jet, rate: Jet, sigma: jax.Array) -> Crossing:
+def _locate_ridge(jet: Jet, rate: Jet, sigma: jax.Array, steepest: float) -> Crossing:
     curvatures = eigenvalues(geometry.hessian(jet))
     step = _newton_step(jet, sigma, curvatures[0])
     if jet.ndim == 1:
@@ -132,18 +126,18 @@ def _locate_ridge(jet: Jet, rate: Jet, sigma: jax.Array) -> Crossing:
     normal = least_eigenvector_2d(geometry.hessian(jet))
     normal = [jnp.where(_along_oblique(normal) < 0, -n, n) for n in normal]
     across, along = curvatures
-    plausible = (along < -across) & (along > _ROUNDEST * across)
-    plausible &= _is_level(jet, rate, sigma, [-normal[1], normal[0]])
+    plausible = (along < -across) & (along > TUNING.roundest * across)
+    plausible &= _is_level(jet, rate, sigma, steepest, [-normal[1], normal[0]])
     return Crossing(plausible, dot(step, normal), normal)
 
 
-def _locate_tube(jet: Jet, rate: Jet, sigma: jax.Array) -> Crossing:
+def _locate_tube(jet: Jet, rate: Jet, sigma: jax.Array, steepest: float) -> Crossing:
     hessian = geometry.hessian(jet)
     first, second, along = eigenvalues(hessian)
     tangent = eigenvector_3d(hessian, along)
     step = _newton_step(jet, sigma, first)
-    plausible = (second < _FLATTEST_TUBE * first) & (jnp.abs(along) < -_ROUNDEST * second)
-    plausible &= _is_level(jet, rate, sigma, tangent)
+    plausible = (second < TUNING.flattest * first) & (jnp.abs(along) < -TUNING.roundest * second)
+    plausible &= _is_level(jet, rate, sigma, steepest, tangent)
     # Cayley and Hamilton invert the Hessian within the cross-section, without its eigenvectors.
     step = _across(step, tangent)
     bent = [dot([safe_divide(h, second) for h in row], step) for row in hessian]
@@ -153,7 +147,7 @@ def _locate_tube(jet: Jet, rate: Jet, sigma: jax.Array) -> Crossing:
     return Crossing(plausible, norm(shift), normal, tangent)
 
 
-def _is_level(jet: Jet, rate: Jet, sigma: jax.Array, tangent: Vector) -> jax.Array:
+def _is_level(jet: Jet, rate: Jet, sigma: jax.Array, steepest: float, tangent: Vector) -> jax.Array:
     """Whether the slope along a would-be ridge is too small for the flank of a blob.
 
     On a blob, slope and curvature fade with scale in proportion, so their changes have the ratio
@@ -169,7 +163,7 @@ def _is_level(jet: Jet, rate: Jet, sigma: jax.Array, tangent: Vector) -> jax.Arr
         return (geometry.laplacian(jet) - along) / (jet.ndim - 1)
 
     drift, fading = slope(rate) - gamma * slope(jet), across(rate) - 2 * gamma * across(jet)
-    return jnp.abs(drift) < _STEEPEST * _power(sigma, 1 - gamma) * jnp.abs(fading)
+    return jnp.abs(drift) < steepest * _power(sigma, 1 - gamma) * jnp.abs(fading)
 
 
 def _newton_step(jet: Jet, sigma: jax.Array, curvature: jax.Array) -> list[jax.Array]:

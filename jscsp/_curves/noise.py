@@ -12,29 +12,19 @@ import numpy as np
 from jscsp._checks import AnyArray, held_fixed, namespace, numpy_for
 from jscsp._curves.geometry import Structure
 from jscsp._curves.search import Nearby, Tracker
+from jscsp._curves.tuning import TUNING
 from jscsp._filtering.filters import smooth
 from jscsp._filtering.grid import Grid
 from jscsp._noise import fit_noise, noise_gain, read_probes
 from jscsp._programs import jit
 from jscsp._sites import Part, map_signals
 
-# Lines tip the balance between bright and dark curvature further than spots: see `Tuning.crowding`.
-_MESH = 0.3
-# A drawing has no noise, but faint creases and rounding errors. They stay under this share of
-# its greatest strength.
-_CLEANEST = 5e-4
-# Where a signal is clipped or rounded flat, its noise cannot be read, and is taken for this share.
-_UNREAD = 0.025
-_SLOPE_ERROR = 0.25  # the share by which the slope under an edge may be misread
-# With this power, blurred noise makes as few edges as ridges.
-_PERSISTENCE = 1 / 3
-
 
 class NoiseModel(NamedTuple):
     """The noise of each signal. The first three are logarithms.
 
     Attributes:
-        loudness: The deviation of white noise that would be as loud, of shape
+        white: The deviation of white noise that would be as strong, of shape
             `(octaves, *batch, *tiles)`. The first octave's σ is the finest spacing.
         scales: The σ of the filter at each level.
         gains: The response at each level to white noise of deviation 1.
@@ -42,7 +32,7 @@ class NoiseModel(NamedTuple):
         least_share: The least deviation, as a share of the strongest response.
     """
 
-    loudness: Any
+    white: Any
     scales: Any
     gains: Any
     slope: list[Any]
@@ -66,20 +56,24 @@ def measure_noise(
     octaves = (finest * 2.0 ** np.arange(count)).astype(x.dtype)
 
     def read(part: Part) -> tuple[AnyArray, AnyArray]:
-        model = fit_noise(read_probes(part, octaves, grid, lengths), octaves, grid, lengths, _MESH)
+        model = fit_noise(
+            read_probes(part, octaves, grid, lengths), octaves, grid, lengths, TUNING.crowding
+        )
         clipped = (part.x == part.x.min()).astype(part.x.dtype).mean()
         return model.deviation(), namespace(clipped, model.blank).maximum(model.blank, clipped)
 
     maps, blank = map_signals(read, held_fixed(Part(x, valid)), x.shape[: -grid.ndim])
     xp = numpy_for(maps)
-    loudness = list(xp.moveaxis(xp.asarray(maps), -1 - grid.ndim, 0))
-    share = _CLEANEST + _UNREAD * xp.asarray(blank).reshape(blank.shape + (1,) * grid.ndim)
+    white = list(xp.moveaxis(xp.asarray(maps), -1 - grid.ndim, 0))
+    share = TUNING.cleanest + TUNING.unread * xp.asarray(blank).reshape(
+        blank.shape + (1,) * grid.ndim
+    )
     if structure.is_edge:
-        loudness = _for_gradients(loudness, grid.ndim)
+        white = _for_gradients(white, grid.ndim)
     sigmas = held_fixed(widths) * structure.filter_scale
     gains = _gain(sigmas, structure.order, structure.gamma, grid)
     return NoiseModel(
-        _logarithm(xp.stack(loudness)),
+        _logarithm(xp.stack(white)),
         _logarithm(sigmas),
         _logarithm(gains.astype(sigmas.dtype)),
         slope,
@@ -88,7 +82,7 @@ def measure_noise(
     )
 
 
-def clarity(
+def signal_to_noise(
     noise: NoiseModel,
     curve: Nearby,
     index: Sequence[Any],
@@ -103,11 +97,11 @@ def clarity(
     xp, structure = numpy_for((noise, curve)), tracker.structure
     scale = _logarithm(curve.sigma * structure.filter_scale)
     places = [xp.maximum(scale - math.log(min(tracker.spacing)), 0) / math.log(2)]
-    for i, tiles, length in zip(index, noise.loudness.shape[1:], shape, strict=True):
+    for i, tiles, length in zip(index, noise.white.shape[1:], shape, strict=True):
         places.append((i.astype(scale.dtype) + 0.5) * (tiles / length) - 0.5)
     interpolate = (ndimage if xp is np else traced_ndimage).map_coordinates
-    loudness = interpolate(noise.loudness, places, order=1, mode="nearest")
-    deviation = xp.exp(loudness + xp.interp(scale, noise.scales, noise.gains))
+    white = interpolate(noise.white, places, order=1, mode="nearest")
+    deviation = xp.exp(white + xp.interp(scale, noise.scales, noise.gains))
 
     size = xp.abs(curve.response)
     if noise.slope:
@@ -120,7 +114,9 @@ def clarity(
         size = xp.minimum(size, own)
         # What is left may be the far flank of a step nearby, which the broad scale still sees.
         steepest = functools.reduce(xp.hypot, (xp.asarray(y)[tuple(index)] for y in noise.slope), 0)
-        deviation = xp.hypot(deviation, _SLOPE_ERROR * steepest * curve.sigma**structure.gamma)
+        deviation = xp.hypot(
+            deviation, TUNING.slope_error * steepest * curve.sigma**structure.gamma
+        )
     return size / xp.maximum(
         deviation, xp.maximum(noise.least_share * strongest, np.finfo(size.dtype).tiny)
     )
@@ -128,22 +124,22 @@ def clarity(
 
 def least_deviation(noise: NoiseModel, finest: float) -> np.ndarray:
     """At each level, the deviation of the noise where it is quietest."""
-    loudness, scales, gains = map(np.asarray, noise[:3])
-    quietest = loudness.reshape(len(loudness), -1).min(axis=1)
+    white, scales, gains = map(np.asarray, noise[:3])
+    quietest = white.reshape(len(white), -1).min(axis=1)
     octaves = math.log(finest) + math.log(2) * np.arange(len(quietest))
     return np.exp(np.interp(scales, octaves, quietest) + gains)
 
 
-def _for_gradients(loudness: list[Any], ndim: int) -> list[Any]:
+def _for_gradients(white: list[Any], ndim: int) -> list[Any]:
     """Texture is measured in curvature. A gradient also gathers that of all coarser octaves."""
     coarser = 2.0 ** -(ndim + 2)  # their share of its variance, in white noise
-    xp, gathered = numpy_for(loudness), [loudness[-1]]
-    for fine, coarse in zip(loudness[-2::-1], loudness[:0:-1], strict=True):
+    xp, gathered = numpy_for(white), [white[-1]]
+    for fine, coarse in zip(white[-2::-1], white[:0:-1], strict=True):
         between = xp.sqrt(fine * (1 - coarser)) * xp.sqrt(coarse)
         gathered.insert(0, xp.hypot(between, gathered[0] * math.sqrt(coarser)))
-    # Such noise also keeps its course for longer, so it must be taken for a little louder still.
-    pairs = zip(gathered, loudness, strict=True)
-    return [g * (g / xp.where(own > 0, own, 1)) ** _PERSISTENCE for g, own in pairs]
+    # Such noise also keeps its course for longer, so it must be taken for a little stronger still.
+    pairs = zip(gathered, white, strict=True)
+    return [g * (g / xp.where(own > 0, own, 1)) ** TUNING.persistence for g, own in pairs]
 
 
 def _slope(x: AnyArray, sigma: float, grid: Grid) -> list[Any]:

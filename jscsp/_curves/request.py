@@ -9,6 +9,7 @@ from jscsp._checks import AnyArray, Values, as_floats, flag, is_traced, static_l
 from jscsp._curves.geometry import Structure
 from jscsp._curves.noise import NoiseModel, measure_noise
 from jscsp._curves.search import Tracker
+from jscsp._curves.tuning import TUNING
 from jscsp._engines import Levels
 from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import total_order
@@ -48,11 +49,12 @@ def make_request(
     kind: Callable[[int], Structure],
     options: GridOptions,
     *,
-    polarity: str | None,
     mask: Values | None,
-    aspect: Values | None,
-    include_ends: bool,
-    against_noise: bool,
+    polarity: str | None = None,
+    aspect: Values | None = None,
+    include_ends: bool = True,
+    against_noise: bool = True,
+    for_paths: bool = False,
 ) -> Request:
     """Check the arguments, fill the holes, measure the noise and plan the sweep."""
     x = as_floats("x", x)
@@ -63,7 +65,9 @@ def make_request(
     check_limit("the number of filtered axes", grid.ndim, MAX_CURVE_AXES, "pass `axes`")
     structure = kind(grid.ndim)
     include_ends = flag("include_ends", include_ends)
-    tracker = Tracker(structure, polarity, include_ends, against_noise, grid.spacing)
+    # A path may climb a bead's flank, since what a lone blob has of those is too short to be one.
+    steepest = TUNING.steepest * (2 if for_paths else 1)
+    tracker = Tracker(structure, polarity, include_ends, against_noise, grid.spacing, steepest)
     widths = parse_sigmas(sigmas, x, grid, total_order(structure.orders), selecting=True)
     if is_traced(widths):
         widest = min(grid.max_sigma or np.multiply(grid.lengths(x), grid.spacing) / 4)

@@ -34,6 +34,7 @@ class Tracker(NamedTuple):
     include_ends: bool
     against_noise: bool  # of two curves at a sample, keep the clearer, not the stronger
     spacing: tuple[float, ...]
+    steepest: float
 
 
 class Nearby(NamedTuple):
@@ -118,7 +119,9 @@ def _record(tracker: Tracker, level: Level, found: _Found, notes: Any, _: Any) -
     shift = jnp.log(peak.sigma / here.sigma)
     at_peak = jax.tree.map(lambda value, change: value + shift * change, jet, rate)
     sigma = peak.sigma * tracker.structure.filter_scale
-    plausible, offset, normal, tangent = tracker.structure.locate(at_peak, rate, sigma)
+    plausible, offset, normal, tangent = tracker.structure.locate(
+        at_peak, rate, sigma, tracker.steepest
+    )
     if tangent is None:
         slicing, near = None, jnp.abs(offset) <= _STEPS_AWAY * step_across(normal, tracker.spacing)
     else:

@@ -99,8 +99,7 @@ def _trace(
     aspect: Values | None = None,
 ) -> Paths:
     # These import SciPy's graphs and trees, which is slow.
-    from jscsp._curves.linking.link import link
-    from jscsp._curves.linking.report import as_paths
+    from jscsp._curves.linking.report import paths_of
     from jscsp._curves.linking.survey import survey
 
     if is_traced((x, sigmas, mask)):
@@ -108,26 +107,17 @@ def _trace(
             "the number of paths depends on the data, so tracing cannot run under jit, vmap or "
             "grad; detect_edges and detect_ridges can"
         )
-    least = _parse_saliency(min_saliency)
+    least = parse_saliency(min_saliency)
     x = as_floats("x", x)
-    _check_signal(x, mask, kind, options)
+    check_signal(x, mask, kind, options)
     request = make_request(
-        x,
-        sigmas,
-        kind,
-        options,
-        polarity=polarity,
-        mask=mask,
-        aspect=aspect,
-        include_ends=True,
-        against_noise=True,
+        x, sigmas, kind, options, polarity=polarity, mask=mask, aspect=aspect, for_paths=True
     )
-    points, index, scene = survey(request)
-    chains, junction = link(points, index, scene, least)
-    return as_paths(chains, junction, request)
+    return paths_of(*survey(request), least, request)
 
 
-def _parse_saliency(value: float | str) -> float | None:
+def parse_saliency(value: float | str) -> float | None:
+    """None for the automatic choice."""
     if not isinstance(value, str):
         return real_number("min_saliency", value, low=0)
     if value != "auto":
@@ -135,12 +125,13 @@ def _parse_saliency(value: float | str) -> float | None:
     return None
 
 
-def _check_signal(
+def check_signal(
     x: jax.Array | np.ndarray,
     mask: Values | None,
     kind: Callable[[int], Structure],
     options: GridOptions,
 ) -> None:
+    """Refuse what has no paths."""
     grid = parse_grid(x, options)
     if any(length != 1 for axis, length in enumerate(x.shape) if axis not in grid.axes):
         raise ValueError(

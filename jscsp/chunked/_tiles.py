@@ -3,7 +3,9 @@
 import functools
 import itertools
 import math
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask
@@ -21,6 +23,7 @@ from jscsp._sites import Part
 # A tile's own part is at least this many overlaps long, or most of the work would be repeated.
 _LEAST_CORE = 3
 _MERGED_AT_ONCE = 8
+_BLOCK = 2**20  # bytes
 
 
 class Span(NamedTuple):
@@ -124,6 +127,15 @@ def _on_tile(
         arrays = (as_floats("x", data), valid)
         x, valid = jax.tree.map(lambda array: np.reshape(np.asarray(array), stop - start), arrays)
         return function(Part(x, valid, start, np.stack(own)))
+
+
+def on_disk(shape: Sequence[int], dtype: np.dtype, folder: Path | None = None) -> np.memmap:
+    """Zeros in a temporary file, which goes when the array does."""
+    with tempfile.TemporaryFile(dir=folder) as stream:
+        for _ in range(-(-math.prod(shape) * dtype.itemsize // _BLOCK)):
+            stream.write(bytes(_BLOCK))  # a full disk is an error here, but a crash in a map
+        stream.flush()
+        return np.memmap(stream, dtype, shape=tuple(shape))
 
 
 def opaque(value: Any) -> Any:

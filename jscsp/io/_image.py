@@ -33,7 +33,9 @@ class Image:
     unit: str | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "data", np.asarray(as_numbers("data", self.data)))
+        is_on_disk = isinstance(self.data, np.memmap)  # a copy of which may not fit in memory
+        data = self.data if is_on_disk else as_numbers("data", self.data)
+        object.__setattr__(self, "data", np.asarray(data))
         check_samples(self.data.shape, self.data.dtype)
         check_axes(self.axes, self.data.shape)
         check_colours(self.axes, self.data.shape)

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 from jscsp import engine
 from jscsp._cli import pieces, source
@@ -66,7 +67,10 @@ def test_a_terminal_shows_the_progress(run, strip, monkeypatch):
 
 @pytest.mark.parametrize(
     ("command", "remedy"),
-    [("blobs a.tif --max-sigma 90", "lower --max-sigma"), ("edges a.tif", "crop it")],
+    [
+        ("blobs a.tif --max-sigma 90", "lower --max-sigma"),
+        ("edges a.tif --plot a.png", "leave out --plot"),
+    ],
 )
 def test_what_pieces_cannot_help_is_refused(run, strip, monkeypatch, command, remedy):
     monkeypatch.setattr(source, "installed_memory", lambda: 2 * strip.size * pieces.WORKING_COPIES)
@@ -80,3 +84,44 @@ def test_the_survey_projects_a_volume_and_counts_its_holes(rng):
     holes, picture = pieces.Pieces(stored, (2, 4, 3), quiet=True).survey(np.fmin)
     assert holes == 1
     np.testing.assert_array_equal(picture, np.nanmin(volume, 0, keepdims=True))
+
+
+@pytest.fixture
+def fibre(run, rng):
+    """A wavy line along the whole strip, crossed by another."""
+    y, x = np.mgrid[:24, :600]
+    image = np.maximum(*(np.exp(-(d**2) / 8) for d in (y - 12 - 3 * np.sin(x / 30), x - 290.2)))
+    tifffile.imwrite("a.tif", rng.normal(100 * image, 1).astype(np.float32))
+
+
+@pytest.mark.parametrize("command", ["edges", "ridges"])
+def test_curves_in_pieces_have_the_same_points(run, fibre, monkeypatch, command):
+    flags = f"{command} a.tif --max-sigma 3 --levels 4 --mask"
+    whole = run(f"{flags} whole.tif")
+    monkeypatch.setattr(source, "installed_memory", lambda: 4 * 24 * 550 * pieces.WORKING_COPIES)
+    result = run(f"{flags} pieces.tif")
+    assert "in pieces" in result.lines[0]
+    names = ("y", "x", "sigma", "response")
+    np.testing.assert_allclose(result.numbers(*names), whole.numbers(*names), rtol=1e-3)
+    np.testing.assert_array_equal(*(read_image(f"{n}.tif").data for n in ("whole", "pieces")))
+
+
+def test_paths_are_joined_across_the_pieces(run, fibre, monkeypatch):
+    flags = "ridges a.tif --max-sigma 1.5 --levels 3 --paths"
+    whole = run(flags)
+    monkeypatch.setattr(source, "installed_memory", lambda: 4 * 24 * 599 * pieces.WORKING_COPIES)
+    result = run(flags)
+    assert "in pieces" in result.lines[0]
+    lengths = [np.unique(found.numbers("fibre_length")) for found in (result, whole)]
+    np.testing.assert_allclose(*lengths, rtol=0.01)
+    assert 599 < lengths[0].max() < 605
+
+
+def test_smoothing_in_pieces(run, rng, monkeypatch):
+    movie = rng.integers(0, 999, (3, 24, 600)).astype(np.uint16)
+    tifffile.imwrite("a.tif", movie, imagej=True, metadata={"axes": "TYX"})
+    shrink_memory(monkeypatch)
+    monkeypatch.setattr(source, "installed_memory", lambda: 15 * movie.size)
+    assert run("smooth a.tif -s 1.5 -o b.tif --method hybrid_sampled").status == 0
+    expected = ndimage.gaussian_filter(movie.astype(float), (0, 1.5, 1.5), truncate=7)
+    np.testing.assert_allclose(read_image("b.tif").data, expected, rtol=1e-5)

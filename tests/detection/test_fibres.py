@@ -45,3 +45,10 @@ def test_a_fibre_that_is_three_times_as_wide_in_z(aspect, rng):
     paths = jscsp.trace_ridges(x, SIGMAS[:5] / 10, spacing=(0.3, 0.1, 0.1), aspect=aspect)
     np.testing.assert_allclose(paths.length, [6.3], rtol=0.05)
     np.testing.assert_allclose(np.median(paths.position[:, :2], axis=0), [3.6, 1.6], atol=0.03)
+
+
+def test_a_faint_line_with_bright_beads(rng):
+    y, x = np.indices((64, 200))
+    beads = 200 * np.exp(-((y - 32) ** 2 + (x % 20 - 10) ** 2) / 12.5)
+    paths = jscsp.trace_ridges(rng.normal(30 * line(y - 32) + beads, 3), SIGMAS)
+    np.testing.assert_allclose(paths.length, [199], rtol=0.05)

@@ -75,7 +75,8 @@ def test_length_and_width_of_a_stroke(degrees, width):
     paths = in_numpy(ridges(stroke(CENTRE - half, CENTRE + half, width)))
     assert paths.length.tolist() == pytest.approx([120], rel=0.01)
     assert paths.mean_sigma[0] == pytest.approx(width, rel=0.05)
-    assert paths.saliency[0] == pytest.approx(120 * 0.354 / width**0.5, rel=0.1)
+    assert -np.median(paths.response) == pytest.approx(0.354 / width**0.5, rel=0.1)
+    assert paths.saliency[0] == pytest.approx(-120 * np.median(paths.response), rel=0.05)
     assert np.abs((paths.position - CENTRE) @ heading(degrees + 90)).max() < 0.25
 
 

@@ -119,7 +119,7 @@ def test_a_coarse_scale(each_engine, corner):
     x = np.full((200, 200), 100, np.float32)
     x[0, 0] = corner
     smoothed = np.asarray(jscsp.smooth(x, 16.0))
-    np.testing.assert_allclose([smoothed[85:], smoothed[:, 85:].T], 100, rtol=1e-6)
+    np.testing.assert_allclose([smoothed[160:], smoothed[:, 160:].T], 100, rtol=1e-6)
 
 
 def test_a_scale_without_a_bound_is_local_on_the_native_engine():

@@ -8,35 +8,31 @@ from jscsp._curves.linking.arrays import direction, inner, length, ranges
 from jscsp._curves.linking.chains import Chains, Points
 from jscsp._curves.linking.pairs import close_pairs, matching
 from jscsp._curves.linking.scene import Scene
-
-_REACH = 6  # in widths
-_LEAST_COSINE = 0.6
-# A bridge may leave the course of an end by this much for each unit of its length.
-_SPREAD = 0.4
-_WIDTH_RATIO = 3
-# Otherwise a clear curve would run on into any chain of noise beyond its tip.
-_RESPONSE_RATIO = 3
+from jscsp._curves.tuning import TUNING
 
 
 def bridge_gaps(chains: Chains, scene: Scene) -> Chains:
     """Join ends that face each other, if the evidence goes on between them."""
     ends, tips, heading = free_ends(chains)
-    pairs = np.stack(close_pairs(tips.position, _REACH * tips.sigma + scene.pitch, tips.position))
+    pairs = np.stack(
+        close_pairs(tips.position, 2 * TUNING.course * tips.sigma + scene.pitch, tips.position)
+    )
     facing = -inner(*heading.take(pairs, axis=0))
     one, other = tips.sigma[pairs]
     once = (one > other) | ((one == other) & (pairs[0] > pairs[1]))
-    rows = np.flatnonzero(once & (facing > _LEAST_COSINE) & (one <= _WIDTH_RATIO * other))
+    rows = np.flatnonzero(once & (facing > TUNING.cosine) & (one <= TUNING.ratio * other))
     pairs, facing = pairs.take(rows, axis=1), facing[rows]
 
     wide, thin = tips.take(pairs[0]), tips.take(pairs[1])
     gap = thin.position - wide.position
     span, slack = length(gap), np.maximum(wide.sigma / 2, scene.pitch)
     astray = np.maximum(*map(off_course, (gap, -gap), heading.take(pairs, axis=0)))
-    allowed = (astray <= slack + _SPREAD * span) & (scene.agreement(wide, thin) > 0)
-    allowed &= span <= _REACH * np.sqrt(wide.sigma * thin.sigma) + scene.pitch
+    allowed = (astray <= slack + TUNING.spread * span) & (scene.agreement(wide, thin) > 0)
+    allowed &= span <= 2 * TUNING.course * np.sqrt(wide.sigma * thin.sigma) + scene.pitch
     sizes = np.abs([wide.response, thin.response])
     weaker = sizes.min(axis=0)
-    allowed &= sizes.max(axis=0) <= _RESPONSE_RATIO * weaker
+    # Otherwise a clear curve would run on into any chain of noise beyond its tip.
+    allowed &= sizes.max(axis=0) <= TUNING.ratio * weaker
     # Stubs do not carry a long bridge. Nor are a stub's own ends, which lie close, a ring's.
     chain = ends[pairs] // 2
     carried = chains.lengths[chain].sum(axis=0)
@@ -80,5 +76,5 @@ def fill_gaps(chains: Chains, scene: Scene) -> Chains:
     filled.tangent[new] = direction(gap[rows[new]])
     filled.sigma[new] += t * (after.sigma - before.sigma)
     filled.response[new] += t * (after.response - before.response)
-    filled.clarity[new] = 0
+    filled.snr[new] = 0
     return Chains(filled, chains.total(parts), chains.closed)

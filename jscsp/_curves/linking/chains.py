@@ -16,7 +16,7 @@ class Points(NamedTuple):
     tangent: np.ndarray  # an edge's has the bright side on one hand; a ridge's has either sign
     sigma: np.ndarray
     response: np.ndarray
-    clarity: np.ndarray  # the response in deviations of the noise; 0 if the point was filled in
+    snr: np.ndarray  # the response in deviations of the noise; 0 if the point was filled in
 
     def take(self, rows: np.ndarray) -> "Points":
         """These rows, by number."""
@@ -165,5 +165,5 @@ class Chains:
         points = self.points.take(np.repeat(np.arange(len(copies)), copies))
         counts = self.counts + np.bincount(ends // 2, minlength=len(self.counts))
         longer = Chains(points, counts, self.closed)
-        points.position[longer.tips[ends]], points.clarity[longer.tips[ends]] = position, 0
+        points.position[longer.tips[ends]], points.snr[longer.tips[ends]] = position, 0
         return longer

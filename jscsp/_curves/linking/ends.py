@@ -8,11 +8,10 @@ from scipy import ndimage
 from jscsp._curves.linking.arrays import direction, inner, length
 from jscsp._curves.linking.chains import Chains
 from jscsp._curves.linking.scene import Scene
+from jscsp._curves.tuning import TUNING
 
-# All in widths: the zone that the reflection disturbs, the stretch that gives a curve's course,
-# and the farthest that it is continued.
+# All in widths: the zone that the reflection disturbs, and the farthest that a curve is continued.
 _ZONE = 2.5
-_COURSE = 3
 _FARTHEST = 12
 # A tip is looked for at these distances from a point well inside. A ridge's strength has fallen to
 # `_FALLEN` at `_OVERSHOOT` past the centre of a round tip.
@@ -38,7 +37,7 @@ def run_to_border(chains: Chains, junction: np.ndarray, scene: Scene) -> Chains:
     ends, tips, anchor = ends[inside], tips[inside], anchor[inside]
     start, sigma = points.position[anchor], points.sigma[anchor]
     cut = np.abs(chains.arc[anchor] - chains.arc[tips])
-    course = start - points.position[chains.inward(ends, cut + _COURSE * sigma)]
+    course = start - points.position[chains.inward(ends, cut + TUNING.course * sigma)]
 
     heading = direction(course)
     with np.errstate(divide="ignore"):

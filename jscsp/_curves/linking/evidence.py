@@ -4,49 +4,46 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jscsp._curves.linking.chains import Chains
+from jscsp._curves.tuning import TUNING
 
-# Points under this many deviations of the noise are not linked. The excess over it is evidence.
-FAINTEST = 2.0
-# White noise makes a chain with half this much evidence about once in a million samples.
-_ENOUGH = 22.0
-_ENOUGH_FOR_A_BRANCH = _ENOUGH / 2
 _GENERATIONS = 2  # of branches on branches
 # A piece with less would add little to a curve, and most chains of noise have less.
 _WORTH_BRIDGING = 1.0
-_SHORTEST = 3  # in widths
 
 
-def without_crumbs(chains: Chains) -> Chains:
+def without_fragments(chains: Chains) -> Chains:
     """The chains that are worth more work."""
     return chains.select(np.flatnonzero(_total(chains) >= _WORTH_BRIDGING))
 
 
 def without_tails(chains: Chains) -> Chains:
     """Cut off the stretch at either end whose gaps outweigh its points."""
-    excess = (chains.points.clarity - FAINTEST) * chains.share / chains.points.sigma
-    running = np.cumsum(np.minimum(excess, _ENOUGH))
+    excess = (chains.points.snr - TUNING.faintest) * chains.share / chains.points.sigma
+    running = np.cumsum(np.minimum(excess, TUNING.evidence))
     last = _greatest(chains, running)
     before = np.arange(len(running)) <= last[chains.chain]
-    first = _greatest(chains, np.where(before, np.minimum(excess, _ENOUGH) - running, -np.inf))
+    first = _greatest(
+        chains, np.where(before, np.minimum(excess, TUNING.evidence) - running, -np.inf)
+    )
     first, last = np.where(chains.closed, [chains.first, chains.last], [first, last])
     return chains.stretches(first[last > first], last[last > first])
 
 
 def is_long(chains: Chains) -> np.ndarray:
     """Which chains are too long to be blobs."""
-    return chains.integral(1 / chains.points.sigma) >= _SHORTEST
+    return chains.integral(1 / chains.points.sigma) >= TUNING.course
 
 
 def is_significant(chains: Chains) -> np.ndarray:
     """Which chains noise would not make. A branch of such a chain needs less evidence, since noise
     has far fewer chances to make one just there."""
     total, points = _total(chains), chains.points
-    certain = total >= _ENOUGH
+    certain = total >= TUNING.evidence
     for _ in range(_GENERATIONS):
-        doubtful = np.flatnonzero(~certain & (total >= _ENOUGH_FOR_A_BRANCH))
+        doubtful = np.flatnonzero(~certain & (total >= TUNING.evidence / 2))
         tips = chains.tips.reshape(-1, 2)[doubtful]
         tree = KDTree(points.position[certain[chains.chain]], balanced_tree=False)
-        reaches = tree.query(points.position[tips])[0] <= _SHORTEST * points.sigma[tips]
+        reaches = tree.query(points.position[tips])[0] <= TUNING.course * points.sigma[tips]
         certain[doubtful] = reaches.any(axis=1)
     return certain
 
@@ -59,7 +56,7 @@ def saliency(chains: Chains) -> np.ndarray:
 def _total(chains: Chains) -> np.ndarray:
     """The noise is new after about one width, so length counts in widths."""
     points = chains.points
-    return chains.integral(np.maximum(points.clarity - FAINTEST, 0) / points.sigma)
+    return chains.integral(np.maximum(points.snr - TUNING.faintest, 0) / points.sigma)
 
 
 def _greatest(chains: Chains, values: np.ndarray) -> np.ndarray:

@@ -8,10 +8,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jscsp._curves.linking.chains import Chains
+from jscsp._curves.tuning import TUNING
 
 _COURSE = 8  # widths: a path's course at a junction is taken over this length
-_STRAIGHT = math.cos(math.radians(50))  # a fibre bends by less than this at a junction
-_SHARED = 10  # widths: fibres that cross at a shallow angle run as one for up to this length
 
 
 def components(ends: np.ndarray) -> np.ndarray:
@@ -29,7 +28,7 @@ def fibres(chains: Chains, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     junction, count = ends.ravel(), ends.max(initial=-1) + 1
     width = np.bincount(chains.chain, chains.points.sigma) / chains.counts
     forks = np.append(np.bincount(junction[junction >= 0], minlength=count) == 3, False)
-    is_shared = forks[ends].all(axis=1) & (chains.lengths < _SHARED * width)
+    is_shared = forks[ends].all(axis=1) & (chains.lengths < TUNING.reach * width)
     is_shared &= ends[:, 0] != ends[:, 1]
     tip, course = _courses(chains, width)
     members: list[list[int]] = [[] for _ in range(count)]
@@ -40,7 +39,9 @@ def fibres(chains: Chains, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         options = [(course[a] @ course[b], a, b) for a, b in itertools.combinations(group, 2)]
         taken: list[tuple[int, int]] = []
         for cosine, a, b in sorted(options):
-            if -cosine > _STRAIGHT and not any(a in pair or b in pair for pair in taken):
+            if -cosine > math.cos(math.radians(TUNING.bend)) and not any(
+                a in pair or b in pair for pair in taken
+            ):
                 taken.append((a, b))
         return taken
 

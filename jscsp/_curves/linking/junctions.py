@@ -13,15 +13,11 @@ from jscsp._curves.linking.bridges import free_ends, off_course
 from jscsp._curves.linking.chains import Chains
 from jscsp._curves.linking.pairs import cheapest, close_pairs
 from jscsp._curves.linking.scene import Scene
+from jscsp._curves.tuning import TUNING
 
-# All in widths: how far an end reaches for another curve, the radius of a core, the stretch that
-# gives an arm's course, the shortest arm that leads nowhere, and how far a crossing may lie.
-_REACH = 6
-_CORE = 1.5
-_COURSE = 3
+# In widths: the shortest arm that leads nowhere, and how far from its core a crossing may lie.
 _SPUR = 2
 _FARTHEST = 8
-_SPREAD = 0.5
 # Courses that are nearly parallel cross anywhere. A pull this weak keeps the result in the core.
 _PULL = 0.01
 _ROUNDS = 2
@@ -40,7 +36,7 @@ class _Star(NamedTuple):
 def meet_at_junctions(chains: Chains, scene: Scene) -> tuple[Chains, np.ndarray]:
     """The chains from junction to junction, and the junction at each end, or -1."""
     contacts = np.hstack([_touches(chains, scene), _crossings(chains, scene)])
-    radius = _CORE * chains.points.sigma[contacts].min(axis=0)
+    radius = TUNING.core * chains.points.sigma[contacts].min(axis=0)
     core = _with_bridges(chains, chains.around(contacts.ravel(), np.tile(radius, 2)))
     star = _star(chains, contacts, core)
     for _ in range(_ROUNDS):
@@ -83,14 +79,14 @@ def _touches(chains: Chains, scene: Scene) -> np.ndarray:
     """The rows of each free end that runs into a curve, and of the point that it meets."""
     ends, tips, heading = free_ends(chains)
     points = chains.points
-    reach, flank = _REACH * tips.sigma + scene.pitch, 2 * _CORE * points.sigma
+    reach, flank = TUNING.reach * tips.sigma + scene.pitch, 2 * TUNING.core * points.sigma
     # A thin curve stops at the flank of a wide one, which may be past its own reach.
     wide = np.flatnonzero(flank > reach.min(initial=np.inf))
     row, end = close_pairs(points.position.take(wide, 0), flank[wide], tips.position)
     end, row = np.hstack([close_pairs(tips.position, reach, points.position), [end, wide[row]]])
     gap = points.position.take(row, axis=0) - tips.position.take(end, axis=0)
     distance, astray = length(gap), off_course(gap, heading.take(end, axis=0))
-    ahead = np.flatnonzero(astray <= _SPREAD * (distance + tips.sigma[end]) + scene.pitch / 2)
+    ahead = np.flatnonzero(astray <= TUNING.spread * (distance + tips.sigma[end]) + scene.pitch / 2)
     end, row, distance, astray = (a[ahead] for a in (end, row, distance, astray))
     own = chains.tips[ends[end]]
     alike = tips.response[end] * points.response[row] > 0
@@ -103,13 +99,16 @@ def _touches(chains: Chains, scene: Scene) -> np.ndarray:
 
 
 def _crossings(chains: Chains, scene: Scene) -> np.ndarray:
-    """The rows of points where a bridge passes through another curve."""
+    """The rows of points where a bridge passes through another curve, or a bend touches one."""
     points = chains.points
-    filled = np.flatnonzero(points.clarity == 0)
+    # Two lines that cross may have been followed as two corners, back to back.
+    ahead = points.tangent[chains.following[chains.following]]
+    is_bent = np.abs(inner(points.tangent, ahead)) < np.cos(np.radians(TUNING.bend / 2))
+    rows = np.flatnonzero(is_bent | (points.snr == 0))
     # In a volume, lines that cross need not come closer than their width.
-    reach = np.maximum(points.sigma[filled] * (len(scene.spacing) > 2), scene.pitch)
-    own, row = close_pairs(points.position[filled], reach, points.position)
-    own = filled[own]
+    width = points.sigma[rows] * (is_bent[rows] | (len(scene.spacing) > 2))
+    own, row = close_pairs(points.position[rows], np.maximum(width, scene.pitch), points.position)
+    own = rows[own]
     allowed = ~_consecutive(chains, own, row, 0) & (points.response[own] * points.response[row] > 0)
     return np.stack([own, row])[:, allowed]
 
@@ -121,13 +120,13 @@ def _consecutive(
     chain = chains.chain[one]
     along = np.abs(chains.arc[one] - chains.arc[other])
     along = np.where(chains.closed[chain], np.minimum(along, chains.lengths[chain] - along), along)
-    near = along <= 2 * distance + _REACH * chains.points.sigma[one]
+    near = along <= 2 * distance + 2 * TUNING.course * chains.points.sigma[one]
     return near & (chain == chains.chain[other])
 
 
 def _with_bridges(chains: Chains, core: np.ndarray) -> np.ndarray:
     """A bridge into a core was a guess at the junction, and would falsify its arm's course."""
-    filled = chains.points.clarity == 0
+    filled = chains.points.snr == 0
     bridge = np.cumsum(~filled)
     return core | (filled & np.isin(bridge, bridge[core & filled]))
 
@@ -159,7 +158,7 @@ def _where_courses_cross(arms: Chains, junction: np.ndarray, middles: np.ndarray
     count, ndim = middles.shape
     ends = np.flatnonzero(junction >= 0)
     number, tips, course = junction[ends], arms.points.take(arms.tips[ends]), _course(arms, ends)
-    weight = np.minimum(length(course) / (_COURSE * tips.sigma), 1) ** 2
+    weight = np.minimum(length(course) / (TUNING.course * tips.sigma), 1) ** 2
     heading = direction(course)
     across = weight[:, None, None] * (np.eye(ndim) - heading[:, :, None] * heading[:, None])
     misses = across @ (tips.position - middles[number])[:, :, None]
@@ -167,7 +166,7 @@ def _where_courses_cross(arms: Chains, junction: np.ndarray, middles: np.ndarray
     shift = np.linalg.solve(normal_matrix, sums(number, misses, count))[:, :, 0]
 
     # Curved arms need not point at any one place. Their junction stays in the middle of its core.
-    missed = length((misses - across @ shift[number, :, None])[:, :, 0]) > _CORE * tips.sigma
+    missed = length((misses - across @ shift[number, :, None])[:, :, 0]) > TUNING.core * tips.sigma
     missed |= length(shift)[number] > _FARTHEST * tips.sigma
     shift[number[missed]] = 0
     return middles + shift
@@ -184,7 +183,7 @@ def _needless(star: _Star) -> np.ndarray:
     past = inner(tips.position - star.centres[star.junction[ends]], direction(_course(arms, ends)))
     finest = np.full(len(star.centres), np.inf)
     np.minimum.at(finest, star.junction[ends], tips.sigma)
-    past += _CORE * finest[star.junction[ends]]
+    past += TUNING.core * finest[star.junction[ends]]
     return _is_stub(star)[arms.chain] | arms.around(arms.tips[ends[past > 0]], past[past > 0])
 
 
@@ -201,11 +200,13 @@ def _tangled(star: _Star, scene: Scene) -> np.ndarray:
     tips = star.arms.points.take(star.arms.tips[ends])
     gap = star.centres[star.junction[ends]] - tips.position
     astray = off_course(gap, direction(_course(star.arms, ends)))
-    lost = (astray > _CORE * tips.sigma + scene.pitch) | (length(gap) > 2 * _FARTHEST * tips.sigma)
+    lost = (astray > TUNING.core * tips.sigma + scene.pitch) | (
+        length(gap) > 2 * _FARTHEST * tips.sigma
+    )
     return np.bincount(star.junction[ends[lost]], minlength=len(star.centres) + 1) > 0
 
 
 def _course(arms: Chains, ends: np.ndarray) -> np.ndarray:
     """The last stretch of each arm, as a vector towards its end."""
     tips, position = arms.tips[ends], arms.points.position
-    return position[tips] - position[arms.inward(ends, _COURSE * arms.points.sigma[tips])]
+    return position[tips] - position[arms.inward(ends, TUNING.course * arms.points.sigma[tips])]

@@ -10,15 +10,15 @@ from jscsp._curves.linking.junctions import meet_at_junctions, tidy
 from jscsp._curves.linking.neighbours import link_neighbours
 from jscsp._curves.linking.polish import polished
 from jscsp._curves.linking.scene import Scene
-from jscsp._curves.linking.shadows import without_shadows
+from jscsp._curves.linking.suppression import without_weaker_parallels
 
 
 def link(
     points: Points, index: np.ndarray, scene: Scene, min_saliency: float | None
 ) -> tuple[Chains, np.ndarray]:
     """Chains, and the junction at each end or -1. Without `min_saliency`, the noise decides."""
-    chains = evidence.without_crumbs(link_neighbours(points, index, scene))
-    chains = bridge_gaps(without_shadows(chains, scene), scene)
+    chains = evidence.without_fragments(link_neighbours(points, index, scene))
+    chains = bridge_gaps(without_weaker_parallels(chains, scene), scene)
     chains = evidence.without_tails(fill_gaps(chains, scene))
     if min_saliency is None:
         wanted = evidence.is_significant(chains)

@@ -8,8 +8,8 @@ from jscsp._curves.linking.arrays import inner, length, walk
 from jscsp._curves.linking.chains import Chains, Points
 from jscsp._curves.linking.pairs import matching
 from jscsp._curves.linking.scene import Scene
+from jscsp._curves.tuning import TUNING
 
-_LEAST_COSINE = 0.6
 _WIDTH_RATIO = 2
 
 
@@ -21,7 +21,7 @@ def link_neighbours(points: Points, index: np.ndarray, scene: Scene) -> Chains:
     ahead, behind = inner(stride, one.tangent), -inner(stride, other.tangent)
     cosine = scene.agreement(one, other)
     widening = np.abs(np.log(one.sigma / other.sigma))
-    allowed = (cosine > _LEAST_COSINE) & (widening < np.log(_WIDTH_RATIO))
+    allowed = (cosine > TUNING.cosine) & (widening < np.log(_WIDTH_RATIO))
     allowed &= ahead * behind * inner(one.tangent, other.tangent) < 0
 
     cost = length(other.position - one.position) / scene.pitch + widening + 2 * (1 - cosine)
@@ -33,14 +33,13 @@ def link_neighbours(points: Points, index: np.ndarray, scene: Scene) -> Chains:
 
 
 def _adjacent(index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The rows of all pairs of samples that touch, also at a corner."""
+    """The rows of all pairs of samples that touch, also at a corner. They come in array order."""
     padded = tuple(size + 2 for size in shape)
     flat = np.ravel_multi_index(tuple(index.T + 1), padded)
-    rows = np.zeros(padded, np.int32).ravel()
-    rows[flat] = np.arange(1, len(flat) + 1)
     strides = np.cumprod([1, *padded[:0:-1]])[::-1]
     block = np.array([*itertools.product((-1, 0, 1), repeat=len(shape))]) @ strides
     middle = len(block) // 2
-    beside = rows[flat[:, None] + block[middle + 1 :]]
-    found = np.flatnonzero(beside > 0)
-    return np.stack([found // middle, beside.ravel()[found] - 1])
+    wanted = (block[middle + 1 :, None] + flat).ravel()
+    rows = np.searchsorted(flat, wanted)
+    found = np.flatnonzero(flat.take(rows, mode="clip") == wanted)
+    return np.stack([found % max(len(flat), 1), rows[found]])

@@ -38,7 +38,7 @@ def polished(chains: Chains, scene: Scene) -> Chains:
 def _even_widths(chains: Chains, reach: np.ndarray) -> np.ndarray:
     """The mean of the widths that were measured near each point."""
     sigma, rows = chains.points.sigma, np.arange(len(reach))
-    seen = np.where(chains.points.clarity > 0, 1, 1e-3)
+    seen = np.where(chains.points.snr > 0, 1, 1e-3)
     first, last, closed = (a[chains.chain] for a in (chains.first, chains.last, chains.closed))
     # Near an end the window moves inwards. Cut short, it would let more noise through.
     inward = np.maximum(first + reach - rows, 0) - np.maximum(rows + reach - last, 0)

@@ -1,13 +1,15 @@
-"""From chains to the `Paths` that a user gets."""
+"""From points to the `Paths` that a user gets."""
 
 import dataclasses
 
 import jax
 import numpy as np
 
-from jscsp._curves.linking.chains import Chains
+from jscsp._curves.linking.chains import Chains, Points
 from jscsp._curves.linking.evidence import saliency
 from jscsp._curves.linking.fibres import components, fibres
+from jscsp._curves.linking.link import link
+from jscsp._curves.linking.scene import Scene
 from jscsp._curves.paths import Paths
 from jscsp._curves.request import Request
 
@@ -16,8 +18,11 @@ _BOX = 1 / 12
 _DIFFERENCE = {1: 4 * _BOX, 2: 2 * _BOX}
 
 
-def as_paths(chains: Chains, junction: np.ndarray, request: Request) -> Paths:
-    """Most salient first, with the junctions numbered as they come."""
+def paths_of(
+    points: Points, index: np.ndarray, scene: Scene, min_saliency: float | None, request: Request
+) -> Paths:
+    """The linked points: most salient first, with the junctions numbered as they come."""
+    chains, junction = link(points, index, scene, min_saliency)
     order = np.argsort(-saliency(chains), kind="stable")
     chains, junction = chains.select(order), junction.reshape(-1, 2)[order].ravel()
     sigma = _true_width(chains, request)

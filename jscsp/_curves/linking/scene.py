@@ -7,11 +7,10 @@ import numpy as np
 from jscsp._curves.geometry import Structure
 from jscsp._curves.linking.arrays import inner
 from jscsp._curves.linking.chains import Points
+from jscsp._curves.tuning import TUNING
 
 # A gap is looked at in these places.
 _PROBES = np.linspace(0, 1, 7)[1:-1]
-# Across a blank of three widths, a curve keeps about this share of its strength.
-_LEAST_SHARE = 1 / 3
 
 
 class Scene(NamedTuple):
@@ -54,4 +53,6 @@ class Scene(NamedTuple):
     def goes_on(self, start: np.ndarray, stop: np.ndarray, response: np.ndarray) -> np.ndarray:
         """Whether there is evidence for a curve of this response all the way from start to stop."""
         probes = start + _PROBES[:, None, None] * (stop - start)
-        return self.strength[self.samples(probes)].min(axis=0) >= _LEAST_SHARE * np.abs(response)
+        return self.strength[self.samples(probes)].min(axis=0) >= 1 / TUNING.ratio * np.abs(
+            response
+        )

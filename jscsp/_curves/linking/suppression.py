@@ -7,19 +7,17 @@ from jscsp._curves.linking.arrays import inner
 from jscsp._curves.linking.chains import Chains
 from jscsp._curves.linking.pairs import close_pairs
 from jscsp._curves.linking.scene import Scene
+from jscsp._curves.tuning import TUNING
 
-_REACH = 1.5  # in widths of the wider curve
 _PARALLEL = 0.8
 # Only what a response has beyond this many deviations of the noise can hide another.
 _DOUBT = 3
-# Two equal lines then stay two from about 4 widths apart, and a vessel with a glint stays one.
-_FAVOUR_WIDE_RIDGES = 0.25
 
 
-def without_shadows(chains: Chains, scene: Scene) -> Chains:
+def without_weaker_parallels(chains: Chains, scene: Scene) -> Chains:
     """Where two chains run side by side within the width of one, drop the weaker."""
     points = chains.points
-    reach = _REACH * points.sigma
+    reach = TUNING.core * points.sigma
     # Two curves cannot run side by side on adjacent samples.
     rows = np.flatnonzero(reach >= 2 * scene.spacing.min())
     wide, thin = close_pairs(points.position.take(rows, axis=0), reach[rows], points.position)
@@ -31,8 +29,8 @@ def without_shadows(chains: Chains, scene: Scene) -> Chains:
     abreast &= scene.agreement(one, other) > _PARALLEL
     wide, thin = wide[abreast], thin[abreast]
 
-    certain = np.abs(points.response) * (1 - _DOUBT / np.maximum(points.clarity, _DOUBT))
-    certain *= points.sigma ** (0 if scene.structure.is_edge else _FAVOUR_WIDE_RIDGES)
+    certain = np.abs(points.response) * (1 - _DOUBT / np.maximum(points.snr, _DOUBT))
+    certain *= points.sigma ** (0 if scene.structure.is_edge else TUNING.favour_wide)
     kept = np.ones(len(certain), bool)
     kept[np.where(certain[wide] >= certain[thin], thin, wide)] = False
     return chains.keep(kept)[0]
