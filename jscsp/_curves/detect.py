@@ -195,7 +195,7 @@ def _assemble(
 def _trace(x: jax.Array, plan: Plan, levels: Levels, data: _Data, tracker: Tracker) -> Curves:
     table, threshold, valid, noise, min_snr, strongest = data
     widths, structure = table[0], tracker.structure
-    mask, best, ceiling = marked_crossings(x, plan, levels, table, tracker)
+    mask, best, ceiling = marked_crossings(x, plan, levels, jnp.asarray(table), tracker)
     known, size = jnp.isfinite(ceiling), jnp.abs(lax.stop_gradient(best.response))
     if valid is not None:
         mask &= valid

@@ -85,7 +85,8 @@ class NoiseModel(NamedTuple):
 
         def read(values: AnyArray) -> AnyArray:
             listed = xp.asarray(values).ravel()
-            return sum(xp.take(listed, flat, mode="clip") * weight for flat, weight in corners)
+            terms = [xp.take(listed, flat, mode="clip") * weight for flat, weight in corners]
+            return sum(terms[1:], terms[0])
 
         return read
 

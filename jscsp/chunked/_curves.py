@@ -38,13 +38,14 @@ def points(
     spacing[[*whole.kept]] = np.take(whole.aspect, whole.kept) * whole.plan.grid.spacing
 
     def search(part: Part) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        assert part.start is not None
         curves = curves_of(ask(part.x, mask=part.valid), thresholds, strongest)
         columns, index = table(curves, spacing=spacing), np.argwhere(curves.mask) + part.start
         for letter, shift in zip("zyx"[-len(spacing) :], part.start * spacing, strict=True):
             columns[letter] = (columns[letter] + shift).astype(columns[letter].dtype)
         return rows_of((columns, index), _is_own(index, part))
 
-    return _in_order(*reduce(search, joined), x.shape)
+    return _in_order(reduce(search, joined), x.shape)
 
 
 def paths(x: Any, mask: Any, ask: Ask, min_saliency: float | None, chunks: Chunks) -> Paths:
@@ -67,7 +68,7 @@ def paths(x: Any, mask: Any, ask: Ask, min_saliency: float | None, chunks: Chunk
         found = found._replace(position=found.position + start * spacing)
         return rows_of((found, index + start), _is_own(index + start, part._replace(own=own)))
 
-    found, index = _in_order(*reduce(search, joined), shape)
+    found, index = _in_order(reduce(search, joined), shape)
     size = len(index), _NUMBERS_TO_LINK
     check_bytes("linking the points", size, np.dtype(float), "crop x, or raise the sigmas")
     scene = Scene(strength, spacing, whole.tracker.structure, valid)
@@ -95,5 +96,6 @@ def _is_own(index: np.ndarray, part: Part) -> np.ndarray:
     return np.all((index >= part.own[0]) & (index < part.own[1]), axis=1)
 
 
-def _in_order(rows: Any, index: np.ndarray, shape: tuple[int, ...]) -> Any:
-    return rows_of((rows, index), np.argsort(np.ravel_multi_index(tuple(index.T), shape)))
+def _in_order(rows: tuple[Any, np.ndarray], shape: tuple[int, ...]) -> Any:
+    """Rows and their samples, in the order of a search of the whole."""
+    return rows_of(rows, np.argsort(np.ravel_multi_index(tuple(rows[1].T), shape)))

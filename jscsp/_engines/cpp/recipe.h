@@ -78,7 +78,7 @@ struct Recipe {
  private:
   void read_kernels(const RecipeData<T>& data) {
     constexpr Index kMostBoxes = 80;
-    constexpr T kLongestStep = 1 << 30;
+    constexpr T kLongestStep = 1U << 30U;
     const Index count = times(levels, length(data.symmetries));
     require(count > 0 && data.capacity > 0 && (data.parts == 2 || data.parts == 4) &&
                 data.taps.size == times(times(data.parts, count), data.capacity),

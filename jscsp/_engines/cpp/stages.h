@@ -62,7 +62,7 @@ class Stages : Cancellable {
   }
 
  private:
-  static constexpr Index kSamplesInTask = Index{1} << 17U;
+  static constexpr Index kSamplesInTask = 1U << 17U;
 
   // Some nodes along the first axis.
   struct Task {
