@@ -46,10 +46,10 @@ class Tuning(NamedTuple):
     reach: float = 10
     course: float = 3
     cosine: float = 0.4
-    spread: float = 0.58
+    spread: float = 0.53
     ratio: float = 3
     core: float = 1.5
-    favour_wide: float = 0.25
+    favour_wide: float = 0.5
     bend: float = 50
 
 

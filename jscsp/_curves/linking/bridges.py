@@ -27,7 +27,9 @@ def bridge_gaps(chains: Chains, scene: Scene) -> Chains:
     gap = thin.position - wide.position
     span, slack = length(gap), np.maximum(wide.sigma / 2, scene.pitch)
     astray = np.maximum(*map(off_course, (gap, -gap), heading.take(pairs, axis=0)))
-    allowed = (astray <= slack + TUNING.spread * span) & (scene.agreement(wide, thin) > 0)
+    allowed = (astray <= slack + scene.spread(wide.sigma) * span) & (
+        scene.agreement(wide, thin) > 0
+    )
     allowed &= span <= 2 * TUNING.course * np.sqrt(wide.sigma * thin.sigma) + scene.pitch
     sizes = np.abs([wide.response, thin.response])
     weaker = sizes.min(axis=0)

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from jscsp._curves.linking.arrays import length
 from jscsp._curves.linking.chains import Chains
+from jscsp._curves.linking.scene import Scene
 from jscsp._curves.tuning import TUNING
 
 _GENERATIONS = 2  # of branches on branches
@@ -29,9 +31,11 @@ def without_tails(chains: Chains) -> Chains:
     return chains.stretches(first[last > first], last[last > first])
 
 
-def is_long(chains: Chains) -> np.ndarray:
-    """Which chains are too long to be blobs."""
-    return chains.integral(1 / chains.points.sigma) >= TUNING.course
+def is_long(chains: Chains, scene: Scene) -> np.ndarray:
+    """Which chains are too long to be blobs. A blob is drawn out along a coarsely sampled axis."""
+    points = chains.points
+    pitch = length(points.tangent * scene.spacing)
+    return chains.integral(1 / np.maximum(points.sigma, pitch)) >= TUNING.course
 
 
 def is_significant(chains: Chains) -> np.ndarray:

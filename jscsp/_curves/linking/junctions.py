@@ -43,7 +43,7 @@ def meet_at_junctions(chains: Chains, scene: Scene) -> tuple[Chains, np.ndarray]
         core[star.rows[_needless(star)]] = True
         star = _star(chains, contacts, core)
     # In a tangle the cores run together. There they shrink back to the points of contact.
-    tangled = _tangled(star, scene)[star.core]
+    tangled = (_tangled(star, scene) | _is_thicket(star, chains))[star.core]
     if tangled.any():
         core[tangled] = False
         core[contacts] = True
@@ -86,7 +86,8 @@ def _touches(chains: Chains, scene: Scene) -> np.ndarray:
     end, row = np.hstack([close_pairs(tips.position, reach, points.position), [end, wide[row]]])
     gap = points.position.take(row, axis=0) - tips.position.take(end, axis=0)
     distance, astray = length(gap), off_course(gap, heading.take(end, axis=0))
-    ahead = np.flatnonzero(astray <= TUNING.spread * (distance + tips.sigma[end]) + scene.pitch / 2)
+    cone = scene.spread(tips.sigma)[end] * (distance + tips.sigma[end])
+    ahead = np.flatnonzero(astray <= cone + scene.pitch / 2)
     end, row, distance, astray = (a[ahead] for a in (end, row, distance, astray))
     own = chains.tips[ends[end]]
     alike = tips.response[end] * points.response[row] > 0
@@ -204,6 +205,14 @@ def _tangled(star: _Star, scene: Scene) -> np.ndarray:
         length(gap) > 2 * _FARTHEST * tips.sigma
     )
     return np.bincount(star.junction[ends[lost]], minlength=len(star.centres) + 1) > 0
+
+
+def _is_thicket(star: _Star, chains: Chains) -> np.ndarray:
+    """Which cores have swallowed more whole chains than they have arms."""
+    size = len(star.centres) + 1
+    swallowed = chains.total((star.core >= 0).astype(float)) == chains.counts
+    inside = np.bincount(star.core[chains.first[swallowed]], minlength=size)
+    return inside > np.bincount(star.junction[star.junction >= 0], minlength=size)
 
 
 def _course(arms: Chains, ends: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from jscsp._curves.linking.junctions import meet_at_junctions, tidy
 from jscsp._curves.linking.neighbours import link_neighbours
 from jscsp._curves.linking.polish import polished
 from jscsp._curves.linking.scene import Scene
-from jscsp._curves.linking.suppression import without_weaker_parallels
+from jscsp._curves.linking.suppression import without_texture, without_weaker_parallels
 
 
 def link(
@@ -24,9 +24,9 @@ def link(
         wanted = evidence.is_significant(chains)
     else:  # with room for what a chain gains at its ends
         wanted = evidence.saliency(chains) >= min_saliency / 2
-    chains = chains.select(np.flatnonzero(wanted & evidence.is_long(chains)))
+    chains = chains.select(np.flatnonzero(wanted & evidence.is_long(chains, scene)))
 
-    chains, junction = meet_at_junctions(chains, scene)
+    chains, junction = meet_at_junctions(without_texture(chains, scene), scene)
     chains = end_at_tips(run_to_border(chains, junction, scene), junction, scene)
     chains = _inside_mask(polished(fill_gaps(chains, scene), scene), scene)
     # In single precision, so that a reported saliency keeps its own path.

@@ -38,6 +38,11 @@ class Scene(NamedTuple):
         """The position of the last sample."""
         return (np.array(self.strength.shape) - 1) * self.spacing
 
+    def spread(self, sigma: np.ndarray) -> np.ndarray:
+        """How far a link may leave an end's course for each unit of its length. The course itself
+        is known only to about one sample over the stretch that gives it."""
+        return np.hypot(TUNING.spread, self.pitch / (TUNING.course * sigma))
+
     def samples(self, position: np.ndarray) -> tuple[np.ndarray, ...]:
         """The index of the sample nearest to each position."""
         index = np.rint(position / self.spacing).astype(int)

@@ -5,11 +5,13 @@ import numpy as np
 
 from jscsp._curves.linking.arrays import inner
 from jscsp._curves.linking.chains import Chains
+from jscsp._curves.linking.evidence import saliency
 from jscsp._curves.linking.pairs import close_pairs
 from jscsp._curves.linking.scene import Scene
 from jscsp._curves.tuning import TUNING
 
 _PARALLEL = 0.8
+_MOSTLY = 0.75
 # Only what a response has beyond this many deviations of the noise can hide another.
 _DOUBT = 3
 
@@ -34,3 +36,14 @@ def without_weaker_parallels(chains: Chains, scene: Scene) -> Chains:
     kept = np.ones(len(certain), bool)
     kept[np.where(certain[wide] >= certain[thin], thin, wide)] = False
     return chains.keep(kept)[0]
+
+
+def without_texture(chains: Chains, scene: Scene) -> Chains:
+    """Drop the chains that lie mostly in the body of a more salient one, whichever way they run."""
+    # A body is drawn out along a coarsely sampled axis.
+    place = chains.points.position * (scene.spacing.min() / scene.spacing)
+    body, inside = close_pairs(place, TUNING.core * chains.points.sigma, place)
+    rank = saliency(chains)[chains.chain]
+    covered = np.zeros(len(rank))
+    covered[inside[rank[body] > rank[inside]]] = 1
+    return chains.select(np.flatnonzero(chains.total(covered) <= _MOSTLY * chains.counts))
