@@ -19,6 +19,7 @@ EXPERIMENTS = {
     "blobs": ("experiments", "blob detection beside scikit-image"),
     "spots": ("benchmark", "the automatic threshold beside big-fish, photutils and trackpy"),
     "thresholds": ("benchmark", "the noise model, and how much each of its constants matters"),
+    "crowded": ("benchmark", "deblending beside photutils and the Cramér-Rao bound"),
     "launches": ("gpu", "what the compiler makes of each sweep for an A100; needs no device"),
     "curves": ("experiments", "edge and ridge detection beside scikit-image"),
     "paths": ("experiments", "lengths, widths and junctions of traced paths, and their time"),

@@ -18,6 +18,9 @@ from jscsp._programs import jit
 WING = 2.5  # σ: the blur of the light that a real profile has beyond a Gaussian
 _STEPS = 4  # of Levenberg and Marquardt, in one fit
 _ITERATIONS = 16  # of conjugate gradients, in one step
+_CLOSE = 0.03  # the residual at which they end
+_SETTLED = 0.2  # the gain in χ², for each source, under which a fit ends
+_CORE = 0.55  # the share of its reach within which a source has nearly all its curvature
 _AT_ONCE = 256  # sources
 
 
@@ -136,59 +139,91 @@ def fit(
 ) -> tuple[Frame, jax.Array, jax.Array]:
     """Weighted least squares in all parameters at once. Also the new mean, and its sources' light.
 
-    Each step solves the normal equations by conjugate gradients, so time is linear in the area.
+    It ends once a step gains little, so it needs few steps from a good start.
     """
-    spare = jnp.broadcast_to(frame.sources[:, :1] == 0, frame.sources.shape)
-    limit = np.array([np.inf, *layout.sigma], x.dtype)[None]
-    _, onto_knots = jax.vjp(lambda knots: background_of(knots, layout), frame.background)
 
-    def own_curvature(source: Any) -> jax.Array:
-        patch = patch_of(source, layout)
-        slopes = jax.jacfwd(light_of)(source, patch, frame.growth, layout)
-        return jnp.sum(read(weight, flat_index(patch, layout))[:, None] * slopes**2, axis=0)
+    def misfit_of(frame: Frame) -> jax.Array:
+        return jnp.sum(weight * (x - predict(frame, layout)) ** 2)
 
-    # In units of these, the normal equations have a diagonal near 1.
-    cores = cores_of(frame, layout)
-    curvature = Frame(
-        jnp.where(spare, 0, jax.vmap(own_curvature)(frame.sources)),
-        onto_knots(weight)[0] / 2**x.ndim,
-        jnp.sum(weight * cores**2) * float(layout.fit_sigma),
-        jnp.sum(weight * blurred(cores, WING, layout) ** 2),
-    )
-    unit = jax.tree.map(lambda c: jnp.where(c > 0, lax.rsqrt(c), 0), curvature)
-
-    def moved(frame: Frame, step: Frame) -> Frame:
-        return jax.tree.map(lambda value, change, size: value + change * size, frame, step, unit)
-
-    def advance(
-        _: jax.Array, state: tuple[Frame, Frame, jax.Array, jax.Array]
-    ) -> tuple[Frame, Frame, jax.Array, jax.Array]:
-        trial, best, least, damping = state
-        misfit = jnp.sum(weight * (x - predict(trial, layout)) ** 2)
-        best = jax.tree.map(functools.partial(jnp.where, misfit <= least), trial, best)
-        damping = jnp.where(misfit <= least, damping / 4, damping * 30)
-        zeros = jax.tree.map(jnp.zeros_like, best)
-        mean, forward = jax.linearize(lambda step: predict(moved(best, step), layout), zeros)
-        backward = jax.linear_transpose(forward, zeros)
-
-        def normal(step: Frame) -> Frame:
-            return jax.tree.map(
-                lambda a, b: a + damping * b, backward(weight * forward(step))[0], step
-            )
-
-        step, _ = cg(normal, backward(weight * (x - mean))[0], tol=1e-3, maxiter=_ITERATIONS)
-        new = moved(best, step)
-        sources = best.sources + jnp.clip(new.sources - best.sources, -limit / 2, limit / 2)
-        sources = sources.at[:, 0].max(best.sources[:, 0] / 8)
-        trial = Frame(
-            sources, new.background, jnp.clip(new.growth, -0.7, 0.5), jnp.clip(new.wing, 0, 1)
+    def advance(state: _Descent) -> _Descent:
+        trial = _step(state.frame, x, weight, state.damping, layout)
+        misfit = misfit_of(trial)
+        gain = state.misfit - misfit
+        return _Descent(
+            jax.tree.map(functools.partial(jnp.where, gain >= 0), trial, state.frame),
+            jnp.fmin(misfit, state.misfit),
+            jnp.where(gain >= 0, state.damping / 4, state.damping * 30),
+            jnp.where(jnp.abs(gain) < enough, 0, state.steps_left - 1),
         )
-        return trial, best, jnp.minimum(misfit, least), damping
 
-    start = frame, frame, jnp.array(np.inf, x.dtype), jnp.array(0.04, x.dtype)
-    _, best, _, _ = lax.fori_loop(0, _STEPS + 1, advance, start)
+    enough = _SETTLED * (1 + jnp.sum(frame.sources[:, 0] > 0).astype(x.dtype))
+    start = _Descent(frame, misfit_of(frame), jnp.array(0.01, x.dtype), jnp.array(_STEPS))
+    best = lax.while_loop(lambda state: state.steps_left > 0, advance, start).frame
     mean = predict(best, layout)
     return best, mean, mean - background_of(best.background, layout)
+
+
+class _Descent(NamedTuple):
+    frame: Frame
+    misfit: jax.Array
+    damping: jax.Array
+    steps_left: jax.Array
+
+
+def _step(
+    frame: Frame, x: jax.Array, weight: jax.Array, damping: jax.Array, layout: Layout
+) -> Frame:
+    """Solve the damped normal equations by conjugate gradients, in time linear in the area.
+
+    The gradient is exact. The curvature only sets the pace, so it may leave out the far light.
+    """
+    mean, backward = jax.vjp(lambda frame: predict(frame, layout), frame)
+    (downhill,) = backward(weight * (x - mean))
+    near = layout._replace(radius=tuple(math.ceil(_CORE * r) for r in layout.radius))
+
+    def slopes_of(source: jax.Array) -> tuple[jax.Array, jax.Array]:
+        patch = patch_of(source, near)
+        slopes = jax.jacfwd(light_of)(source, patch, frame.growth, near).T
+        return flat_index(patch, near), jnp.where(source[0] > 0, slopes, 0)
+
+    index, slopes = jax.vmap(slopes_of)(frame.sources)
+    growth = jnp.asarray(frame.growth)
+    cores, widening = jax.jvp(
+        lambda growth: cores_of(frame._replace(growth=growth), layout),
+        [growth],
+        [jnp.full_like(growth, layout.fit_sigma)],
+    )
+    wings = blurred(cores, WING, layout)
+
+    def change(step: Frame) -> jax.Array:
+        light = sum(slopes[:, k] * step.sources[:, k, None] for k in range(1 + x.ndim))
+        rest = background_of(step.background, layout) + step.growth * widening + step.wing * wings
+        return rest.ravel().at[index].add(light, mode="drop").reshape(x.shape)
+
+    pull = jax.linear_transpose(change, frame)
+    curvature = Frame(
+        jnp.sum(read(weight, index)[:, None] * slopes**2, axis=-1),
+        pull(weight)[0].background / 2**x.ndim,
+        jnp.sum(weight * widening**2),
+        jnp.sum(weight * wings**2),
+    )
+    # In these units the normal equations have a diagonal near 1.
+    unit = jax.tree.map(lambda c: jnp.where(c > 0, lax.rsqrt(c), 0), curvature)
+    scaled = functools.partial(jax.tree.map, jnp.multiply, unit)
+
+    def normal(step: Frame) -> Frame:
+        product = scaled(pull(weight * change(scaled(step)))[0])
+        return jax.tree.map(lambda a, b: a + damping * b, product, step)
+
+    step = scaled(cg(normal, scaled(downhill), tol=_CLOSE, maxiter=_ITERATIONS)[0])
+    limit = np.array([np.inf, *layout.sigma], x.dtype)[None] / 2
+    sources = frame.sources + jnp.clip(step.sources, -limit, limit)
+    return Frame(
+        sources.at[:, 0].max(frame.sources[:, 0] / 8),
+        frame.background + step.background,
+        jnp.clip(growth + step.growth, -0.7, 0.5),
+        jnp.clip(frame.wing + step.wing, 0, 1),
+    )
 
 
 class Evidence(NamedTuple):

@@ -16,7 +16,7 @@ from jscsp._sites import Part, resized
 _ROUNDS = 10
 _NEIGHBOURS = 3
 _FEWEST_ROWS = 512
-_SPLIT = 12  # the gain in χ² for which two sources are better than one
+_SPLIT = 9  # the gain in χ² for which two sources are better than one
 _MODEL_ERROR = 0.01  # the share of a source's light that no Gaussian with wings explains
 _NEAR_THE_NOISE = 1.5  # times the least signal-to-noise ratio of a source
 _CLASSES = 8  # of brightness, in which the variance is read
@@ -49,7 +49,7 @@ def find_sources(x: np.ndarray, valid: np.ndarray, gain: float | None, layout: L
         if turn < _ROUNDS - 2:
             sources = _split(sources, stays, evidence, layout) if turn > 1 else sources
             sources = np.concatenate([sources, _peaks(x - mean, weight, least, layout)])
-        is_settled = turn > 2 and stays.all() and len(sources) == len(stays)
+        is_settled = (turn > 2 or not len(sources)) and stays.all() and len(sources) == len(stays)
         frame = frame._replace(sources=sources[sources[:, 0] > 0].astype(x.dtype))
         frame, mean, light = _fit(frame, x, weight, layout)
         if is_settled:
