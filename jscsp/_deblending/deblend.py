@@ -10,16 +10,14 @@ import numpy as np
 
 from jscsp import _sites
 from jscsp._checks import Values, as_floats, flag, real_number, static_lengths
-from jscsp._deblending.frame import Layout, background_of
+from jscsp._deblending.frame import Layout
 from jscsp._filtering.grid import parse_grid
 from jscsp._filtering.layout import filtered_last
 from jscsp._inputs import checks_units
 from jscsp._limits import check_limit
 from jscsp._meshes import on_whole_arrays
-from jscsp._programs import jit
 from jscsp._selection.holes import parse_mask
 
-_KNOTS_APART = 16  # σ
 _REACH = 4.5  # σ
 _MOST_PATCH = 2**16  # samples round one source
 _SATURATED = 3  # so many samples at the greatest value are no accident
@@ -102,10 +100,6 @@ def deblend(
         shape,
         tuple(widths.tolist()),
         tuple(min(math.ceil(_REACH * w) + 1, n) for w, n in zip(widths, shape, strict=True)),
-        tuple(
-            2 + math.ceil(n / (_KNOTS_APART * max(w, 1)))
-            for w, n in zip(widths, shape, strict=True)
-        ),
         flag("fit_sigma", fit_sigma),
     )
     patch = math.prod(2 * radius + 1 for radius in layout.radius)
@@ -152,7 +146,7 @@ def _deblend(
     unit, low = np.ptp(x[valid]), x[valid].min() if gain is None else 0
     is_top = valid & (x == x[valid].max())
     valid = valid & ~is_top if _SATURATED <= is_top.sum() < valid.sum() / 2 else valid
-    frame, error = find_sources(
+    frame, error, background = find_sources(
         np.where(valid, (x - low) / unit, 0), valid, gain and gain / unit, layout
     )
     sources, scale = (
@@ -160,8 +154,4 @@ def _deblend(
         np.array([unit * (1 + frame.wing), *[1] * x.ndim], x.dtype),
     )
     order = np.argsort(-sources[:, 0])
-    background = low + unit * np.asarray(_background(frame.background, layout))
-    return (sources * scale)[order], (error * scale)[order], frame.growth, background
-
-
-_background = jit(1)(background_of)
+    return (sources * scale)[order], (error * scale)[order], frame.growth, low + unit * background

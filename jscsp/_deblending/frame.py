@@ -35,8 +35,8 @@ class Layout(NamedTuple):
     shape: tuple[int, ...]
     sigma: tuple[float, ...]
     radius: tuple[int, ...]
-    knots: tuple[int, ...]
     fit_sigma: bool
+    knots: tuple[int, ...] = ()
 
 
 class Frame(NamedTuple):

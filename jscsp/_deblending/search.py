@@ -8,15 +8,20 @@ import numpy as np
 from scipy import ndimage, optimize
 from scipy.spatial import KDTree
 
+from jscsp._checks import AnyArray
 from jscsp._deblending.frame import WING, Evidence, Frame, Layout, blurred, fit, weigh
 from jscsp._filtering.grid import parse_grid
 from jscsp._noise import TUNING, clutter_cut, fit_noise, read_probes
+from jscsp._selection.holes import fill_holes
 from jscsp._sites import Part, resized
 
 _ROUNDS = 10
+# In σ: the distance between the background's knots where it is smooth, and where it has texture.
+_SMOOTH, _TEXTURED = 16, 4
+_TEXTURE = 1.5  # times the white noise
 _NEIGHBOURS = 3
 _FEWEST_ROWS = 512
-_SPLIT = 9  # the gain in χ² for which two sources are better than one
+_SPLIT = 10  # the gain in χ² for which two sources are better than one
 _MODEL_ERROR = 0.01  # the share of a source's light that no Gaussian with wings explains
 _NEAR_THE_NOISE = 1.5  # times the least signal-to-noise ratio of a source
 _CLASSES = 8  # of brightness, in which the variance is read
@@ -24,18 +29,22 @@ _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 
 class Found(NamedTuple):
-    """The fit of a frame, and the standard errors of its sources."""
+    """The fit of a frame, the standard errors of its sources, and its background."""
 
     frame: Frame
     error: np.ndarray
+    background: np.ndarray
 
 
 def find_sources(x: np.ndarray, valid: np.ndarray, gain: float | None, layout: Layout) -> Found:
     """`x` is 0 where it is not valid."""
     sigma, zero = np.array(layout.sigma), x.dtype.type(0)
     level = np.quantile(x[valid], 0.25).astype(x.dtype)
+    white, is_textured = _noise(x, valid, layout)
+    # A supple background keeps haze from passing for sources, but adds to the errors of all.
+    apart = (_TEXTURED if is_textured else _SMOOTH) * np.maximum(sigma, 1)
+    layout = layout._replace(knots=tuple((2 + np.ceil(x.shape / apart)).astype(int).tolist()))
     frame = Frame(np.zeros((0, 1 + x.ndim), x.dtype), np.full(layout.knots, level), zero, zero)
-    white = _white_variance(x, valid, layout)
     # As for blobs: a peak of noise this high turns up in few frames.
     least = math.sqrt(
         2 * math.log(max(valid.sum() / np.prod(2 * sigma), 1) / TUNING.false_positives)
@@ -57,9 +66,19 @@ def find_sources(x: np.ndarray, valid: np.ndarray, gain: float | None, layout: L
     weight = _weights(x, valid, mean, 0 * light, white, gain, layout)
     evidence = _weigh(frame, x - mean, weight, layout)
     # The texture of a cell is fitted by faint sources, which continue the noise as clutter does.
-    flux = frame.sources[:, 0]
-    real = flux >= clutter_cut(flux, evidence.snr / (_NEAR_THE_NOISE * least))
-    return Found(frame._replace(sources=frame.sources[real]), np.asarray(evidence.error)[real])
+    cut = clutter_cut(frame.sources[:, 0], evidence.snr / (_NEAR_THE_NOISE * least))
+    frame, evidence = _rows_of(frame, evidence, frame.sources[:, 0] >= cut)
+    # It also draws spots out, so a second source must explain well more than clutter does.
+    for _ in range(2 if cut else 0):
+        sources = _thinned(frame, evidence, 0, layout, 2 * cut)[0]
+        frame, evidence = _rows_of(
+            frame._replace(sources=sources.astype(x.dtype)), evidence, sources[:, 0] > 0
+        )
+    return Found(frame, np.asarray(evidence.error), mean - light)
+
+
+def _rows_of(frame: Frame, evidence: Evidence, kept: AnyArray) -> tuple[Frame, Evidence]:
+    return frame._replace(sources=frame.sources[kept]), Evidence._make(y[kept] for y in evidence)
 
 
 def _rows(count: int) -> int:
@@ -87,11 +106,14 @@ def _weigh(frame: Frame, residual: np.ndarray, weight: np.ndarray, layout: Layou
     return resized(jax.device_get(found), count)
 
 
-def _white_variance(x: np.ndarray, valid: np.ndarray, layout: Layout) -> float:
-    grid, scales = parse_grid(x, {}), np.array([min(layout.sigma)], x.dtype)
-    probes = read_probes(Part(x, valid), scales, grid, x.shape)
+def _noise(x: np.ndarray, valid: np.ndarray, layout: Layout) -> tuple[float, bool]:
+    """The variance at the sources' scale, and whether more than white noise lies round them."""
+    grid, scales = parse_grid(x, {}), min(layout.sigma) * np.array([1, 2, 4], x.dtype)
+    filled = x if valid.all() else np.asarray(fill_holes(x, valid, float(scales[-1]), grid))
+    probes = read_probes(Part(filled, valid), scales, grid, x.shape)
     noise = fit_noise(probes, scales, grid, x.shape, TUNING.crowding)
-    return max(float(np.nan_to_num(np.median(noise.deviation()))), 1e-4) ** 2
+    variance = max(float(np.nan_to_num(np.median(noise.deviation()[0]))), 1e-4) ** 2
+    return variance, any(np.median(excess) > _TEXTURE for excess in noise.excess)
 
 
 def _weights(
@@ -142,9 +164,12 @@ def _peaks(residual: np.ndarray, weight: np.ndarray, least: float, layout: Layou
 
 
 def _thinned(
-    frame: Frame, evidence: Evidence, least: float, layout: Layout
+    frame: Frame, evidence: Evidence, least: float, layout: Layout, clutter: AnyArray | float = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Merge pairs that one source explains as well, and drop the faint; also which stay."""
+    """Merge pairs that one source explains as well, and drop the faint; also which stay.
+
+    As well means to within the noise, or the χ² of a source with the flux `clutter`.
+    """
     sources = np.array(frame.sources, float)
     flux, place = (
         sources[:, 0].copy(),
@@ -159,7 +184,8 @@ def _thinned(
         * np.sum((place[one] - place[other]) ** 2, axis=1)
     )
     cost = (moment / 2) ** 2 * np.minimum(evidence.bend_weight[one], evidence.bend_weight[other])
-    for pair in np.argsort(cost)[: np.sum(cost < _SPLIT)]:
+    cost /= np.maximum(_SPLIT, (clutter * evidence.snr / flux)[one] ** 2)
+    for pair in np.argsort(cost)[: np.sum(cost < 1)]:
         both = [one[pair], other[pair]]
         if stays[both].all():
             sources[both[0]] = [flux[both].sum(), *np.average(sources[both, 1:], 0, flux[both])]

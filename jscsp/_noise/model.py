@@ -34,6 +34,7 @@ class NoiseModel(NamedTuple):
     """Maps over the lattice of probes, with a leading axis for the scales. All NaN if unreadable.
 
     Attributes:
+        log_scales: The logarithms of the scales, which are evenly spaced.
         white: The deviation of white noise.
         excess: How many times as strong the noise is at the scale; 1 or more.
         level: The signal's mean.
@@ -70,8 +71,9 @@ class NoiseModel(NamedTuple):
     ) -> Callable[[AnyArray], AnyArray]:
         """A function that interpolates any one map at these points and scales."""
         xp, dtype = namespace(self.white, sigma, *position), sigma.dtype
-        octaves = xp.interp(xp.log(sigma), self.log_scales, np.arange(len(self.white), dtype=dtype))
-        places = [octaves.astype(dtype)]
+        first, last = self.log_scales[0], self.log_scales[-1]
+        per_scale = xp.where(last > first, last - first, 1) / max(len(self.white) - 1, 1)
+        places = [((xp.log(sigma) - first) / per_scale).astype(dtype)]
         for index, along in zip(lattice(shape), position, strict=True):
             pitch = float(np.ptp(index) / max(len(index) - 1, 1)) or 1
             places.append((along - float(index[0])) / pitch)

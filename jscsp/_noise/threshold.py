@@ -82,7 +82,9 @@ def _last_sag(strength: AnyArray, margin: AnyArray) -> tuple[AnyArray, AnyArray]
 
     every, noise = counts(passed), counts(passed & (margin < 1))
     since = xp.where(bins >= xp.argmax(noise), every, every.max())
-    bridge = xp.minimum(xp.minimum.accumulate(since), noise.max())
+    # A running minimum; `accumulate` would be a loop on an accelerator.
+    bridge = xp.where(bins[:, None] >= bins, since[None], noise.max()).min(axis=1)
+    bridge = xp.minimum(bridge, noise.max())
     weak = xp.minimum(every, TUNING.clutter_growth * bridge)
     left, right = _SPANS[:, None, None], _SPANS[None, :, None]
     share = (left / (left + right)).astype(dtype)

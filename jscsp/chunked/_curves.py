@@ -19,10 +19,9 @@ from jscsp._curves.search import greatest_strength
 from jscsp._limits import check_bytes
 from jscsp._sites import Part, joined, rows_of
 from jscsp._tables import table
-from jscsp.chunked._tiles import Chunks, cut, on_disk, reduce_tiles, stand_in
+from jscsp.chunked._tiles import FILL_REACH, Chunks, cut, on_disk, reduce_tiles, stand_in
 
 _MARKING = 4  # samples that thinning reads
-_FILL_REACH = 4  # how many times as far as the widest filter the filling of a hole reads
 _NUMBERS_TO_LINK = 64  # for each point
 
 # From a signal and its mask to the search of it.
@@ -78,7 +77,7 @@ def paths(x: Any, mask: Any, ask: Ask, min_saliency: float | None, chunks: Chunk
 def _first_pass(x: Any, mask: Any, ask: Ask, chunks: Chunks) -> tuple[Request, Any, Any]:
     """A request for the whole, a reduction over its tiles, and its greatest strength."""
     whole = ask(stand_in(x)[(slice(2),) * len(x.shape)], mask=None, against_noise=False)
-    factor = 1 if mask is None else _FILL_REACH
+    factor = 1 if mask is None else FILL_REACH
     halos = [h._replace(width=factor * h.width + _MARKING) for h in whole.plan.halos(whole.levels)]
     stored, axes = [x] if mask is None else [x, mask], [*range(len(x.shape))]
     reduce = functools.partial(reduce_tiles, stored, cut(x, halos, chunks), axes)

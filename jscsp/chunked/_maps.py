@@ -24,7 +24,18 @@ from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import along, total_order
 from jscsp._inputs import checks_units
 from jscsp._stacks import stack, tensor
-from jscsp.chunked._tiles import Chunks, Tile, as_stored, cut, opaque, read_later, stand_in, tiles
+from jscsp.chunked._tiles import (
+    FILL_REACH,
+    Chunks,
+    Tile,
+    as_stored,
+    as_stored_mask,
+    cut,
+    opaque,
+    read_later,
+    stand_in,
+    tiles,
+)
 
 
 @checks_units
@@ -71,14 +82,15 @@ def structure_tensor(
     window: Values,
     *,
     gamma: float = 0,
+    mask: Any = None,
     chunks: Chunks = None,
     **grid: Unpack[GridOptions],
 ) -> da.Array:
-    """`jscsp.structure_tensor` as a lazy Dask array; `x` and `chunks` are as in `smooth`."""
+    """`jscsp.structure_tensor` as a lazy Dask array; the arrays are as in `feature_stack`."""
     function = functools.partial(
         tensor.structure_tensor, sigma=sigma, window=window, gamma=gamma, **grid
     )
-    return _map(as_stored(x), sigma, function, LAPLACIAN, chunks, grid, window)
+    return _map(as_stored(x), sigma, function, LAPLACIAN, chunks, grid, window, mask)
 
 
 @checks_units
@@ -88,16 +100,20 @@ def feature_stack(
     features: FeatureLike | Sequence[FeatureLike] = stack.ALL,
     *,
     gamma: float = 0,
+    mask: Any = None,
     chunks: Chunks = None,
     **grid: Unpack[GridOptions],
 ) -> stack.FeatureStack:
-    """`jscsp.feature_stack` with lazy `values`; `x` and `chunks` are as in `smooth`."""
+    """`jscsp.feature_stack` with lazy `values`.
+
+    `x` and `chunks` are as in `smooth`. `mask` is stored like `x`, and has its shape.
+    """
     x, listed = as_stored(x), stack.parse_features(features)
     ndim, widest = parse_grid(stand_in(x), grid).ndim, float(np.max(as_scales("sigmas", sigmas)))
     own = (as_it_stands(f, ndim) for f in listed if isinstance(f, Feature))
     deepest = max([LAPLACIAN, *own], key=lambda f: total_order(orders_read(f.function, ndim)))
     function = functools.partial(_stack_values, sigmas=sigmas, features=listed, gamma=gamma, **grid)
-    values: Any = _map(x, widest, function, deepest, chunks, grid, widest)
+    values: Any = _map(x, widest, function, deepest, chunks, grid, widest, mask)
     return stack.FeatureStack(values, stack.channel_names(np.ravel(sigmas), listed, ndim))
 
 
@@ -108,11 +124,12 @@ def _stack_values(x: np.ndarray, **options: Any) -> jax.Array:
 def _map(
     x: Any,
     sigma: Values,
-    function: Callable[[np.ndarray], jax.Array],
+    function: Callable[..., jax.Array],
     feature: Feature,
     chunks: Chunks,
     options: GridOptions,
     then: Values | None = None,
+    mask: Any = None,
 ) -> da.Array:
     """`then` is the σ of a second filter. The function may add axes at the end."""
     like = stand_in(x)
@@ -125,23 +142,29 @@ def _map(
             a._replace(width=a.width + b.width)
             for a, b in zip(halos, plan.halos(levels), strict=True)
         ]
+    stored = [x] if mask is None else [x, as_stored_mask(mask, x.shape)]
+    if mask is not None:
+        halos = [halo._replace(width=FILL_REACH * halo.width) for halo in halos]
     spans = cut(x, halos, chunks)
     window = [along[0].stop - along[0].start for along in spans]
     result = jax.eval_shape(function, jax.ShapeDtypeStruct(window, like.dtype))
     added = result.shape[len(window) :]
     work = opaque(functools.partial(_filter_tile, function, default_float() == np.float64))
     blocks = np.empty([len(along_axis) for along_axis in spans], object)
-    for at, tile, data in zip(
-        np.ndindex(blocks.shape), tiles(spans), read_later(x, spans), strict=True
-    ):
+    reads = (read_later(array, spans) for array in stored)
+    for at, tile, *data in zip(np.ndindex(blocks.shape), tiles(spans), *reads, strict=True):
         shape = [span.last - span.first for span in tile]
-        blocks[at] = da.from_delayed(work(data, opaque(tile)), (*shape, *added), result.dtype)
+        blocks[at] = da.from_delayed(work(opaque(tile), *data), (*shape, *added), result.dtype)
     return da.block(blocks.reshape(blocks.shape + (1,) * len(added)).tolist())
 
 
 def _filter_tile(
-    function: Callable[[np.ndarray], jax.Array], x64: bool, data: np.ndarray, tile: Tile
+    function: Callable[..., jax.Array],
+    x64: bool,
+    tile: Tile,
+    data: np.ndarray,
+    mask: np.ndarray | None = None,
 ) -> np.ndarray:
     with enable_x64(x64):  # the worker's own setting may differ
-        result = np.asarray(function(data))
+        result = np.asarray(function(data) if mask is None else function(data, mask=mask))
     return result[tuple(slice(s.first - s.start, s.last - s.start) for s in tile)].copy()

@@ -53,6 +53,14 @@ def test_tiles_masks_and_own_features(rng):
     )
 
 
+def test_a_stack_in_chunks_takes_a_mask(rng):
+    valid = rng.random((24, 400)) < 0.9
+    x = np.where(valid, rng.random(valid.shape), np.nan).astype(np.float32)
+    tiled = jscsp.chunked.feature_stack(x, 1, mask=valid, chunks=100).values
+    assert tiled.numblocks[1] == 4
+    np.testing.assert_allclose(tiled, jscsp.feature_stack(x, 1, mask=valid).values, atol=1e-5)
+
+
 @pytest.mark.parametrize("degrees", [0, 11, 22.5, 45, 107])
 def test_the_orientation_of_noisy_stripes(degrees, rng):
     normal = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
