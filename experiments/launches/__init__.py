@@ -42,25 +42,25 @@ _CASES = {
     "detect_blobs, automatic": (
         lambda x: jscsp.detect_blobs(x, _SIGMAS, threshold="auto", max_count=1000),
         [_IMAGE],
-        (9999, 999, 9999),
+        (400, 10, 300),
     ),
     "local.smooth": (
         lambda x, s: jscsp.local.smooth(x, s, max_sigma=8),
         [_IMAGE, _IMAGE],
-        (9999, 999, 9999),
+        (160, 0, 280),
     ),
     "local.jet": (
         lambda x, s: jscsp.local.jet(x, s, 2, max_sigma=8),
         [_IMAGE, _IMAGE],
-        (9999, 999, 9999),
+        (280, 0, 800),
     ),
     "local.jet_at": (
         lambda x, at, s: jscsp.local.jet_at(x, at, s, max_sigma=8),
         [_IMAGE, floats(1000, 2), floats(1000)],
-        (9999, 999, 9999),
+        (120, 0, 50),
     ),
-    "structure_tensor": (lambda x: jscsp.structure_tensor(x, 1, 4), [_IMAGE], (9999, 999, 9999)),
-    "feature_stack": (lambda x: jscsp.feature_stack(x, [1, 2, 4]), [_IMAGE], (9999, 999, 9999)),
+    "structure_tensor": (lambda x: jscsp.structure_tensor(x, 1, 4), [_IMAGE], (15, 0, 40)),
+    "feature_stack": (lambda x: jscsp.feature_stack(x, [1, 2, 4]), [_IMAGE], (45, 0, 160)),
 }
 
 

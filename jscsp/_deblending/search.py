@@ -18,7 +18,7 @@ from jscsp._sites import Part, resized
 _ROUNDS = 10
 # In σ: the distance between the background's knots where it is smooth, and where it has texture.
 _SMOOTH, _TEXTURED = 16, 4
-_TEXTURE = 1.5  # times the white noise
+_TEXTURE = 2  # times the coarse power of white noise
 _NEIGHBOURS = 3
 _FEWEST_ROWS = 512
 _SPLIT = 10  # the gain in χ² for which two sources are better than one
@@ -36,15 +36,17 @@ class Found(NamedTuple):
     background: np.ndarray
 
 
-def find_sources(x: np.ndarray, valid: np.ndarray, gain: float | None, layout: Layout) -> Found:
-    """`x` is 0 where it is not valid."""
+def find_sources(
+    x: np.ndarray, valid: np.ndarray, gain: float | None, layout: Layout, has_texture: bool = False
+) -> Found:
+    """`x` is 0 where it is not valid. If the residuals show texture, the search starts again."""
     sigma, zero = np.array(layout.sigma), x.dtype.type(0)
-    level = np.quantile(x[valid], 0.25).astype(x.dtype)
-    white, is_textured = _noise(x, valid, layout)
     # A supple background keeps haze from passing for sources, but adds to the errors of all.
-    apart = (_TEXTURED if is_textured else _SMOOTH) * np.maximum(sigma, 1)
+    apart = (_TEXTURED if has_texture else _SMOOTH) * np.maximum(sigma, 1)
     layout = layout._replace(knots=tuple((2 + np.ceil(x.shape / apart)).astype(int).tolist()))
+    level = np.quantile(x[valid], 0.25).astype(x.dtype)
     frame = Frame(np.zeros((0, 1 + x.ndim), x.dtype), np.full(layout.knots, level), zero, zero)
+    white = _white_variance(x, valid, layout)
     # As for blobs: a peak of noise this high turns up in few frames.
     least = math.sqrt(
         2 * math.log(max(valid.sum() / np.prod(2 * sigma), 1) / TUNING.false_positives)
@@ -63,10 +65,13 @@ def find_sources(x: np.ndarray, valid: np.ndarray, gain: float | None, layout: L
         frame, mean, light = _fit(frame, x, weight, layout)
         if is_settled:
             break
+    if not has_texture and _coarse_power(x - mean, weight, layout) > _TEXTURE:
+        return find_sources(x, valid, gain, layout, has_texture=True)
     weight = _weights(x, valid, mean, 0 * light, white, gain, layout)
     evidence = _weigh(frame, x - mean, weight, layout)
     # The texture of a cell is fitted by faint sources, which continue the noise as clutter does.
-    cut = clutter_cut(frame.sources[:, 0], evidence.snr / (_NEAR_THE_NOISE * least))
+    margin = evidence.snr / (_NEAR_THE_NOISE * least)
+    cut = clutter_cut(frame.sources[:, 0], margin) if has_texture else 0
     frame, evidence = _rows_of(frame, evidence, frame.sources[:, 0] >= cut)
     # It also draws spots out, so a second source must explain well more than clutter does.
     for _ in range(2 if cut else 0):
@@ -106,14 +111,19 @@ def _weigh(frame: Frame, residual: np.ndarray, weight: np.ndarray, layout: Layou
     return resized(jax.device_get(found), count)
 
 
-def _noise(x: np.ndarray, valid: np.ndarray, layout: Layout) -> tuple[float, bool]:
-    """The variance at the sources' scale, and whether more than white noise lies round them."""
-    grid, scales = parse_grid(x, {}), min(layout.sigma) * np.array([1, 2, 4], x.dtype)
-    filled = x if valid.all() else np.asarray(fill_holes(x, valid, float(scales[-1]), grid))
+def _white_variance(x: np.ndarray, valid: np.ndarray, layout: Layout) -> float:
+    grid, scales = parse_grid(x, {}), np.array([min(layout.sigma)], x.dtype)
+    filled = x if valid.all() else np.asarray(fill_holes(x, valid, float(scales[0]), grid))
     probes = read_probes(Part(filled, valid), scales, grid, x.shape)
     noise = fit_noise(probes, scales, grid, x.shape, TUNING.crowding)
-    variance = max(float(np.nan_to_num(np.median(noise.deviation()[0]))), 1e-4) ** 2
-    return variance, any(np.median(excess) > _TEXTURE for excess in noise.excess)
+    return max(float(np.nan_to_num(np.median(noise.deviation()))), 1e-4) ** 2
+
+
+def _coarse_power(residual: np.ndarray, weight: np.ndarray, layout: Layout) -> float:
+    """The typical square of the residual at twice the sources' width, over that of white noise."""
+    smoothed = np.asarray(blurred(residual * np.sqrt(weight), 2, layout))[weight > 0]
+    samples = np.prod(np.maximum(4 * math.sqrt(math.pi) * np.array(layout.sigma), 1))
+    return float(np.median(smoothed**2) / _MEDIAN_SQUARE * samples)
 
 
 def _weights(

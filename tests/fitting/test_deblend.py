@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 import jscsp
@@ -24,6 +25,27 @@ def test_pairs_lone_spots_and_empty_frames(rng):
     assert 0.4 < np.sqrt(np.mean(miss**2)) < 2
     np.testing.assert_allclose(np.median(found.background, axis=(1, 2)), 20, atol=0.5)
     assert jscsp.table(found)["frame"].tolist() == [0] * 18 + [1] * 9
+
+
+def test_haze_is_background(rng):
+    y, x = np.indices((96, 96))
+    haze = ndimage.gaussian_filter(rng.normal(size=x.shape), 7)
+    centres = np.array([[20.3, 30.6], [70.1, 25.2], [48.5, 71.8]])
+    light = sum(150 * np.exp(-((y - a) ** 2 + (x - b) ** 2) / 4.5) for a, b in centres)
+    spots = jscsp.deblend(rng.poisson(150 + 20 * haze / haze.std() + light), 1.5)
+    np.testing.assert_allclose(np.sort(spots.position, 0), np.sort(centres, 0), atol=0.4)
+
+
+def test_a_pair_in_a_volume(rng):
+    z, y, x = np.indices((14, 24, 24))
+    centres = np.array([[6.3, 12, 10.5], [7, 12.4, 13.6]])
+    light = sum(
+        np.exp(-(((z - a) / 1.5) ** 2 + (y - b) ** 2 + (x - c) ** 2) / 2.88) for a, b, c in centres
+    )
+    options = {"spacing": (2, 1, 1), "aspect": (3, 1, 1), "gain": 1, "fit_sigma": False}
+    spots = jscsp.deblend(rng.poisson(20 + 200 * light), 1.17, **options)
+    np.testing.assert_allclose(np.sort(spots.position, 0), centres * [2, 1, 1], atol=0.3)
+    np.testing.assert_allclose(spots.flux, 100 * light.sum(), rtol=0.1)
 
 
 def test_wings_and_saturated_cores_make_no_false_sources(rng):
