@@ -42,12 +42,12 @@ _AT_SPOTS = {
     'select_scale(x, np.geomspace(1, 4, 7), "laplacian", at=np.int32(blobs.position + 0.5))': 3.5,
 }
 _MANY_SHAPES = """
-import resource, numpy as np, jscsp
+import mmap, pathlib, numpy as np, jscsp
 x = np.random.default_rng(0).random((100, 100), np.float32)
 for k in range(2000):
     jscsp.detect_blobs(x[: 50 + k % 50, : 50 + k // 50], [1, 2, 4])
-    if k in (0, 1999):
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    if k in (0, 1999):  # not ru_maxrss, which starts at the parent's
+        print(int(pathlib.Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE / 2**20)
 """
 _INTERRUPTED = """
 import os, signal, threading, time, jax, numpy as np, jscsp

@@ -9,8 +9,7 @@ class Tuning(NamedTuple):
     Attributes:
         automatic_snr: What `threshold="auto"` asks of a single point.
         faintest: Points under this ratio are not linked. The excess over it is evidence.
-        evidence: What a path needs, summed along it. White noise makes a chain with half as much
-            about once in a million samples.
+        evidence: What a path needs, summed along it. White noise makes no chain with as much.
         crowding: As for blobs. Lines tip the balance between bright and dark further than spots.
         cleanest: A drawing's creases and rounding errors stay under this share of its strength.
         unread: Where a signal is clipped or rounded flat, its noise is taken for this share.
@@ -33,8 +32,8 @@ class Tuning(NamedTuple):
     """
 
     automatic_snr: float = 4.5
-    faintest: float = 2.0
-    evidence: float = 22.0
+    faintest: float = 1.9
+    evidence: float = 26.0
     crowding: float = 0.3
     cleanest: float = 5e-4
     unread: float = 0.025

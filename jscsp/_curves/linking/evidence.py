@@ -11,6 +11,7 @@ from jscsp._curves.tuning import TUNING
 _GENERATIONS = 2  # of branches on branches
 # A piece with less would add little to a curve, and most chains of noise have less.
 _WORTH_BRIDGING = 1.0
+_NEXT_TO_NONE = 0.15  # of the evidence of a usual point
 
 
 def without_fragments(chains: Chains) -> Chains:
@@ -19,14 +20,18 @@ def without_fragments(chains: Chains) -> Chains:
 
 
 def without_tails(chains: Chains) -> Chains:
-    """Cut off the stretch at either end whose gaps outweigh its points."""
+    """Cut off the stretch at either end that adds next to no evidence, for a curve that clear."""
     excess = (chains.points.snr - TUNING.faintest) * chains.share / chains.points.sigma
-    running = np.cumsum(np.minimum(excess, TUNING.evidence))
-    last = _greatest(chains, running)
-    before = np.arange(len(running)) <= last[chains.chain]
-    first = _greatest(
-        chains, np.where(before, np.minimum(excess, TUNING.evidence) - running, -np.inf)
-    )
+    excess = np.minimum(excess, TUNING.evidence)
+    slack = _NEXT_TO_NONE * np.maximum(chains.total(excess), 0) / chains.counts
+    running, rows = np.cumsum(excess), np.arange(len(excess))
+
+    def near_top(values: np.ndarray) -> np.ndarray:
+        return values >= (np.maximum.reduceat(values, chains.first) - slack)[chains.chain]
+
+    last = np.minimum.reduceat(np.where(near_top(running), rows, len(rows)), chains.first)
+    onward = np.where(rows <= last[chains.chain], excess - running, -np.inf)
+    first = np.maximum.reduceat(np.where(near_top(onward), rows, 0), chains.first)
     first, last = np.where(chains.closed, [chains.first, chains.last], [first, last])
     return chains.stretches(first[last > first], last[last > first])
 
@@ -61,11 +66,3 @@ def _total(chains: Chains) -> np.ndarray:
     """The noise is new after about one width, so length counts in widths."""
     points = chains.points
     return chains.integral(np.maximum(points.snr - TUNING.faintest, 0) / points.sigma)
-
-
-def _greatest(chains: Chains, values: np.ndarray) -> np.ndarray:
-    """The row of the greatest value in each chain."""
-    rows = np.flatnonzero(values == np.maximum.reduceat(values, chains.first)[chains.chain])
-    found = chains.first.copy()
-    found[chains.chain[rows]] = rows
-    return found
