@@ -181,7 +181,7 @@ def _step(
     (downhill,) = backward(weight * (x - mean))
     near = layout._replace(radius=tuple(math.ceil(_CORE * r) for r in layout.radius))
 
-    def slopes_of(source: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def slopes_of(source: Any) -> tuple[jax.Array, jax.Array]:
         patch = patch_of(source, near)
         slopes = jax.jacfwd(light_of)(source, patch, frame.growth, near).T
         return flat_index(patch, near), jnp.where(source[0] > 0, slopes, 0)
@@ -217,7 +217,7 @@ def _step(
 
     step = scaled(cg(normal, scaled(downhill), tol=_CLOSE, maxiter=_ITERATIONS)[0])
     limit = np.array([np.inf, *layout.sigma], x.dtype)[None] / 2
-    sources = frame.sources + jnp.clip(step.sources, -limit, limit)
+    sources = jnp.clip(step.sources, -limit, limit) + frame.sources
     return Frame(
         sources.at[:, 0].max(frame.sources[:, 0] / 8),
         frame.background + step.background,
