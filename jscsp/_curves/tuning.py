@@ -32,8 +32,8 @@ class Tuning(NamedTuple):
     """
 
     automatic_snr: float = 4.5
-    faintest: float = 1.9
-    evidence: float = 26.0
+    faintest: float = 1.8
+    evidence: float = 33.0
     crowding: float = 0.3
     cleanest: float = 5e-4
     unread: float = 0.025
