@@ -38,8 +38,7 @@ def read_sets(folder: Path) -> dict[str, Scenes]:
         files = [file for file in files if file.with_suffix(".csv").exists()]
         if files and not (place / "curves.json").exists():
             images = [np.asarray(jscsp.io.read_image(file).data) for file in files]
-            tables = (file.with_suffix(".csv") for file in files)
-            centres = [np.loadtxt(table, delimiter=",", skiprows=1, ndmin=2) for table in tables]
+            centres = [_centres(file.with_suffix(".csv")) for file in files]
             sets[place.name] = Scenes(images, centres, *_sizes(place))
     if not sets:
         raise SystemExit(f"{folder} has no subfolder with images beside CSV files of their spots")
@@ -63,6 +62,16 @@ def best_cut(ranked: Sequence[tuple[np.ndarray, np.ndarray]], scenes: Scenes) ->
     counts = sum(map(len, scenes.centres)) * np.geomspace(0.4, 1.5, 60)
     cuts = np.unique(strengths[np.minimum(counts.astype(int), len(strengths) - 1)])
     return max(score([p[strength >= cut] for p, strength in ranked], scenes) for cut in cuts)
+
+
+def _centres(table: Path) -> np.ndarray:
+    """Columns go by their names, so that a table of `x,y` is not read transposed."""
+    with table.open(encoding="utf-8-sig") as file:
+        names = [name.strip().lower() for name in file.readline().split(",")]
+        if not {"y", "x"} <= set(names):
+            raise SystemExit(f"{table} must begin with the header y,x or z,y,x")
+        columns = [names.index(letter) for letter in "zyx" if letter in names]
+        return np.loadtxt(file, delimiter=",", usecols=columns, ndmin=2)
 
 
 def _sizes(place: Path) -> tuple:
