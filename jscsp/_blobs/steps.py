@@ -26,9 +26,9 @@ from jscsp._blobs.scene import (
 from jscsp._blobs.surroundings import is_seen
 from jscsp._checks import AnyArray, namespace
 from jscsp._engines import Halo, Sites, pack_balls
+from jscsp._selection.holes import FILL_REACH
 from jscsp._sites import Each, Job, Keep, on_engine
 
-_FILL_REACH = 4  # how many times as far as the widest filter the filling of a hole reads
 _SPARE_ROWS = 4224
 
 
@@ -103,7 +103,7 @@ def accepts(choice: _noise.Choice, found: Candidates) -> AnyArray:
 
 def tile_overlap(detector: Detector) -> list[Halo]:
     """How far a tile reads: one sample past its own part, and the windows round that sample."""
-    factor = _FILL_REACH if detector.rules.widest else 1
+    factor = FILL_REACH if detector.rules.widest else 1
     halos = detector.rules.sloped.halos(detector.sloped_levels)
     return [halo._replace(width=factor * halo.width + 1 + REACH) for halo in halos]
 

@@ -98,12 +98,16 @@ def detect_edges(
         [20] 3.0
     """
     thresholds = Thresholds(threshold, threshold_rel, min_snr)
-    given: Any = {
-        "mask": mask,
-        "include_ends": include_ends,
-        "against_noise": thresholds.against_noise,
-    }
-    return curves_of(make_request(x, sigmas, geometry.edges, grid, **given), thresholds)
+    request = make_request(
+        x,
+        sigmas,
+        geometry.edges,
+        grid,
+        mask=mask,
+        include_ends=include_ends,
+        against_noise=thresholds.against_noise,
+    )
+    return curves_of(request, thresholds)
 
 
 @checks_units
@@ -146,13 +150,16 @@ def detect_ridges(
     """
     choice("polarity", polarity, ("bright", "dark", "both"))
     thresholds = Thresholds(threshold, threshold_rel, min_snr)
-    given: Any = {
-        "mask": mask,
-        "include_ends": include_ends,
-        "against_noise": thresholds.against_noise,
-    }
     request = make_request(
-        x, sigmas, geometry.ridges, grid, polarity=polarity, aspect=aspect, **given
+        x,
+        sigmas,
+        geometry.ridges,
+        grid,
+        polarity=polarity,
+        aspect=aspect,
+        mask=mask,
+        include_ends=include_ends,
+        against_noise=thresholds.against_noise,
     )
     return curves_of(request, thresholds)
 

@@ -29,14 +29,12 @@ class Layout(NamedTuple):
 
     Attributes:
         sigma: The starting width along each axis, and `radius` the reach of a source.
-        knots: How many values the background has along each axis.
     """
 
     shape: tuple[int, ...]
     sigma: tuple[float, ...]
     radius: tuple[int, ...]
     fit_sigma: bool
-    knots: tuple[int, ...] = ()
 
 
 class Frame(NamedTuple):
@@ -93,7 +91,7 @@ def read(image: jax.Array, index: jax.Array) -> jax.Array:
 def background_of(knots: AnyArray, layout: Layout) -> jax.Array:
     """Quadratic B-splines: each sample mixes the three nearest knots along each axis."""
     values = jnp.asarray(knots)
-    for axis, (length, count) in enumerate(zip(layout.shape, layout.knots, strict=True)):
+    for axis, (length, count) in enumerate(zip(layout.shape, values.shape, strict=True)):
         place = (np.arange(length) + 0.5) * (count - 2) / length
         cell, t = place.astype(np.int32), (place % 1).astype(values.dtype)
         along = [-1 if other == axis else 1 for other in range(values.ndim)]

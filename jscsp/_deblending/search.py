@@ -13,7 +13,7 @@ from jscsp._deblending.frame import WING, Evidence, Frame, Layout, blurred, fit,
 from jscsp._filtering.grid import parse_grid
 from jscsp._noise import TUNING, clutter_cut, fit_noise, read_probes
 from jscsp._selection.holes import fill_holes
-from jscsp._sites import Part, resized
+from jscsp._sites import Part, resized, rows_of
 
 _ROUNDS = 10
 # In σ: the distance between the background's knots where it is smooth, and where it has texture.
@@ -43,9 +43,9 @@ def find_sources(
     sigma, zero = np.array(layout.sigma), x.dtype.type(0)
     # A supple background keeps haze from passing for sources, but adds to the errors of all.
     apart = (_TEXTURED if has_texture else _SMOOTH) * np.maximum(sigma, 1)
-    layout = layout._replace(knots=tuple((2 + np.ceil(x.shape / apart)).astype(int).tolist()))
+    knots = 2 + np.ceil(x.shape / apart).astype(int)
     level = np.quantile(x[valid], 0.25).astype(x.dtype)
-    frame = Frame(np.zeros((0, 1 + x.ndim), x.dtype), np.full(layout.knots, level), zero, zero)
+    frame = Frame(np.zeros((0, 1 + x.ndim), x.dtype), np.full(knots, level), zero, zero)
     white = _white_variance(x, valid, layout)
     # As for blobs: a peak of noise this high turns up in few frames.
     least = math.sqrt(
@@ -72,18 +72,13 @@ def find_sources(
     # The texture of a cell is fitted by faint sources, which continue the noise as clutter does.
     margin = evidence.snr / (_NEAR_THE_NOISE * least)
     cut = clutter_cut(frame.sources[:, 0], margin) if has_texture else 0
-    frame, evidence = _rows_of(frame, evidence, frame.sources[:, 0] >= cut)
+    sources = np.asarray(frame.sources)
+    sources, evidence = rows_of((sources, evidence), sources[:, 0] >= cut)
     # It also draws spots out, so a second source must explain well more than clutter does.
     for _ in range(2 if cut else 0):
-        sources = _thinned(frame, evidence, 0, layout, 2 * cut)[0]
-        frame, evidence = _rows_of(
-            frame._replace(sources=sources.astype(x.dtype)), evidence, sources[:, 0] > 0
-        )
-    return Found(frame, np.asarray(evidence.error), mean - light)
-
-
-def _rows_of(frame: Frame, evidence: Evidence, kept: AnyArray) -> tuple[Frame, Evidence]:
-    return frame._replace(sources=frame.sources[kept]), Evidence._make(y[kept] for y in evidence)
+        sources = _thinned(frame._replace(sources=sources), evidence, 0, layout, 2 * cut)[0]
+        sources, evidence = rows_of((sources.astype(x.dtype), evidence), sources[:, 0] > 0)
+    return Found(frame._replace(sources=sources), np.asarray(evidence.error), mean - light)
 
 
 def _rows(count: int) -> int:

@@ -13,6 +13,7 @@ from jscsp._filtering.filters import smooth
 from jscsp._filtering.grid import Grid
 from jscsp._programs import jit
 
+FILL_REACH = 4  # how many times as far as the widest filter the filling of a hole reads
 _FINEST = 0.7  # samples: the last correction reads little but a sample's nearest neighbours
 # A correction fades where the valid samples weigh less than this. Carried further, it would
 # extrapolate the noise, and the rim would be noisier than a reflecting border.

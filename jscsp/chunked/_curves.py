@@ -17,9 +17,10 @@ from jscsp._curves.paths import Paths
 from jscsp._curves.request import Request
 from jscsp._curves.search import greatest_strength
 from jscsp._limits import check_bytes
+from jscsp._selection.holes import FILL_REACH
 from jscsp._sites import Part, joined, rows_of
 from jscsp._tables import table
-from jscsp.chunked._tiles import FILL_REACH, Chunks, cut, on_disk, reduce_tiles, stand_in
+from jscsp.chunked._tiles import Chunks, cut, on_disk, reduce_tiles, stand_in
 
 _MARKING = 4  # samples that thinning reads
 _NUMBERS_TO_LINK = 64  # for each point

@@ -23,9 +23,9 @@ from jscsp._filtering import filters
 from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import along, total_order
 from jscsp._inputs import checks_units
+from jscsp._selection.holes import FILL_REACH
 from jscsp._stacks import stack, tensor
 from jscsp.chunked._tiles import (
-    FILL_REACH,
     Chunks,
     Tile,
     as_stored,

@@ -22,7 +22,6 @@ from jscsp._sites import Part
 
 # A tile's own part is at least this many overlaps long, or most of the work would be repeated.
 _LEAST_CORE = 3
-FILL_REACH = 4  # how many times as far as the widest filter the filling of a hole reads
 _MERGED_AT_ONCE = 8
 _BLOCK = 2**20  # bytes
 
