@@ -1,40 +1,58 @@
 """Compiled functions whose memory does not grow with the number of shapes that they have seen."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 
 _MOST_PROGRAMS = 64  # of one function; each takes a megabyte or more
 
+_clock = itertools.count()
+
+
+@dataclasses.dataclass
+class _Program:
+    run: Callable[..., Any]
+    last_used: int
+
 
 def jit(*static: int, donated: tuple[int, ...] = ()) -> Callable[..., Callable[..., Any]]:
-    """`jax.jit` with these static arguments, which starts afresh once it holds too many programs.
+    """`jax.jit` with these static arguments, which drops the program that was used longest ago.
 
-    JAX keeps what it has compiled for as long as the function lives.
+    JAX keeps what it has compiled for as long as the jitted function lives. So each set of shapes
+    and static values gets a jitted function of its own.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        programs = 0
+        programs: dict[Hashable, _Program] = {}
 
-        def afresh() -> Callable[..., Any]:
+        def specialised(fixed: list[Any]) -> Callable[..., Any]:
+            values = dict(zip(static, fixed, strict=True))
+
             @functools.wraps(function)
-            def counted(*arguments: Any) -> Any:
-                nonlocal programs
-                programs += 1
-                return function(*arguments)
+            def run(*arguments: Any) -> Any:
+                return function(*(values.get(k, value) for k, value in enumerate(arguments)))
 
-            return jax.jit(counted, static_argnums=static, donate_argnums=donated)
-
-        jitted = afresh()
+            return jax.jit(run, donate_argnums=donated)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            nonlocal jitted, programs
-            if programs > _MOST_PROGRAMS:
-                jitted, programs = afresh(), 0
-            return jitted(*arguments)
+            fixed = [arguments[k] for k in static]
+            data = [None if k in static else value for k, value in enumerate(arguments)]
+            leaves, structure = jax.tree_util.tree_flatten(data)
+            shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+            key = structure, *shapes, *fixed, *map(type, fixed)  # 1 and 1.0 are equal
+            program = programs.get(key)
+            if program is None:
+                by_age = sorted(programs.copy().items(), key=lambda item: -item[1].last_used)
+                for old, _ in by_age[_MOST_PROGRAMS - 1 :]:
+                    programs.pop(old, None)
+                program = programs.setdefault(key, _Program(specialised(fixed), next(_clock)))
+            program.last_used = next(_clock)
+            return program.run(*data)
 
         return call
 

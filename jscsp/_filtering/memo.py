@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jscsp._checks import AnyArray
+from jscsp._engines import runs_natively
 
 Result = TypeVar("Result")
 
@@ -28,7 +29,9 @@ def remembered(parse: Callable[..., Result]) -> Callable[..., Result]:
         try:
             if isinstance(x, jax.core.Tracer):
                 raise _NotPlainError
-            key = x.shape, x.dtype, getattr(x, "sharding", None), _frozen(options)
+            # A plan also depends on the engine, and on how many devices hold the signal.
+            placement = runs_natively(), getattr(x, "sharding", None)
+            key = x.shape, x.dtype, placement, _frozen(options)
         except _NotPlainError:
             key = None
         result = known.get(key)

@@ -13,6 +13,7 @@ import pytest
 import jscsp
 from jscsp import _programs
 from jscsp._engines.native import library
+from jscsp._filtering import filters
 from tests import reference
 from tests.engines.switch import using
 from tests.reference import assert_near
@@ -104,12 +105,20 @@ def test_calls_from_several_threads(native, rng):
         np.testing.assert_array_equal(results[k::4], [results[k]] * 10)
 
 
-def test_a_function_that_has_seen_many_shapes_lets_go_of_its_programs():
+def test_the_program_that_was_used_longest_ago_is_dropped():
     traced = []
     double = _programs.jit()(lambda x: traced.append(x.shape) or 2 * x)
     with mock.patch.object(_programs, "_MOST_PROGRAMS", 2):
-        results = [double(np.ones(n))[0] for n in (1, 2, 1, 3, 1)]
-    assert (results, traced) == ([2] * 5, [(1,), (2,), (3,), (1,)])
+        results = [double(np.ones(n))[0] for n in (1, 2, 1, 3, 1, 2, 1)]
+    assert (results, traced) == ([2] * 7, [(1,), (2,), (3,), (2,)])
+
+
+def test_a_remembered_plan_is_that_of_the_engine_in_use(native):
+    x = np.zeros((31, 33), np.float32)
+    assert filters._plan_jet(x, 2.0, 2, 0, {})[1].is_wide
+    with using("accelerator"):
+        assert not filters._plan_jet(x, 2.0, 2, 0, {})[1].is_wide
+    assert filters._plan_jet(x, 2.0, 2, 0, {})[1].is_wide
 
 
 def test_an_interrupted_wait_ends_the_work_and_leaves_the_engine_usable():
