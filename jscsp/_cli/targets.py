@@ -1,7 +1,9 @@
 """Where the outputs go. All of it is settled before any work is done."""
 
 import collections
+import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -9,6 +11,8 @@ from pathlib import Path
 import click
 
 from jscsp._cli.table import holds_a_table
+from jscsp.io._formats.choice import is_zarr_folder, is_zarr_group
+from jscsp.io._open import also_read
 
 
 @dataclasses.dataclass
@@ -21,9 +25,8 @@ class Targets:
     _taken: set[str] = dataclasses.field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self._inputs = {
-            mark for file in (*self.files, *self.also_read) for mark in _identities(file)
-        }
+        self._given = (*self.files, *self.also_read)
+        self._inputs = _identities(*self._given)
 
     def table(
         self, given: str | None, pictures: Collection[str], flag: str = "--output"
@@ -51,12 +54,17 @@ class Targets:
         if given is None:
             return {}
         place = Path(given)
-        is_folder = place.is_dir() and not (place.suffix == ".zarr" and ".zarr" in suffixes)
-        if is_folder or given.endswith(("/", os.sep)) or (not place.suffix and given != "-"):
+        is_store = place.suffix.lower() == ".zarr" or is_zarr_folder(place)
+        is_folder = place.is_dir() or given.endswith(("/", os.sep))
+        if not is_store and (is_folder or (not place.suffix and given != "-")):
             _check_folder(flag, place)
             if place.exists() and not place.is_dir():
                 raise click.UsageError(f"{flag} {place} is not a folder")
             paths = [place / f"{name}{ending}" for name in _distinct_names(self.files)]
+        elif is_store and place.suffix.lower() not in suffixes:
+            raise click.UsageError(
+                f"{flag} {place} is a Zarr store; name a file, or another folder"
+            )
         elif len(self.files) > 1:
             raise click.UsageError(f"with several inputs {flag} takes a folder, not {place}")
         elif place.suffix.lower() not in suffixes:
@@ -72,12 +80,9 @@ class Targets:
         return dict(zip(self.files, paths, strict=True))
 
     def _claim(self, flag: str, path: Path) -> Path:
-        if self._inputs & _identities(path):
-            raise click.UsageError(f"{flag} {path} is an input; choose another name")
-        if path.is_dir() and not (path.suffix == ".zarr" and any(path.glob(".zgroup"))):
+        self._check_apart(flag, path)
+        if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr_group(path)):
             raise click.UsageError(f"{flag} {path} is a folder; name a file")
-        if self._changes_a_folder(path):
-            raise click.UsageError(f"{flag} {path} is inside an input; choose another folder")
         # Many file systems ignore case.
         name = os.path.realpath(path).casefold()
         if name in self._taken:
@@ -85,22 +90,61 @@ class Targets:
         self._taken.add(name)
         return path
 
-    def _changes_a_folder(self, path: Path) -> bool:
-        """Whether it would become one more slice of an input, or replace a part of one."""
-        real = Path(os.path.realpath(path))
-        if real.suffix.lower() == ".csv":
-            return False
-        folders = real.parents if real.exists() else [real.parent]
-        return any(self._inputs & _identities(folder) for folder in folders)
+    def _check_apart(self, flag: str, path: Path) -> None:
+        """Refuse an output that is, holds or lies in something that is read."""
+        own, real = _identities(path), Path(os.path.realpath(path))
+        if self._inputs & own:
+            raise click.UsageError(f"{flag} {path} is an input; choose another name")
+        for folder in _folders_above(path):
+            if self._inputs & _identities(folder) and (
+                is_zarr_folder(folder) or _becomes_a_slice(real, folder)
+            ):
+                raise click.UsageError(f"{flag} {path} is inside an input; choose another folder")
+        # Only replacing something loses data, so only then are the inputs opened to look further.
+        if not (self.overwrite and real.exists()):
+            return
+        if own & self._holders:
+            raise click.UsageError(f"{flag} {path} holds an input; choose another name")
+        if _identities(real, *real.parents) & self._parts:
+            raise click.UsageError(f"{flag} {path} is a part of an input; choose another name")
+
+    @functools.cached_property
+    def _indirect(self) -> set[Path]:
+        return {other for file in self._given for other in also_read(file)}
+
+    @functools.cached_property
+    def _parts(self) -> set[object]:
+        """What the inputs are read from, besides the paths that were given."""
+        return _identities(*self._indirect)
+
+    @functools.cached_property
+    def _holders(self) -> set[object]:
+        """The folders above anything that is read."""
+        read = (*self._given, *self._indirect)
+        return _identities(*{folder for file in read for folder in _folders_above(file)})
 
 
-def _identities(path: Path) -> set[object]:
+def _becomes_a_slice(path: Path, folder: Path) -> bool:
+    """Whether it would be read with the images in a folder. Tables and subfolders are not."""
+    return path.suffix.lower() != ".csv" and (path.exists() or path.parent == folder)
+
+
+def _folders_above(path: Path) -> set[Path]:
+    """Those that hold a file, or a link on the way to it."""
+    whole = path.absolute()
+    places = [whole, *(link.parent for link in (whole, *whole.parents) if link.is_symlink())]
+    real = [Path(os.path.realpath(place)) for place in places]
+    return {*real[1:], *(folder for place in real for folder in place.parents)}
+
+
+def _identities(*paths: Path) -> set[object]:
     """What two names for one file share, through symbolic and hard links."""
-    try:
-        status = path.stat()
-    except OSError:
-        return {os.path.realpath(path)}
-    return {os.path.realpath(path), (status.st_dev, status.st_ino)}
+    marks: set[object] = set(map(os.path.realpath, paths))
+    for path in paths:
+        with contextlib.suppress(OSError):
+            status = path.stat()
+            marks.add((status.st_dev, status.st_ino))
+    return marks
 
 
 def _check_folder(flag: str, path: Path) -> None:

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jscsp.io._formats.choice import SINGLE, format_of, open_as
+from jscsp.io._formats.choice import SINGLE, ZARR_MARKS, format_of, is_zarr_folder, open_as
+from jscsp.io._formats.folder import slices_in
 from jscsp.io._image import SPATIAL, check_axes, check_colours, check_samples
 from jscsp.io._lazy import Box, LazyArray
 from jscsp.io._problems import explained
@@ -47,6 +48,38 @@ def series_in(path: Path, axes: str | None) -> Sequence[int]:
     except (OSError, ValueError, MemoryError, ModuleNotFoundError):
         pass
     return ()
+
+
+def also_read(path: Path) -> set[Path]:
+    """What else an image is read from.
+
+    That is the other files of its set, the slices of a folder, and for Zarr the metadata of the
+    groups above it and whatever it links to.
+    """
+    with contextlib.ExitStack() as resources:
+        request = Request(0, "", False, resources)
+        # What has been found before an error still counts; the error comes again when it is read.
+        with contextlib.suppress(Exception):
+            kind = format_of(path)
+            if kind == "folder":
+                return set(slices_in(path))
+            if kind == "zarr" and path.is_dir():
+                groups = filter(is_zarr_folder, path.resolve().parents)
+                return {group / mark for group in groups for mark in ZARR_MARKS} | _links_in(path)
+            if kind == "tiff":
+                open_as(kind, path, request)
+        return request.also_read
+
+
+def _links_in(folder: str | Path) -> set[Path]:
+    links = set()
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_symlink():
+                links.add(Path(entry))
+            elif entry.is_dir():
+                links |= _links_in(entry.path)
+    return links
 
 
 def spacing_of(image: Stored) -> tuple[float, ...] | None:

@@ -53,12 +53,14 @@ class Request:
         letters: The caller's names for the axes; empty for the file's own.
         whole: All of the image will be read at once.
         resources: Takes what has to stay open for as long as the image is read.
+        also_read: Takes the other files that the reader turns to.
     """
 
     series: int | None
     letters: str
     whole: bool
     resources: contextlib.ExitStack
+    also_read: set[Path] = dataclasses.field(default_factory=set)
 
     def choose(self, images: Sequence[object], minor: Collection[int] = ()) -> int:
         """The number of the image to read, given a short description of each.

@@ -8,6 +8,7 @@ import pytest
 import tifffile
 import zarr
 
+import jscsp
 from jscsp._cli import source
 
 
@@ -202,3 +203,76 @@ def test_a_fourth_channel_is_not_dropped_in_silence(run, spots):
     tifffile.imwrite("four.tif", np.stack([0 * spots] * 3 + [spots], axis=-1))
     assert run("blobs four.tif").lines[-1].endswith("if it is not, pass --axes YXC")
     assert [row["channel"] for row in run("blobs four.tif --axes YXC").rows] == ["3", "3"]
+
+
+@pytest.fixture
+def project(run, spots):
+    """A Zarr group with the arrays `raw` and `other`."""
+    zarr.open_group("proj.zarr", mode="w")
+    for name in ("raw", "other"):
+        zarr.open_array(f"proj.zarr/{name}", mode="w", shape=spots.shape, dtype="u1")[:] = spots
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("features proj.zarr/raw -o proj.zarr", "holds an input"),
+        ("features proj.zarr/raw -o proj.zarr/", "holds an input"),
+        ("features proj.zarr/raw -o link.zarr", "holds an input"),
+        ("features shortcut -o proj.zarr", "holds an input"),
+        ("features proj.zarr/away.png -o proj.zarr", "holds an input"),
+        ("features view.zarr -o proj.zarr", "holds an input"),
+        ("features proj.zarr --series 0 -o proj.zarr/", "is an input"),
+        ("features proj.zarr --series 0 -o proj.zarr/raw/f.zarr", "is inside an input"),
+        ("blobs proj.zarr/raw -o proj.zarr/raw/t.csv", "is inside an input"),
+        ("blobs proj.zarr/raw -o proj.zarr/{mark}", "is a part of an input"),
+        ("blobs spots.png --valid proj.zarr/raw --plot proj.zarr/raw/a.png", "is inside an input"),
+        ("smooth slices --axes ZYX -o spots.png", "is a part of an input"),
+        ("smooth spots.png -o proj.zarr", "is a Zarr store"),
+        ("smooth spots.png -o proj.zarr/other/", "is a Zarr store"),
+        ("blobs spots.png --plot new.zarr/", "is a Zarr store"),
+    ],
+)
+def test_an_output_neither_holds_nor_is_nor_lies_in_what_is_read(run, project, command, message):
+    Path("link.zarr").symlink_to("proj.zarr")
+    Path("shortcut").symlink_to("proj.zarr/raw")
+    Path("proj.zarr/away.png").symlink_to("../spots.png")
+    zarr.open_group("view.zarr", mode="w")
+    Path("view.zarr/0").symlink_to("../proj.zarr/raw")
+    Path("slices").mkdir()
+    Path("slices/z1.png").symlink_to("../spots.png")
+    mark = next(file.name for file in Path("proj.zarr").glob("*z*") if file.is_file())
+    before = contents()
+    result = run(f"{command.format(mark=mark)} --overwrite")
+    assert (result.status, len(result.lines)) == (2, 1)
+    assert message in result.lines[0]
+    assert contents() == before
+
+
+def test_another_file_of_the_input_set_is_not_replaced(run, spots):
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1">'
+        f'<UUID FileName="z{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        for z in range(2)
+    )
+    for z in range(2):
+        xml = (
+            f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{z}">'
+            '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint8" '
+            f'SizeX="48" SizeY="40" SizeZ="2" SizeC="1" SizeT="1">{planes}</Pixels></Image></OME>'
+        )
+        tifffile.imwrite(f"z{z}.ome.tif", spots, description=xml, metadata=None)
+    before = contents()
+    assert "is a part of an input" in run("smooth z0.ome.tif -o z1.ome.tif --overwrite").lines[0]
+    assert contents() == before
+
+
+def test_outputs_beside_what_is_read_are_allowed(run, project):
+    Path("slices").mkdir()
+    shutil.copy("spots.png", "slices")
+    for _ in range(2):
+        assert run("blobs slices -o slices/blobs.csv --overwrite").status == 0
+        flags = "--feature smoothed --overwrite"
+        assert run(f"features proj.zarr/raw -o proj.zarr/f.zarr/ {flags}").status == 0
+    assert jscsp.io.read_image("proj.zarr/f.zarr").data.shape == (3, 40, 48)
+    assert not list(Path().rglob("*.tif"))

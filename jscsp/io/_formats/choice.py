@@ -28,7 +28,7 @@ def format_of(path: Path) -> str:
     """The name of the reader that suits the content."""
     mode = path.stat().st_mode
     if stat.S_ISDIR(mode):
-        return "zarr" if any((path / mark).exists() for mark in ZARR_MARKS) else "folder"
+        return "zarr" if is_zarr_folder(path) else "folder"
     if not stat.S_ISREG(mode):
         raise ValueError("not a regular file")
     with path.open("rb") as stream:
@@ -48,6 +48,16 @@ def format_of(path: Path) -> str:
     if start.startswith(_JPEG_2000) and path.suffix.lower() == ".nd2":
         return "nd2"  # the oldest ND2 files begin as JPEG 2000 does
     return next((name for name, marks in _SIGNATURES.items() if start.startswith(marks)), "picture")
+
+
+def is_zarr_folder(path: Path) -> bool:
+    """Whether it is a Zarr group or array."""
+    return any((path / mark).exists() for mark in ZARR_MARKS)
+
+
+def is_zarr_group(path: Path) -> bool:
+    """Whether it is a Zarr group. In format 3 an array has the same mark, and counts too."""
+    return (path / ".zgroup").exists() or (path / "zarr.json").exists()
 
 
 def open_packed(file: Path) -> IO[bytes] | None:

@@ -24,7 +24,7 @@ ENDINGS = (
 
 def open_folder(folder: Path, request: Request) -> Stored:
     """The images in a folder, along one new axis, or one for each number that their names count."""
-    stems = {file: stem for file in folder.iterdir() if (stem := _stem(file))}
+    stems = slices_in(folder)
     if not stems:
         raise ValueError("the folder holds no image files")
     order = arrange(stems)
@@ -47,6 +47,11 @@ def open_folder(folder: Path, request: Request) -> Stored:
     data = stacked(counts, first.data.shape, first.data.dtype, read_slice)
     warnings, doubts = first.warnings + order.strays, first.doubts + order.gaps
     return Stored(data, "Q" * len(counts) + first.axes, first.sizes, first.unit, warnings, doubts)
+
+
+def slices_in(folder: Path) -> dict[Path, str]:
+    """The image files, each with its name less the ending."""
+    return {file: stem for file in folder.iterdir() if (stem := _stem(file))}
 
 
 def _stem(file: Path) -> str | None:

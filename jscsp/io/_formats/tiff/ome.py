@@ -26,6 +26,7 @@ def open_set(file: Path, request: Request) -> Any:
                 f"it is one file of a multi-file OME set, whose metadata are in {main.name}, "
                 "which is not beside it"
             )
+        request.also_read.add(main)
         with main.open("rb") as stream:
             if stream.read(2) not in (b"II", b"MM"):
                 xml = ElementTree.tostring(_parse(main.read_bytes()), encoding="unicode")

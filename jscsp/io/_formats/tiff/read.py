@@ -29,6 +29,7 @@ def open_tiff(file: Path, request: Request) -> Stored:
         check_tags(tiff.pages.first)
         declared = ome_images(tiff)
         every = list_series(tiff)
+        request.also_read.update(_files(every))
         if request.series is None:
             request.check_size(every[0].shape)  # an absurd header explains whatever is missing
         _check_all_found(tiff, every, declared)
