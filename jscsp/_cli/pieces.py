@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -161,7 +162,9 @@ def _scheduler(quiet: bool) -> contextlib.ExitStack:
     import dask
 
     stack = contextlib.ExitStack()
-    stack.enter_context(dask.config.set(scheduler="threads", num_workers=_AT_ONCE))
+    # After an error or a signal, the pieces that have begun end before their file is closed.
+    pool = stack.enter_context(ThreadPoolExecutor(_AT_ONCE))
+    stack.enter_context(dask.config.set(scheduler="threads", pool=pool))
     if shows_bars(quiet):
         from tqdm.dask import TqdmCallback
         from tqdm.std import tqdm

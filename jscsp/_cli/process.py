@@ -1,5 +1,6 @@
 """How the process ends: errors as one line, signals, and the exit status."""
 
+import contextlib
 import os
 import signal
 import sys
@@ -37,6 +38,11 @@ def run(arguments: Sequence[str] | None) -> int:
     except KeyboardInterrupt:
         say("jscsp: interrupted")
         return 130
+    except SystemExit as ending:
+        if isinstance(ending.code, int) and ending.code - 128 in caught:
+            with contextlib.suppress(OSError):  # the terminal may be gone
+                say(f"jscsp: stopped by {signal.Signals(ending.code - 128).name}")
+        raise
     except BrokenPipeError:
         _abandon_stdout()
         return 141

@@ -1,10 +1,13 @@
-"""Files that appear whole or not at all."""
+"""Files and folders that appear whole or not at all."""
 
 import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import BinaryIO
 
@@ -31,6 +34,38 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def write_folder(path: Path, write: Callable[[Path, threading.Event], None]) -> None:
+    """Let `write(folder, stopped)` make a folder, which then takes the place of `path`.
+
+    Python raises Ctrl-C and other signals in the main thread alone. The work runs in another, so
+    that a signal cuts short neither the exchange nor the clearing up; it only sets `stopped`.
+    """
+    target, stopped = Path(os.path.realpath(path)), threading.Event()
+
+    def work() -> None:
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".jscsp-") as scratch:
+            new, old = Path(scratch, "new"), Path(scratch, "old")
+            write(new, stopped)
+            if stopped.is_set():
+                return
+            if target.exists():
+                target.rename(old)
+            try:
+                new.rename(target)
+            except OSError:
+                if old.exists():
+                    old.rename(target)
+                raise
+
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            pool.submit(work).result()
+        except OSError as error:
+            raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
+        finally:
+            stopped.set()
 
 
 @contextlib.contextmanager

@@ -20,6 +20,17 @@ _METRES = {
     "m": 1.0,
     "km": 1e3,
 }
+_FULL_NAMES = {
+    "pm": "picometer",
+    "Å": "angstrom",
+    "nm": "nanometer",
+    "um": "micrometer",
+    "mm": "millimeter",
+    "cm": "centimeter",
+    "in": "inch",
+    "m": "meter",
+    "km": "kilometer",
+}
 _SPELLINGS = {
     "picomet(er|re)s?": "pm",
     "angstroms?": "Å",
@@ -69,6 +80,11 @@ def unit_name(text: Any) -> str | None:
         if re.fullmatch(pattern, name, re.IGNORECASE):
             return short
     return name
+
+
+def full_name(unit: str) -> str:
+    """The name of a unit as OME-Zarr spells it."""
+    return _FULL_NAMES.get(unit_name(unit) or "", unit)
 
 
 def converted(size: float, unit: str | None, target: str | None) -> float:

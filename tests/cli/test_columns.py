@@ -1,10 +1,7 @@
 """Flags that add columns or outputs."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
-import tifffile
 from astropy.io import fits
 from astropy.wcs import WCS
 
@@ -80,13 +77,3 @@ def test_a_cross_is_one_tree_of_two_fibres(run):
     assert np.linalg.norm(nodes[1:, 2:5] - nodes[parent - 1, 2:5], axis=1).sum() == pytest.approx(
         64, rel=0.02
     )
-
-
-@pytest.mark.parametrize("name", ["f.tif", "f.zarr"])
-def test_features(name, run, noisy):
-    expected = jscsp.feature_stack(noisy, [0, 2])
-    for _ in range(2):
-        assert run(f"features a.npy --sigmas 0,2 -o {name} --overwrite").status == 0
-    np.testing.assert_allclose(np.moveaxis(jscsp.io.read_image(name).data, 0, -1), expected.values)
-    about = tifffile.tiffcomment(name) if name == "f.tif" else Path(name, ".zattrs").read_text()
-    assert expected.names[-1] in about

@@ -6,6 +6,7 @@ import pytest
 import zarr
 
 from jscsp.io import read_image
+from jscsp.io._open import open_image
 
 FORMATS = [2] if zarr.__version__.startswith("2.") else [2, 3]
 AXES = [{"name": "t", "type": "time", "unit": "second"}, {"name": "stain", "type": "channel"}] + [
@@ -122,3 +123,12 @@ def test_damage_and_pickles_are_refused(tmp_path, data):
     (tmp_path / "s0").rename(tmp_path / "moved")
     with pytest.raises(ValueError, match="list 's0', which is not in it"):
         read_image(tmp_path)
+
+
+def test_many_small_chunks_are_read_in_parts(tmp_path, rng, monkeypatch):
+    monkeypatch.setattr("jscsp.io._formats.zarr._CHUNKS_AT_ONCE", 8)
+    data = rng.integers(0, 255, (7, 50), np.uint8)
+    zarr.open_array(tmp_path / "a", mode="w", shape=data.shape, chunks=(2, 3), dtype="u1")[:] = data
+    with open_image(tmp_path / "a", None, None) as image:
+        for box in (np.s_[:, :], np.s_[1:6, 5:44], np.s_[:, 49:]):
+            np.testing.assert_array_equal(image.data[box], data[box])

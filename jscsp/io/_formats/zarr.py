@@ -1,11 +1,13 @@
 """Reading OME-Zarr, and bare Zarr arrays, from a folder or a zip archive."""
 
+import functools
 import json
 import math
 import os
 import tempfile
 import zipfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ import numpy as np
 from jscsp._extras import needs_extra
 from jscsp.io._formats.choice import ZARR_MARKS
 from jscsp.io._image import SPATIAL, bare_axes
-from jscsp.io._lazy import LazyArray
+from jscsp.io._lazy import Box, LazyArray, extent
 from jscsp.io._stored import Request, Stored, our_letters
 from jscsp.io._units import Calibration, in_one_unit
 
@@ -22,6 +24,7 @@ with needs_extra("dask"):
     import zarr
 
 _LETTERS = {"time": "T", "channel": "C"}
+_CHUNKS_AT_ONCE = 512
 _DEEPEST = 8  # folders between an image and one of its levels
 _Reader = Callable[[str], np.ndarray]
 
@@ -34,7 +37,7 @@ def open_zarr(source: Path, request: Request) -> Stored:
     path = arrays[request.choose([array.relative_to(folder) for array in arrays])]
     _check_array(path)
     array = _open_array(source, path.relative_to(folder), request)
-    data = LazyArray(array.shape, array.dtype, array.__getitem__)
+    data = LazyArray(array.shape, array.dtype, functools.partial(_read, array))
 
     def read_beside(group: Path) -> _Reader:
         def read(name: str) -> np.ndarray:
@@ -53,6 +56,25 @@ def open_zarr(source: Path, request: Request) -> Stored:
                     return _described(data, pyramid, level, read_beside(group))
     names = _metadata(path).get("dimension_names") or array.attrs.get("_ARRAY_DIMENSIONS")
     return Stored(data, our_letters(list(map(_letter, names))) if names else bare_axes(data.ndim))
+
+
+def _read(array: Any, box: Box) -> np.ndarray:
+    """A few chunks at a time, in a thread of their own.
+
+    Zarr reads each chunk as a task of asyncio. If Ctrl-C ended the wait for them, every one that
+    was left would print an error at exit.
+    """
+    counts = np.ceil(np.divide(extent(box), array.chunks))
+    axis, result = int(np.argmax(counts)), np.empty(extent(box), array.dtype)
+    step = array.chunks[axis] * max(int(_CHUNKS_AT_ONCE * counts[axis] / counts.prod()), 1)
+    first, end = box[axis].start, box[axis].stop
+    with ThreadPoolExecutor(1) as pool:
+        for start in range(first - first % step, end, step):
+            low, high = max(start, first), min(start + step, end)
+            part = (*box[:axis], slice(low, high), *box[axis + 1 :])
+            place = (*[slice(None)] * axis, slice(low - first, high - first))
+            result[place] = pool.submit(array.__getitem__, part).result()
+    return result
 
 
 def _outline(file: Path, request: Request) -> Path:
