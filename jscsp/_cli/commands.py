@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from jscsp._cli import findings, options
-from jscsp._cli.annotations import Labels
+from jscsp._cli.companion import read_labels, read_valid
 from jscsp._cli.detect import Detection, Scales
 from jscsp._cli.features import write_features
 from jscsp._cli.messages import say
@@ -19,7 +19,7 @@ from jscsp._cli.smooth import smooth_files
 from jscsp._cli.source import Reading
 from jscsp._cli.table import Table
 from jscsp._cli.targets import Targets
-from jscsp._cli.usable import Usable, read_valid
+from jscsp._cli.usable import Usable
 from jscsp._curves import geometry
 from jscsp._curves.detect import detect_edges, detect_ridges
 from jscsp._curves.trace import trace_edges, trace_ridges
@@ -99,44 +99,32 @@ def jscsp() -> None:
 )
 @options.blob_fit
 @options.common
-def blobs(
-    valid: Path | None,
-    labels: Path | None,
-    skip_nan: bool,
-    fit: bool,
-    pooled: bool,
-    deblend: bool,
-    **flags: Any,
-) -> int:
+def blobs(skip_nan: bool, fit: bool, pooled: bool, deblend: bool, **flags: Any) -> int:
     """List blobs as CSV, strongest first."""
     if flags["exclude_border"] and flags["border"]:
         raise click.UsageError("pass --exclude-border or --border, not both")
     if pooled and flags["threshold"] not in (None, "auto"):
         raise click.UsageError("--pooled chooses the threshold; leave out --threshold")
     asked = {name: value for name in _FIT_FLAGS if (value := flags.pop(name))}
-    usable = Usable(read_valid(valid), skip_nan, asked.get("saturation"))
-    flags |= {"also_read": [path for path in (valid, labels) if path], "skips_nan": skip_nan}
-    flags["labels"] = None if labels is None else Labels(labels)
+    flags["usable"] = Usable(skip_nan, asked.get("saturation"))
     if deblend:
-        return _deblend(usable, asked, flags, ["fit"] * fit + ["pooled"] * pooled)
+        return _deblend(asked, flags, ["fit"] * fit + ["pooled"] * pooled)
     columns = findings.BLOB_COLUMNS + (findings.FIT_COLUMNS if fit or asked else ())
     columns += findings.PER_AXIS_COLUMNS if "per_axis" in asked else ()
     last = ("snr",) * (pooled or findings.is_weighed(flags)) + findings.DETAIL_COLUMNS * (
         "details" in asked
     )
     fitting = {name: asked[name] for name in asked.keys() - {"saturation", "details"}}
-    find = partial(findings.find_blobs, usable=usable, fitting=fitting if fit or asked else None)
+    find = partial(findings.find_blobs, fitting=fitting if fit or asked else None)
     flags |= {
         "last_columns": last,
-        "weigh": partial(findings.weigh_blobs, usable=usable) if pooled else None,
+        "weigh": findings.weigh_blobs if pooled else None,
     }
-    plain = not (valid or skip_nan or fit or asked)
+    plain = not (flags["valid"] or skip_nan or fit or asked)
     return _detect("blobs", "blobs", find, columns, _BLOB_SIGMA, plain=plain, **flags)
 
 
-def _deblend(
-    usable: Usable, asked: dict[str, Any], flags: dict[str, Any], unused: list[str]
-) -> int:
+def _deblend(asked: dict[str, Any], flags: dict[str, Any], unused: list[str]) -> int:
     """`blobs --deblend`, which refuses the flags that would have no effect."""
     if not flags["sigma"]:
         raise click.UsageError("--deblend needs --sigma, the spots' width to within about 20%")
@@ -145,10 +133,7 @@ def _deblend(
     if unused:
         raise click.UsageError(f"--deblend takes no --{unused[0].replace('_', '-')}")
     find = partial(
-        findings.find_spots,
-        usable=usable,
-        gain=asked.get("gain"),
-        fit_sigma="fixed_sigma" not in asked,
+        findings.find_spots, gain=asked.get("gain"), fit_sigma="fixed_sigma" not in asked
     )
     return _detect(
         "blobs",
@@ -260,7 +245,6 @@ def _detect_curves(
     *,
     paths: bool,
     min_saliency: Any,
-    valid: Path | None,
     skip_nan: bool,
     **flags: Any,
 ) -> int:
@@ -281,8 +265,7 @@ def _detect_curves(
             partial(findings.find_curves, trace, structure, min_saliency=least),
         )
         flags["last_columns"], skip_nan = ("path", *FIBRE_COLUMNS), True
-    find = partial(find, usable=Usable(read_valid(valid), skip_nan, None))
-    flags |= {"also_read": [valid] if valid else [], "skips_nan": skip_nan}
+    flags["usable"] = Usable(skip_nan)
     return _detect(f"{kind}s", noun, find, findings.CURVE_COLUMNS, _CURVE_SIGMA, **flags)
 
 
@@ -300,7 +283,9 @@ def _detect(
     path_table: str | None = None,
     geojson: str | None = None,
     swc: str | None = None,
-    labels: Labels | None = None,
+    valid: Path | None,
+    labels: Path | None = None,
+    usable: Usable,
     weigh: Callable[..., Any] | None = None,
     last_columns: Sequence[str] = (),
     overwrite: bool,
@@ -309,8 +294,6 @@ def _detect(
     max_sigma: float | None,
     levels: int | None,
     sigma: float | None = None,
-    also_read: Sequence[Path] = (),
-    skips_nan: bool = False,
     plain: bool = False,
     **flags: Any,
 ) -> int:
@@ -319,7 +302,7 @@ def _detect(
         raise click.UsageError(f"--min-sigma {min_sigma:g} must be below --max-sigma {max_sigma:g}")
     if sigma and (min_sigma or max_sigma or levels):
         raise click.UsageError("--sigma replaces --min-sigma, --max-sigma and --levels")
-    targets = Targets(files, overwrite, also_read)
+    targets = Targets(files, overwrite, [path for path in (valid, labels) if path])
     table = Table(
         targets.table(output, _PICTURE_SUFFIXES),
         ("frame", "channel", *columns),
@@ -341,11 +324,12 @@ def _detect(
         masks=targets.pictures("--mask", mask, f".{name}.tif", _MASK_SUFFIXES),
         geojson=targets.pictures("--geojson", geojson, f".{name}.geojson", _GEOJSON_SUFFIXES),
         swc=targets.pictures("--swc", swc, f".{name}.swc", (".swc",)),
-        labels=labels,
+        usable=usable,
+        valid=read_valid(valid),
+        labels=read_labels(labels),
         weigh=weigh and partial(weigh, **flags),
         dark=flags.get("polarity") == "dark",
         quiet=quiet,
-        skips_nan=skips_nan,
         plain=plain,
     )
     return detection.run(files, table, summary)

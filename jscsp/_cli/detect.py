@@ -13,13 +13,15 @@ import click
 import numpy as np
 
 from jscsp._blobs.threshold import judge
-from jscsp._cli.annotations import Labels, sky_columns, sky_of
+from jscsp._cli.companion import Companion
 from jscsp._cli.findings import UNCLEAR, Findings
 from jscsp._cli.messages import FILE_ERRORS, above_the_bar, name_of, progress, say, say_failed
 from jscsp._cli.paths import path_features, path_mask, write_geojson, write_swc
 from jscsp._cli.pieces import WORKING_COPIES, Pieces, piece_shape
+from jscsp._cli.sky import fits_columns, sky_columns
 from jscsp._cli.source import Reading, Source, count_not_finite, opened
 from jscsp._cli.table import Columns, Table
+from jscsp._cli.usable import Usable
 from jscsp._curves.paths import Paths
 from jscsp._tables import table as columns_of
 from jscsp.io import write_image
@@ -65,9 +67,10 @@ class Detection:
     swc: dict[Path, Path]
     dark: bool
     quiet: bool
-    skips_nan: bool = False
+    usable: Usable
     plain: bool = False
-    labels: Labels | None = None
+    valid: Companion | None = None
+    labels: Companion | None = None
     weigh: Callable[..., list[Any]] | None = None  # for one threshold over all the signals
     advice: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)  # by file
 
@@ -77,20 +80,14 @@ class Detection:
         table.with_series = any(series is not None for _, series in images)
         if path_table:
             path_table.with_series = table.with_series
-        skies = {}
-        if self.noun == "blobs":
-            skies = {(f, s): sky_of(f, self.reading.series if s is None else s) for f, s in images}
-            table.last += ("ra", "dec") * any(sky is not None for sky in skies.values())
+        readings = [(file, self._reading(series)) for file, series in images]
+        table.last += fits_columns(readings, with_sky=self.noun == "blobs")
         find, status = self._pooled(images) if self.weigh else self.find, 0
         with table, path_table or contextlib.nullcontext(), progress(images, self.quiet) as bar:
             for file, series in bar:
                 try:
-                    with self._opened(file, series) as source:
+                    with opened(file, self._reading(series)) as source:
                         parts, paths = self._process(find, file, name_of(file, series), source)
-                        parts = [
-                            self._annotated(part, source, skies.get((file, series)))
-                            for part in parts
-                        ]
                 except FILE_ERRORS as error:
                     say_failed(file, error, series)
                     status = 1
@@ -107,23 +104,25 @@ class Detection:
             say(f"{where}: {sum(rows.values())} {doubt}")
         return status
 
-    def _opened(self, file: Path, series: int | None) -> contextlib.AbstractContextManager[Source]:
-        return opened(
-            file,
-            self.reading if series is None else dataclasses.replace(self.reading, series=series),
-        )
+    def _reading(self, series: int | None) -> Reading:
+        return self.reading if series is None else dataclasses.replace(self.reading, series=series)
+
+    def _usable(self, source: Source, frame: int | None, channel: int | None) -> Usable:
+        valid = self.valid.over(source, frame, channel) if self.valid else None
+        return dataclasses.replace(self.usable, valid=valid)
 
     def _pooled(self, images: list[tuple[Path, int | None]]) -> Callable[..., Findings]:
         """The detector, with one threshold from a first pass. The second reports bad files."""
         assert self.weigh is not None
         evidence = []
         for file, series in images:
-            with contextlib.suppress(*FILE_ERRORS), self._opened(file, series) as source:
+            with contextlib.suppress(*FILE_ERRORS), opened(file, self._reading(series)) as source:
                 sigmas = self.scales.grid(source.spacing)
                 source.check_memory(WORKING_COPIES * math.prod(source.shape), "crop it")
-                for *_, signal in source.signals():
+                for frame, channel, signal in source.signals():
+                    given = signal[()], sigmas, source.spacing, source.letters
                     with source.precision():
-                        evidence += self.weigh(signal[()], sigmas, source.spacing, source.letters)
+                        evidence += self.weigh(*given, usable=self._usable(source, frame, channel))
         if not evidence:
             raise click.UsageError("--pooled found no image that it can read whole; pass --min-snr")
         chosen = judge(evidence)
@@ -133,11 +132,22 @@ class Detection:
             say(f"pooled: least SNR {chosen.min_snr:.3g}, least response {chosen.cut:.4g}")
         return functools.partial(self.find, threshold=chosen)
 
-    def _annotated(self, columns: Columns, source: Source, sky: Any) -> Columns:
-        place: Any = [columns[letter] for letter in source.letters.lower()]
-        index = np.stack(place, axis=1) / source.spacing
-        labels = self.labels.columns(index) if self.labels else {}
-        return {**columns, **labels, **({} if sky is None else sky_columns(sky, index))}
+    def _places(
+        self, found: Findings, source: Source, labels: np.ndarray | None
+    ) -> tuple[Columns, set[str]]:
+        """Where each row lies: in pixels, in which region and on the sky; and why not there."""
+        steps = zip(source.letters, source.spacing, strict=True)
+        index = {letter: found.columns[letter.lower()] / step for letter, step in steps}
+        columns = {f"{letter.lower()}_pixel": values for letter, values in index.items()}
+        columns["sigma_pixel"] = found.columns["sigma"] / min(source.spacing)
+        if labels is not None:
+            nearest = np.rint(np.stack([*index.values()], axis=1)).astype(int)
+            inside = np.clip(nearest, 0, np.subtract(labels.shape, 1))
+            columns["label"] = labels[tuple(inside.T)].astype(np.int64)
+        try:
+            return columns | (sky_columns(source, index) if self.noun == "blobs" else {}), set()
+        except ValueError as error:
+            return columns, {f"no sky coordinates: {error}"}
 
     def _series_of(self, file: Path) -> Sequence[int | None]:
         """Every scene or position, unless one is chosen or there is a name for only one picture."""
@@ -154,8 +164,6 @@ class Detection:
         """The rows of each signal: its blobs or points, and its paths if any."""
         sigmas = self.scales.grid(source.spacing)
         piece = self._piece(file, source, sigmas)
-        if self.labels:
-            self.labels.check(source)
         if file in self.swc and {"T", "C"} & set(source.axes):
             raise ValueError("--swc holds the paths of one frame and channel; pass --channel")
         if file in self.masks:
@@ -166,13 +174,18 @@ class Detection:
         panels: list[tuple[str, np.ndarray, Any]] = []
         masks, count, not_finite = [], 0, 0
         doubts: collections.Counter[str] = collections.Counter()
+        notes: set[str] = set()
         for frame, channel, stored in source.signals():
+            labels = self.labels.over(source, frame, channel) if self.labels else None
+            usable = self._usable(source, frame, channel)
             drawn = file in self.plots and len(panels) < _MAX_PANELS
             signal = stored[()] if piece is None else Pieces(stored, piece, self.quiet)
             holes, picture = self._survey(signal, drawn)
             with source.precision():
-                found = find(signal, sigmas, source.spacing, source.letters)
-            parts.append({"frame": frame, "channel": channel, **found.columns})
+                found = find(signal, sigmas, source.spacing, source.letters, usable=usable)
+            places, unplaced = self._places(found, source, labels)
+            parts.append({"frame": frame, "channel": channel, **found.columns, **places})
+            notes |= unplaced
             if isinstance(found.result, Paths):
                 paths.append(
                     {"frame": frame, "channel": channel, **columns_of(found.result, per_path=True)}
@@ -183,7 +196,7 @@ class Detection:
                 if file in self.geojson:
                     features += path_features(found.result, source.spacing, frame, channel)
             count += np.size((paths or parts)[-1]["sigma"])  # type: ignore[arg-type]
-            not_finite += 0 if self.skips_nan else holes
+            not_finite += 0 if usable.skip_nan else holes
             doubts.update(found.doubts)
             if file in self.masks:
                 masks.append(_on_curves(found.result, source).astype(np.uint8) * 255)
@@ -201,7 +214,7 @@ class Detection:
         if len(parts) > len(panels) > 0:
             say(f"{name}: the plot shows the first {len(panels)} of {len(parts)} signals")
         near_nan = "nothing is found near them without --skip-nan"
-        for warning in source.warnings(not_finite, near_nan):
+        for warning in (*source.warnings(not_finite, near_nan), *sorted(notes)):
             say(f"{name}: {warning}")
         return parts, paths
 

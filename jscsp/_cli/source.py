@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from jscsp.io import Image
 from jscsp.io._image import SPATIAL
 from jscsp.io._lazy import Box, LazyArray, in_memory
 from jscsp.io._open import open_image, spacing_of
-from jscsp.io._stored import Stored
+from jscsp.io._stored import Sky, Stored
 
 _ORDER = "TCZYXS"
 _RED, _BLUE = 0.2126, 0.0722  # their shares of the luminance, from Rec. 709
@@ -37,9 +37,11 @@ class Source:
 
     Attributes:
         spacing: Along Z, Y and X, as far as present; ones if the file has no voxel size.
-        stored_axes: The order of the axes in the file.
+        stored_axes: The order of the axes in the file, and `stored_shape` their lengths.
+        own_axes: The letters that the file itself gives those axes, which `--axes` may replace.
         channel: The channel that was chosen, whose axis is gone.
         doubts: What the reader may have mistaken or left out.
+        sky: As in `Stored`.
     """
 
     data: LazyArray
@@ -47,8 +49,11 @@ class Source:
     spacing: tuple[float, ...]
     unit: str | None
     stored_axes: str
+    stored_shape: tuple[int, ...]
+    own_axes: str
     channel: int | None
     doubts: tuple[str, ...]
+    sky: Callable[[], Sky] | None
 
     @property
     def letters(self) -> str:
@@ -130,7 +135,8 @@ def opened(file: Path, reading: Reading) -> Iterator[Source]:
             data, axes = _one_channel(data, axes, reading.channel)
         spacing, unit = _calibration(image, reading.spacing)
         doubts = image.doubts + image.warnings
-        yield Source(data, axes, spacing, unit, image.axes, reading.channel, doubts)
+        layout = image.axes, image.data.shape, image.own_axes
+        yield Source(data, axes, spacing, unit, *layout, reading.channel, doubts, image.sky)
 
 
 def count_not_finite(samples: np.ndarray) -> int:

@@ -19,11 +19,16 @@ from jscsp.io._stored import Request, SeveralImagesError, Stored, squeezed
 
 @contextlib.contextmanager
 def open_image(
-    path: str | os.PathLike[str], axes: str | None, series: int | None, *, whole: bool = False
+    path: str | os.PathLike[str],
+    axes: str | None,
+    series: int | None,
+    *,
+    whole: bool = False,
+    as_stored: bool = False,
 ) -> Iterator[Stored]:
     """The image that `read_image` returns, with its samples still on disk."""
     with contextlib.ExitStack() as resources:
-        request = Request(series, (axes or "").upper(), whole, resources)
+        request = Request(series, (axes or "").upper(), whole, resources, as_stored)
         with explained(path):
             image = open_as(format_of(Path(path)), Path(path), request)
             check_samples(image.data.shape, image.data.dtype)
@@ -102,11 +107,13 @@ def _labelled(image: Stored, axes: str | None) -> Stored:
         for old, new in zip(image.axes, axes, strict=True)
         if (known := old if old in SPATIAL else new) in image.sizes
     }
+    own = image.axes
     if "S" in axes:
         colours = axes.index("S")
         if data.shape[colours] == 4:
             data = data.keep(range(3), colours)
         elif data.shape[colours] < 3:
             data, axes = data.pick(0, colours), axes.replace("S", "")
+            own = own[:colours] + own[colours + 1 :]
     check_colours(axes, data.shape)
-    return dataclasses.replace(image, data=data, axes=axes, sizes=sizes)
+    return dataclasses.replace(image, data=data, axes=axes, sizes=sizes, own_axes=own)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,9 @@ OVER_THE_LIMIT = (
 )
 _LISTED = 4
 
+# From positions in samples, by the letter of their axis, to right ascension and declination.
+Sky = Callable[[Mapping[str, np.ndarray]], tuple[np.ndarray, np.ndarray]]
+
 
 @dataclasses.dataclass(frozen=True)
 class Stored:
@@ -28,6 +31,9 @@ class Stored:
         warnings: What `data` lacks or has too much of, for every caller to be told.
         doubts: What is often harmless, and only the command mentions.
         files: All the files of the set that it belongs to, if they are several.
+        sky: If the file speaks of the sky: gives the `Sky`, or raises a `ValueError` with the
+            reason why there is none.
+        own_axes: The file's own letter for each axis, once a caller's have replaced them.
     """
 
     data: LazyArray
@@ -37,6 +43,8 @@ class Stored:
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     files: frozenset[Path] = frozenset()
+    sky: Callable[[], Sky] | None = None
+    own_axes: str = ""
 
 
 class SeveralImagesError(ValueError):
@@ -53,6 +61,7 @@ class Request:
         letters: The caller's names for the axes; empty for the file's own.
         whole: All of the image will be read at once.
         resources: Takes what has to stay open for as long as the image is read.
+        as_stored: Apply no palette and no inversion, as for the numbers of regions.
         also_read: Takes the other files that the reader turns to.
     """
 
@@ -60,6 +69,7 @@ class Request:
     letters: str
     whole: bool
     resources: contextlib.ExitStack
+    as_stored: bool = False
     also_read: set[Path] = dataclasses.field(default_factory=set)
 
     def choose(self, images: Sequence[object], minor: Collection[int] = ()) -> int:
@@ -98,6 +108,15 @@ def check_size(shape: Sequence[int]) -> None:
     """Refuse, from its header, what would not fit in memory once decoded."""
     if math.prod(shape) > MAX_SAMPLES:
         raise ValueError(f"its shape {tuple(shape)} is {OVER_THE_LIMIT}")
+
+
+def no_sky(reason: str) -> Callable[[], Sky]:
+    """The `sky` of an image that has coordinates, but none that fit its samples."""
+
+    def refuse() -> Sky:
+        raise ValueError(reason)
+
+    return refuse
 
 
 def stopped_early(complete: int, planned: int) -> str:

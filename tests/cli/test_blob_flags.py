@@ -45,7 +45,7 @@ def test_a_careful_fit_of_long_saturated_spots(run):
         ("--sigma 2 --levels 5", 2, "--sigma replaces"),
         ("--border 2 --exclude-border", 2, "not both"),
         ("--valid absent.png", 2, "--valid absent.png"),
-        ("--valid small.npy", 1, "--valid has shape (3, 3)"),
+        ("--valid small.npy", 1, "--valid small.npy has shape (3, 3)"),
         ("--aspect 1,2,3", 1, "--aspect must be one number"),
     ],
 )

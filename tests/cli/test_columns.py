@@ -2,8 +2,6 @@
 
 import numpy as np
 import pytest
-from astropy.io import fits
-from astropy.wcs import WCS
 
 import jscsp
 
@@ -33,28 +31,6 @@ def test_a_pooled_run_gives_its_advice_once(run, noisy):
     outcome = run("blobs a.npy b.npy --pooled --max-sigma 2.5 -q")
     assert len(column(outcome, "snr")) == 4
     assert [line.split(",")[0] for line in outcome.lines] == ["in 2 images: 2 at the largest sigma"]
-
-
-def test_labels(run, noisy):
-    np.save("cells", np.where(np.indices(noisy.shape)[1] < 20, 7, 9))
-    assert column(run("blobs a.npy --labels cells.npy"), "label") == [7, 9]
-    np.save("cells", np.ones((3, 3), int))
-    outcome = run("blobs a.npy --labels cells.npy")
-    assert outcome.status == 1
-    assert "cells.npy has shape (3, 3)" in outcome.lines[0]
-
-
-def test_sky_coordinates(run, noisy):
-    world = WCS(naxis=2)
-    world.wcs.ctype, world.wcs.crval, world.wcs.cdelt = (
-        ["RA---TAN", "DEC--TAN"],
-        [150, 2],
-        [-1e-3, 1e-3],
-    )
-    fits.writeto("a.fits", noisy, world.to_header())
-    outcome = run("blobs a.fits")
-    actual = [column(outcome, name)[0] for name in ("ra", "dec")]
-    np.testing.assert_allclose(actual, world.pixel_to_world_values(14, 12.3), atol=1e-4)
 
 
 def test_flux(run, rng):

@@ -1,8 +1,10 @@
 """Reading FITS."""
 
+import functools
 import re
 import shutil
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
@@ -10,10 +12,11 @@ import numpy as np
 
 from jscsp._extras import needs_extra
 from jscsp.io._formats.choice import open_packed
-from jscsp.io._formats.fits_axes import axes_and_sizes
+from jscsp.io._formats.fits_axes import axes_and_sizes, sky_axes
+from jscsp.io._formats.fits_sky import sky_of
 from jscsp.io._lazy import Box, LazyArray
 from jscsp.io._quiet import without_warnings
-from jscsp.io._stored import Request, Stored
+from jscsp.io._stored import Request, Sky, Stored, no_sky
 
 with needs_extra("formats"):
     from astropy.io import fits
@@ -34,9 +37,10 @@ def open_fits(file: Path, request: Request) -> Stored:
         _check_whole(stream)
         units = _units(stream, do_not_scale_image_data=True)
         images = [unit for unit in units if unit.is_image and unit.shape and all(unit.shape)]
-        image = _choose(images, request)
+        image, notes = _choose(images, request)
         request.check_size(image.shape)
         described = axes_and_sizes(image.header, len(image.shape))
+        sky = _sky(image, units)
         compressed, scaling = isinstance(image, fits.CompImageHDU), _scaling(image.header)
 
     def read(box: Box) -> np.ndarray:
@@ -47,7 +51,7 @@ def open_fits(file: Path, request: Request) -> Stored:
             return _scaled(image.section[box[:-1]][..., box[-1]], *scaling)
 
     dtype = read((slice(0, 1),) * len(image.shape)).dtype
-    return Stored(LazyArray(image.shape, dtype, read), *described)
+    return Stored(LazyArray(image.shape, dtype, read), *described, doubts=notes, sky=sky)
 
 
 def _scaling(header: Any) -> tuple[float, float, int | None]:
@@ -107,8 +111,27 @@ def _check_whole(stream: IO[bytes]) -> None:
             raise EOFError("it ends before its last sample")
 
 
-def _choose(images: list[Any], request: Request) -> Any:
-    minor = [n for n, image in enumerate(images) if _COMPANION.fullmatch(image.name.upper())]
-    return images[
-        request.choose([f"{image.name} {image.shape}".strip() for image in images], minor)
-    ]
+def _choose(images: list[Any], request: Request) -> tuple[Any, tuple[str, ...]]:
+    """The image, and a note on each 1-D array that was passed over for pictures."""
+    names = [f"{image.name} {image.shape}".strip() for image in images]
+    main = [n for n, image in enumerate(images) if not _COMPANION.fullmatch(image.name.upper())]
+    pictures = [n for n in main if sum(length > 1 for length in images[n].shape) > 1] or main
+    number = request.choose(names, set(range(len(images))) - set(pictures))
+    # One note for the file, though each of its pictures may be searched.
+    is_first = number == pictures[0] if len(pictures) > 1 else request.series is None
+    notes = (
+        f"the 1-D extension {names[n]} was passed over; --series {n} reads it"
+        for n in main
+        if is_first and n not in pictures
+    )
+    return images[number], tuple(notes)
+
+
+def _sky(image: Any, units: Any) -> Callable[[], Sky] | None:
+    """The header is read as coordinates only when they are asked for."""
+    if plane := sky_axes(image.header, len(image.shape)):
+        return functools.cache(functools.partial(sky_of, image, units, plane))
+    for other in units:
+        if sky_axes(other.header, 2):
+            return no_sky(f"they are in the header of {other.name!r}, not of {image.name!r}")
+    return None

@@ -25,8 +25,7 @@ _ARCSECONDS = {"rad": 648_000 / math.pi, "deg": 3600, "arcmin": 60, "arcsec": 1,
 def axes_and_sizes(header: Any, ndim: int) -> tuple[str, dict[str, float], str | None]:
     """The letters in array order, the sizes by letter, and their unit: arcseconds on the sky."""
     kinds = {number: _kind(_card(header, f"CTYPE{number}")) for number in range(1, ndim + 1)}
-    plane = [number for number, kind in kinds.items() if kind == "sky"]
-    plane = plane if len(plane) == 2 else [1, 2][:ndim]
+    plane = sky_axes(header, ndim) or [1, 2][:ndim]
     letters = {**kinds, **dict(zip(plane, bare_axes(len(plane))[::-1], strict=True))}
     axes = our_letters([*letters.values()])[::-1]
     # Wavelength against position, say, has no one unit of length.
@@ -35,6 +34,12 @@ def axes_and_sizes(header: Any, ndim: int) -> tuple[str, dict[str, float], str |
     spatial = plane + [number for number, letter in letters.items() if letter == "Z"]
     steps = {letters[n]: _step(header, n, plane if n in plane else [n]) for n in spatial}
     return axes, *in_one_unit(steps)
+
+
+def sky_axes(header: Any, ndim: int) -> list[int]:
+    """The numbers of the two axes that lie on the sky, which become X and Y; or none."""
+    plane = [n for n in range(1, ndim + 1) if _kind(_card(header, f"CTYPE{n}")) == "sky"]
+    return plane if len(plane) == 2 else []
 
 
 def _step(header: Any, axis: int, world: list[int]) -> tuple[Any, str]:

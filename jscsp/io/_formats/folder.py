@@ -12,7 +12,7 @@ from jscsp.io._formats.choice import format_of, open_as
 from jscsp.io._formats.numbering import arrange
 from jscsp.io._lazy import Box, stacked
 from jscsp.io._problems import explained
-from jscsp.io._stored import Request, SeveralImagesError, Stored, squeezed
+from jscsp.io._stored import Request, SeveralImagesError, Stored, no_sky, squeezed
 
 _FITS = [f".{name}{end}" for name in ("fits", "fit", "fts") for end in ("", ".gz", ".bz2", ".fz")]
 # Whatever else lies beside the slices, such as logs and settings, is no part of the image.
@@ -46,7 +46,9 @@ def open_folder(folder: Path, request: Request) -> Stored:
 
     data = stacked(counts, first.data.shape, first.data.dtype, read_slice)
     warnings, doubts = first.warnings + order.strays, first.doubts + order.gaps
-    return Stored(data, "Q" * len(counts) + first.axes, first.sizes, first.unit, warnings, doubts)
+    sky = first.sky and no_sky("each slice has its own; name the files in place of the folder")
+    axes = "Q" * len(counts) + first.axes
+    return Stored(data, axes, first.sizes, first.unit, warnings, doubts, sky=sky)
 
 
 def slices_in(folder: Path) -> dict[Path, str]:

@@ -45,6 +45,8 @@ def open_picture(file: Path, request: Request) -> Stored:
         mode = "P" if picture.format == "GIF" else picture.mode
         content = file.read_bytes()
         data = _samples(content, picture.format, mode, frames)
+        if request.as_stored and picture.mode == "P":
+            data, mode = _indices(picture, frames), "L"
         orientation = _orientation(picture, content)
     axes = ("TYXS" if frames > 1 else "YXS")[: data.ndim]
     if mode == "P":
@@ -103,6 +105,17 @@ def _samples(content: bytes, kind: str | None, mode: str, frames: int) -> np.nda
         if not np.array_equal(data, decode(padded)):
             raise EOFError("the compressed data end before the picture does")
     return data
+
+
+def _indices(picture: PIL.Image.Image, frames: int) -> np.ndarray:
+    """The numbers that a palette would turn into colours."""
+    pictures = []
+    for frame in range(frames):
+        picture.seek(frame)
+        if picture.mode != "P":
+            raise ValueError("its frames do not share one palette; save it as a TIFF")
+        pictures.append(np.asarray(picture))
+    return np.stack(pictures) if frames > 1 else pictures[0]
 
 
 def _gif_is_whole(gif: bytes) -> bool:

@@ -77,7 +77,7 @@ def _multiscale(image: Image) -> dict[str, Any]:
 
 def _display(image: Image, names: list[str]) -> dict[str, Any]:
     """How a viewer shows each channel: in grey, over its finite range, and at first only one."""
-    channels = []
+    channels: list[dict[str, Any]] = []
     for name, values in zip(names, np.moveaxis(image.data, image.axes.index("C"), 0), strict=True):
         finite = values[np.isfinite(values)]
         low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)

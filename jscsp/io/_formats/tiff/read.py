@@ -35,7 +35,7 @@ def open_tiff(file: Path, request: Request) -> Stored:
         _check_all_found(tiff, every, declared)
         series, data, axes = _choose(every, request)
         doubts = _colour_doubts(series, axes) if not request.letters else ()
-        data, axes = _intensities(tiff, series, data, axes, request.letters)
+        data, axes = _intensities(tiff, series, data, axes, request)
         sizes, unit = _calibration(tiff, series, len(every), declared)
         if not sizes and series.model.shape == tiff.pages.first.shape:  # not a slide's label, say
             sizes, unit = vendor_sizes(tiff)
@@ -100,17 +100,17 @@ def _choose(every: list[Series], request: Request) -> tuple[Series, LazyArray, s
 
 
 def _intensities(
-    tiff: Any, series: Series, data: LazyArray, axes: str, letters: str
+    tiff: Any, series: Series, data: LazyArray, axes: str, request: Request
 ) -> tuple[LazyArray, str]:
     # In microscopy a colour table only says how to display the measured values.
     measured = series.kind in ("ome", "mmstack", "lsm") or bool(
         tiff.imagej_metadata and not tiff.imagej_metadata.get("8bitcolor")
     )
     # tifffile tags any stack of three or four planes as colours, so renamed ones are all kept.
-    renamed = "S" not in letters and len(letters) >= _long_axes(data.shape)
+    renamed = "S" not in request.letters and len(request.letters) >= _long_axes(data.shape)
     if "S" in axes and not renamed:
         data = without_alpha(data, axes.index("S"), series.model, measured)
-    return intensities(data, axes, series.model, measured)
+    return intensities(data, axes, series.model, measured or request.as_stored)
 
 
 def _calibration(tiff: Any, series: Series, count: int, declared: list[Element]) -> Calibration:
