@@ -14,6 +14,10 @@ from jscsp._curves.detect import Curves
 from jscsp._curves.paths import Paths
 from jscsp.io._atomic import atomic_write
 
+_PERCENTILES = (0.05, 25, 50, 75, 99.95)
+# The stretch is linear over this many interquartile ranges, and over at least this share of all.
+_LINEAR_RANGE, _LEAST_LINEAR = 2, 1e-3
+
 Panel = tuple[str, np.ndarray, Any]  # a title, a signal and what was found in it
 
 
@@ -47,9 +51,21 @@ def _show(ax: Axes, x: np.ndarray, spacing: tuple[float, ...], letters: str, dar
         return
     if x.ndim == 3:
         x = (np.fmin if dark else np.fmax).reduce(x)
-    # A few hot pixels would otherwise leave the rest black.
-    finite = x[np.isfinite(x)]
-    low, high = np.percentile(finite, [0.05, 99.95]) if finite.size else (0, 0)
-    limits: dict[str, Any] = {"vmin": low, "vmax": high} if low < high else {}
-    ax.imshow(x, cmap="gray", aspect=spacing[-2] / spacing[-1], **limits)
+    ax.imshow(_stretched(x), cmap="gray", aspect=spacing[-2] / spacing[-1])
     ax.set_ylabel(f"{letters[-2].lower()} (pixels)")
+
+
+def _stretched(x: np.ndarray) -> np.ndarray:
+    """Grey values that show faint structure beside bright: asinh((x - median) / softening).
+
+    That is linear over the usual range of the samples, which in a photograph is nearly all of
+    them, and logarithmic beyond, where a star field has its bright stars.
+    """
+    finite = x[np.isfinite(x)].astype(float)
+    if not finite.size:
+        return x
+    low, quarter, median, three_quarters, high = np.percentile(finite, _PERCENTILES)
+    # A few hot pixels would otherwise leave the rest black.
+    clipped = np.clip(x.astype(float), low, high) if low < high else x
+    softening = max(_LINEAR_RANGE * (three_quarters - quarter), _LEAST_LINEAR * (high - low))
+    return np.arcsinh((clipped - median) / softening) if quarter < three_quarters else clipped

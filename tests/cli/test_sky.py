@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from jscsp._cli.overlay import _stretched
+
 BLOBS = "blobs --spacing 1 --max-sigma 4 -q"
 EQUATORIAL = ("RA---TAN", "DEC--TAN")
 
@@ -96,3 +98,10 @@ def test_positions_come_in_pixels_too(run, spots, command):
     assert list(outcome.rows[0])[-4:] == ["z_pixel", "y_pixel", "x_pixel", "sigma_pixel"]
     actual = outcome.numbers("y_pixel", "x_pixel", "sigma_pixel")
     np.testing.assert_allclose(actual, in_pixels.numbers("y", "x", "sigma"), atol=1e-3)
+
+
+def test_an_overlay_shows_faint_stars_beside_bright_ones(rng):
+    y, x = np.indices((128, 128))
+    bright, faint = (np.exp(-((y - at) ** 2 + (x - at) ** 2) / 8) for at in (30, 90))
+    grey = _stretched(rng.normal(1000 + 5e4 * bright + 100 * faint, 10))
+    assert (grey[90, 90] - np.median(grey)) / np.ptp(grey) > 0.15
