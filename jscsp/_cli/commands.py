@@ -162,6 +162,7 @@ def edges(**flags: Any) -> int:
 @options.mask
 @options.paths
 @options.usable
+@click.option("--no-soma", is_flag=True, help="With --swc, look for no cell bodies.")
 @options.aspect
 @options.polarity("bright", "dark", "both")
 @options.common
@@ -283,6 +284,7 @@ def _detect(
     path_table: str | None = None,
     geojson: str | None = None,
     swc: str | None = None,
+    no_soma: bool = True,
     valid: Path | None,
     labels: Path | None = None,
     usable: Usable,
@@ -331,6 +333,8 @@ def _detect(
         dark=flags.get("polarity") == "dark",
         quiet=quiet,
         plain=plain,
+        aspect=flags.get("aspect"),
+        finds_somas=not no_soma,
     )
     return detection.run(files, table, summary)
 

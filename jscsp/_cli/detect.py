@@ -16,10 +16,10 @@ from jscsp._blobs.threshold import judge
 from jscsp._cli.companion import Companion
 from jscsp._cli.findings import UNCLEAR, Findings
 from jscsp._cli.messages import FILE_ERRORS, above_the_bar, name_of, progress, say, say_failed
-from jscsp._cli.paths import path_features, path_mask, write_geojson, write_swc
+from jscsp._cli.paths import path_features, path_mask, write_geojson
 from jscsp._cli.pieces import WORKING_COPIES, Pieces, piece_shape
 from jscsp._cli.sky import fits_columns, sky_columns
-from jscsp._cli.source import Reading, Source, count_not_finite, opened
+from jscsp._cli.source import Reading, Source, count_not_finite, opened, per_spatial_axis
 from jscsp._cli.table import Columns, Table
 from jscsp._cli.usable import Usable
 from jscsp._curves.paths import Paths
@@ -69,6 +69,8 @@ class Detection:
     quiet: bool
     usable: Usable
     plain: bool = False
+    finds_somas: bool = False
+    aspect: tuple[float, ...] | None = None
     valid: Companion | None = None
     labels: Companion | None = None
     weigh: Callable[..., list[Any]] | None = None  # for one threshold over all the signals
@@ -191,8 +193,7 @@ class Detection:
                     {"frame": frame, "channel": channel, **columns_of(found.result, per_path=True)}
                 )
                 if file in self.swc:
-                    self.swc[file].parent.mkdir(parents=True, exist_ok=True)
-                    write_swc(self.swc[file], found.result, source.unit)
+                    notes |= self._write_trees(file, source, signal, usable, found.result)
                 if file in self.geojson:
                     features += path_features(found.result, source.spacing, frame, channel)
             count += np.size((paths or parts)[-1]["sigma"])  # type: ignore[arg-type]
@@ -240,12 +241,28 @@ class Detection:
             return signal.survey((np.fmin if self.dark else np.fmax) if drawn else None)
         return count_not_finite(signal), signal
 
+    def _write_trees(
+        self, file: Path, source: Source, x: np.ndarray | Pieces, usable: Usable, paths: Paths
+    ) -> set[str]:
+        """Write the SWC file, and return its warnings."""
+        from jscsp._cli.swc import find_somas, write_swc  # SciPy's graphs are slow to import
+
+        somas, notes = [], set()
+        if self.finds_somas and isinstance(x, Pieces):
+            notes.add("it is searched in pieces, so its trees have no soma")
+        elif self.finds_somas and not isinstance(x, Pieces):
+            aspect = np.array(per_spatial_axis("--aspect", self.aspect or (1.0,), x.ndim))
+            with source.precision():
+                somas = find_somas(x, usable.mask(x, fitting=False), paths, source.spacing, aspect)
+        self.swc[file].parent.mkdir(parents=True, exist_ok=True)
+        warning = write_swc(self.swc[file], paths, somas, source)
+        return notes | ({warning} if warning else set())
+
     def _write_pictures(
         self, file: Path, source: Source, panels: list, masks: list[np.ndarray], features: list
     ) -> str:
-        paths = [
-            targets[file] for targets in (self.masks, self.plots, self.geojson) if file in targets
-        ]
+        outputs = self.masks, self.plots, self.geojson, self.swc
+        paths = [targets[file] for targets in outputs if file in targets]
         for path in paths:
             path.parent.mkdir(parents=True, exist_ok=True)
         if masks:

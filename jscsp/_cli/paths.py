@@ -1,7 +1,6 @@
-"""`--paths`: edges and ridges as paths, as masks, GeoJSON and SWC."""
+"""`--paths`: edges and ridges as paths, as masks and GeoJSON."""
 
 import json
-import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,6 @@ PATH_COLUMNS = ("path", "length", "sigma", "saliency", "closed", "first_junction
 
 
 FIBRE_COLUMNS = ("component", "fibre", "fibre_length")
-_DENDRITE = 3
 
 
 def path_mask(paths: Paths, shape: tuple[int, ...], spacing: tuple[float, ...]) -> np.ndarray:
@@ -69,38 +67,3 @@ def write_geojson(path: Path, features: Sequence[dict[str, Any]]) -> None:
     """Write the features as one collection."""
     with atomic_write(path) as stream:
         stream.write(json.dumps({"type": "FeatureCollection", "features": features}).encode())
-
-
-def write_swc(path: Path, paths: Paths, unit: str | None) -> None:
-    """Write each component as a tree, rooted at its widest free end. A loop is cut open."""
-    from scipy import sparse
-    from scipy.sparse.csgraph import breadth_first_order
-
-    position, number, ends = (np.asarray(y) for y in (paths.position, paths.path, paths.ends))
-    radius = np.asarray(paths.sigma) * math.sqrt(2)  # that of a solid tube which seems so wide
-    rows = np.arange(len(number))
-    tips: Any = np.stack(
-        [np.searchsorted(number, np.arange(len(ends)), side) for side in ("left", "right")], 1
-    ) - [0, 1]
-    # The tips that meet at a junction are one node.
-    node, met = rows.copy(), ends >= 0
-    node[tips[met]] = tips[met][np.unique(ends[met], return_index=True)[1]][ends[met]]
-    step = rows[:-1][np.diff(number) == 0]
-    graph = sparse.csr_array((np.ones(len(step)), (node[step], node[step + 1])), (len(rows),) * 2)
-    xyz = np.pad(position[:, ::-1], ((0, 0), (0, 3 - position.shape[1])))
-    lines, names = (
-        [f"# id type x y z radius parent; unit: {unit if unit and unit.isalpha() else 'unknown'}"],
-        {},
-    )
-    component = np.asarray(paths.component)
-    for piece in np.unique(component):
-        own = component == piece
-        free = tips[own][~met[own]]
-        root = free[np.argmax(radius[free])] if len(free) else node[tips[own][0, 0]]
-        order, parent = breadth_first_order(graph, root, directed=False)
-        for row in order:
-            names[row] = len(lines)
-            numbers = " ".join(f"{value:.7g}" for value in (*xyz[row], radius[row]))
-            lines.append(f"{names[row]} {_DENDRITE} {numbers} {names.get(parent[row], -1)}")
-    with atomic_write(path) as stream:
-        stream.write("".join(f"{line}\n" for line in lines).encode())

@@ -39,17 +39,3 @@ def test_flux(run, rng):
     for flags in ("--deblend --sigma 1.4", "--details --min-snr 8"):
         assert column(run(f"blobs a.npy {flags}"), "flux") == [pytest.approx(1414, rel=0.15)]
     assert "takes no --polarity" in run("blobs a.npy --deblend --sigma 1 --polarity dark").lines[0]
-
-
-def test_a_cross_is_one_tree_of_two_fibres(run):
-    line = np.asarray(jscsp.models.ridge((65, 65), 2.0))
-    np.save("a", line + line.T)
-    outcome = run("ridges a.npy --swc a.swc --spacing 0.5")
-    np.testing.assert_allclose(column(outcome, "fibre_length"), 32, rtol=0.02)
-    nodes = np.loadtxt("a.swc")
-    parent = nodes[1:, 6].astype(int)
-    assert nodes[0, 6] == -1
-    assert np.all((parent > 0) & (parent < nodes[1:, 0]))
-    assert np.linalg.norm(nodes[1:, 2:5] - nodes[parent - 1, 2:5], axis=1).sum() == pytest.approx(
-        64, rel=0.02
-    )
