@@ -1,7 +1,8 @@
 """A scale for each place: filters whose σ is a map, and derivatives at single points.
 
 A filter's result is an analytic function of σ. So a few levels, at Chebyshev's nodes, give it at
-every σ between them, with its slope. They are summed as they are made, which keeps memory flat.
+every σ between them, with its slope. Each octave of σ is interpolated on its own, so that a sample
+reads no level much coarser than itself. Levels are summed as they are made, to keep memory flat.
 """
 
 import math
@@ -39,16 +40,44 @@ __all__ = ["jet", "jet_at", "smooth"]
 
 # Under this σ in samples, a kernel made from the continuous Gaussian has only its centre left.
 _FINEST = 0.09
+# The degree that interpolates an octave to that error, for a kernel that diffuses and any other.
+_DEGREE, _FLOAT32_ERROR = {True: 6, False: 9}, 1e-6
 _SAMPLES_AT_ONCE = 2**22
 
 
 class _Levels(NamedTuple):
-    """The range of σ, in which results are interpolated over log(σ² + offset)."""
+    """The range of σ, cut into panels in which results are polynomials of log(σ² + offset).
+
+    A place counts panels from `low`. Neighbouring panels share the level between them.
+    """
 
     low: float
     high: float
     offset: float
-    nodes: int
+    panels: int
+    degree: int
+
+    def place(self, sigma: jax.Array) -> jax.Array:
+        """From 0 at `low` to `panels` at `high`."""
+        growth = (sigma - self.low) * (sigma + self.low) / (self.low**2 + self.offset)
+        return jnp.log1p(growth) * (self.panels / self._span)
+
+    def nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The place, the barycentric weight and the σ of each level.
+
+        In each panel they are Chebyshev's points of the second kind, whose weights alternate in
+        sign and are halved at the ends.
+        """
+        number = np.arange(self.panels * self.degree + 1)
+        panel, within = np.divmod(number, self.degree)
+        places = panel + (1 - np.cos(np.pi * within / self.degree)) / 2
+        weights = (-1.0) ** number * np.where(within == 0, 0.5, 1)
+        growth = np.expm1(places * (self._span / self.panels))
+        return places, weights, np.sqrt(self.low**2 + growth * (self.low**2 + self.offset))
+
+    @property
+    def _span(self) -> float:
+        return math.log((self.high**2 + self.offset) / (self.low**2 + self.offset))
 
 
 @checks_units
@@ -177,36 +206,40 @@ def _parse_map(sigma: Values, like: AnyArray, grid: Grid, order: int) -> tuple[j
         raise ValueError("a traced map of sigma needs max_sigma, a static bound on it")
     check_sigma_limit("sigma", high / step)
     high, offset = max(high, 2 * finest), step**2 / 2 if method.diffuses else 0
-    span = math.log((high**2 + offset) / (finest**2 + offset))
-    digits = math.log(grid.tolerance) / math.log(1e-7)
-    count = math.ceil(max(digits, 1) * (7 + order + (2.7 if method.diffuses else 7) * span))
-    return jnp.where(allowed(scales), scales, np.nan), _Levels(finest, high, offset, count)
+    panels = math.ceil(math.log((high**2 + offset) / (finest**2 + offset), 4))
+    digits = max(math.log(grid.tolerance) / math.log(_FLOAT32_ERROR), 1)
+    degree = math.ceil(digits * (_DEGREE[method.diffuses] + order))
+    levels = _Levels(finest, high, offset, max(panels, 1), degree)
+    return jnp.where(allowed(scales), scales, np.nan), levels
 
 
 @jit(2, 3, 4, 5)
 def _interpolated(
     x: jax.Array, sigma: jax.Array, levels: _Levels, order: int, gamma: float, grid: Grid
 ) -> Jet:
-    """Lagrange's interpolation. The nearest node is kept apart, so that nothing divides by 0."""
-    dtype, offset = sigma.dtype, levels.offset
-    low, high = (math.log(end**2 + offset) for end in (levels.low, levels.high))
-    # On an interval of length 4, products of distances stay near 1.
-    nodes = 2 * np.cos(np.pi * (np.arange(levels.nodes) + 0.5) / levels.nodes)
-    weights = 1 / np.prod(nodes[:, None] - nodes + np.eye(levels.nodes), axis=1)
-    sigmas = np.sqrt(np.exp(low + (nodes + 2) * (high - low) / 4) - offset)
+    """Barycentric interpolation. The nearest node is kept apart, so that nothing divides by 0."""
+    dtype, offset, degree = sigma.dtype, levels.offset, levels.degree
+    nodes, weights, sigmas = levels.nodes()
+
     is_known = ~jnp.isnan(sigma)
     safe = jnp.where(is_known, sigma, levels.high)
-    variance = jnp.where(safe < levels.low, levels.low, safe) ** 2 + offset
-    place = (jnp.log(variance) - low) * (4 / (high - low)) - 2
-    angle = jnp.arccos(jnp.clip(lax.stop_gradient(place) / 2, -1, 1))
-    nearest = jnp.minimum(angle * (levels.nodes / np.pi), levels.nodes - 1).astype(np.int32)
+    clamped = jnp.where(safe < levels.low, levels.low, safe)
+    variance, place = clamped**2 + offset, levels.place(clamped)
+    panel = jnp.minimum(jnp.floor(lax.stop_gradient(place)), levels.panels - 1)
+    angle = jnp.arccos(jnp.clip(1 - 2 * (lax.stop_gradient(place) - panel), -1, 1))
+    first = degree * panel.astype(np.int32)
+    nearest = first + jnp.rint(angle * (degree / np.pi)).astype(np.int32)
     gap = place - jnp.asarray(nodes, dtype)[nearest]
 
     def share_of(k: Any, node: Any, weight: Any) -> jax.Array:
+        """Of level `k`, up to a common factor; a finite number of no meaning outside its panel."""
         return weight * jnp.where(nearest == k, 1, gap / jnp.where(nearest == k, 1, place - node))
 
     # Dividing by their sum cancels most of the rounding errors in the shares.
-    others = 1 / sum(map(share_of, range(levels.nodes), nodes.tolist(), weights.tolist()))
+    sign = jnp.where(first % 2 == 1, -1, jnp.ones_like(place))
+    own = zip(nodes[: degree + 1].tolist(), weights.tolist(), strict=False)
+    others = sign / sum(share_of(first + j, panel + node, w) for j, (node, w) in enumerate(own))
+
     options: GridOptions = {
         "method": grid.method.name,
         "axes": grid.axes,
@@ -229,13 +262,20 @@ def _interpolated(
             n: y * ((scale**2 + offset) ** (sum(n) / 2)).astype(x.dtype) if any(n) else y - x
             for n, y in found.items()
         }
-        return Jet({n: total[n] + spread(share) * y for n, y in terms.items()}), None
+
+        def weighed(y: jax.Array) -> jax.Array:
+            # Even a share of 0 would let NaN in. At σ = 0 finite levels stay, for derivatives.
+            is_read = jnp.broadcast_to((safe > 0) | (k == 0), x.shape) | jnp.isfinite(y)
+            is_read &= jnp.broadcast_to((k >= first) & (k <= first + degree), x.shape)
+            return spread(share) * jnp.where(is_read, y, 0)
+
+        return Jet({n: total[n] + weighed(y) for n, y in terms.items()}), None
 
     zeros = Jet(
         dict.fromkeys(orders_up_to(order, grid.ndim), varying_alike(jnp.zeros_like(x), x, sigma))
     )
     table = (
-        np.arange(levels.nodes, dtype=np.int32),
+        np.arange(len(nodes), dtype=np.int32),
         *(y.astype(dtype) for y in (nodes, weights, sigmas)),
     )
     total, _ = lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, table)
@@ -245,7 +285,9 @@ def _interpolated(
             factor = (safe ** (gamma * sum(n)) if gamma else 1) / variance ** (sum(n) / 2)
             y *= spread(others * factor)
         else:
-            y = x + y * spread(others if grid.method.diffuses else jnp.where(safe == 0, 0, others))
+            y = x + y * spread(others)
+            if not grid.method.diffuses:  # the finest level is not quite the signal itself
+                y = jnp.where(jnp.broadcast_to(safe == 0, x.shape), x, y)
         return jnp.where(jnp.broadcast_to(is_known, x.shape), y, np.nan)
 
     return Jet({n: finished(n, y) for n, y in total.derivatives.items()})
@@ -293,7 +335,8 @@ def _at_points(
     tasks = (
         items,
         jnp.broadcast_to(points, (*shape, grid.ndim)).reshape(-1, grid.ndim),
-        jnp.broadcast_to(sigma, shape).ravel(),
+        # Or XLA would spend its rounds of simplifying on moving this broadcast, and log an error.
+        lax.optimization_barrier(jnp.broadcast_to(sigma, shape).ravel()),
     )
     at_once = max(_SAMPLES_AT_ONCE // math.prod(window.size for window in windows), 1)
     found = (

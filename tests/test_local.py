@@ -32,6 +32,28 @@ def test_each_sample_is_that_of_its_own_smoothing(method, mode, x):
         np.testing.assert_allclose(actual[:, k::6], expected[:, k::6], atol=2e-5 * expected.max())
 
 
+@pytest.mark.parametrize("far", [1e20, np.nan])
+@pytest.mark.parametrize("method", ["discrete", "integrated"])
+def test_a_sample_is_as_local_as_its_own_sigma_makes_it(far, method):
+    signal = np.full(400, 10, np.float32)
+    signal[100] = far
+    distance = np.abs(np.arange(400) - 100)
+    # The largest σ that keeps clear of that sample, up to 8; and 0 right beside it.
+    sigma = np.float32(np.clip((distance - 8) / 14, 0, 8))
+    sigma[100] = 0.5
+    smoothed = np.asarray(local.smooth(signal, sigma, method=method))
+    np.testing.assert_allclose(smoothed[distance > 0], 10, rtol=1e-6)
+    np.testing.assert_array_equal(smoothed[sigma == 0], signal[sigma == 0])
+    spread = local.smooth(signal, np.where(distance < 150, 0.5, 8), method=method, scatter=True)
+    np.testing.assert_allclose(spread[(distance > 10) & (distance < 50)], 10, rtol=1e-5)
+    assert np.all(np.asarray(local.jet(signal, sigma, 1)[1])[distance > 1] == 0)
+
+
+def test_the_curvature_in_sigma_at_zero(x):
+    curvature = jax.hessian(lambda s: local.smooth(x, s, max_sigma=2)[5, 7])(0.0)
+    np.testing.assert_allclose(curvature, jscsp.response(x, 0, "laplacian", gamma=0)[5, 7], 1e-3)
+
+
 def test_the_slope_in_sigma(x):
     sigma = np.tile(SIGMAS, 5)
     _, slope = jax.jvp(lambda s: local.smooth(x, s, max_sigma=8), (sigma,), (np.ones_like(sigma),))
