@@ -103,7 +103,10 @@ def sides(feature: Feature, jet: Jet, polarity: str) -> list[Side]:
         if feature.bright is not None:
             sign = 1 if feature.bright == "maximum" else -1
             negated = feature.function(jax.tree.map(jnp.negative, jet))
-            both = [Side(sign * value, sign), Side(sign * negated, jnp.sign(value))]
+            # A dark structure responds as a bright one if the feature is even, and else opposite.
+            is_even = jnp.sign(value) * jnp.sign(negated) > 0
+            dark_sign = jnp.where(is_even, sign, -sign * jnp.ones_like(value))
+            both = [Side(sign * value, sign), Side(sign * negated, dark_sign)]
     return {"bright": both[:1], "dark": both[-1:], "both": both}[polarity]
 
 

@@ -27,6 +27,7 @@ class Window(NamedTuple):
 
     size: int
     radius: int | None  # of the kernel; None if it is wrapped onto one period of the signal
+    spare: int = 0  # weights of 0 at each end, into which a shift between samples moves the others
 
 
 class Patch(NamedTuple):
@@ -40,7 +41,10 @@ class Patch(NamedTuple):
 def make_windows(
     lengths: tuple[int, ...], sigmas: AnyArray, order: int, grid: Grid, between: bool = False
 ) -> tuple[Window, ...]:
-    """Windows for these scales. For whole samples, none is much over twice its axis."""
+    """Windows for these scales, and for points `between` samples.
+
+    None is much over twice as long as its axis.
+    """
     highest = np.divide(
         (grid.max_sigma or np.inf) if is_traced(sigmas) else sigmas[-1], grid.spacing
     )
@@ -52,12 +56,10 @@ def make_windows(
         )
         if repeat is not None and 2 * radius + 1 > repeat:
             windows.append(Window(repeat, None))
-        elif between:
-            radius = -(-(int(radius) + _KEYS_REACH) // 8) * 8
-            windows.append(Window(2 * radius + 1, radius))
         else:
-            radius = -(-int(radius) // 8) * 8  # nearby scales share a program
-            windows.append(Window(2 * min(radius, length) + 1, radius))
+            spare = _KEYS_REACH * between
+            half = -(-(int(radius) + spare) // 8) * 8  # nearby scales share a program
+            windows.append(Window(2 * min(half, length + 2 * spare) + 1, half - spare, spare))
     return tuple(windows)
 
 
@@ -78,14 +80,14 @@ def cut_patch(
             (point - whole).astype(signals.dtype),
             reach + _KEYS_REACH,
         )
-    steps = [np.arange(size, dtype=point.dtype) - size // 2 for size, _ in windows]
+    steps = [np.arange(w.size, dtype=point.dtype) - w.size // 2 for w in windows]
     positions = [point[axis] + step for axis, step in enumerate(steps)]
     indices = list(map(source_index, positions, signals.shape[1:], grid.modes))
     # Unfenced, whatever computes the signal would run again for each sample of each patch.
     patch = fence(
         lambda x, index: x.at[index].get(mode="clip")[0], signals, jnp.ix_(item[None], *indices)
     )
-    pedestal = lax.stop_gradient(patch[tuple(size // 2 for size, _ in windows)])
+    pedestal = lax.stop_gradient(patch[tuple(window.size // 2 for window in windows)])
     along = functools.partial(lax.broadcast_in_dim, shape=patch.shape)
     for axis, mode in enumerate(grid.modes):
         if mode == "constant":
@@ -144,13 +146,15 @@ def window_weights(
     method: Method, sigma: jax.Array, orders: tuple[int, ...], window: Window
 ) -> jax.Array:
     """What each sample of the window counts for, a row for each order."""
-    size, radius = window
+    size, radius, spare = window
     if radius is None:
         mirrored = (size // 2 - np.arange(size)) % size
         return jnp.stack([wrapped_kernel(method, sigma, n, size)[mirrored] for n in orders])
     halves = half_kernels(method, sigma, orders, radius, sigma_order=1)
-    if radius > size // 2:
+    last = size // 2 - spare
+    if radius > last:
         # Past the far end of the signal all samples are equal, so one tap stands for the tail.
-        tail = jnp.sum(halves[:, size // 2 :], axis=1, keepdims=True)
-        halves = jnp.concatenate([halves[:, : size // 2], tail], axis=1)
+        tail = jnp.sum(halves[:, last:], axis=1, keepdims=True)
+        halves = jnp.concatenate([halves[:, :last], tail], axis=1)
+    halves = jnp.pad(halves, [(0, 0), (0, spare)])
     return jnp.stack([whole_kernel(halves[row], n)[::-1] for row, n in enumerate(orders)])

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jscsp._compat import varying_alike
+from jscsp._features.algebra import safe_divide
 
 _MOST_STEPS = 60  # enough for bisection alone
 
@@ -32,7 +33,7 @@ def falling_root(
 ) -> jax.Array:
     """Where `function(point, data)`, positive at `low` and not at `high`, crosses zero.
 
-    The root is differentiable, implicitly, in `data`.
+    The root is differentiable, implicitly, in `data`. Where the function is flat, it stays put.
     """
     # What a user's feature closes over is data too.
     start = varying_alike(start, data)
@@ -66,7 +67,7 @@ def _as_root(
     # Inside a scan, JAX 0.10 forgets the rule below when it differentiates a gradient again. A
     # Newton step of length zero has the same first derivative.
     value = slope(root, data)
-    return root - (value - lax.stop_gradient(value)) / curvature
+    return root - safe_divide(value - lax.stop_gradient(value), curvature)
 
 
 @_as_root.defjvp
@@ -75,7 +76,7 @@ def _implicit_rule(
 ) -> tuple[jax.Array, jax.Array]:
     root = _as_root(slope, *primals)
     _, change = jax.jvp(functools.partial(slope, root), primals[2:], tangents[2:])
-    return root, change / -_with_curvature(slope, root, primals[2])[1]
+    return root, safe_divide(change, -_with_curvature(slope, root, primals[2])[1])
 
 
 def _with_curvature(

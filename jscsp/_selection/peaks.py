@@ -39,7 +39,9 @@ def is_highest(below: Sample, here: Sample, above: Sample) -> jax.Array:
 def hermite_peak(below: Sample, above: Sample) -> Peak:
     """Where the slope falls through zero, on the cubic with both levels' values and slopes."""
     xp = namespace(*below, *above)
-    found = slope_falls(below, above)
+    # Where a feature is cut off at 0, the cubic would overshoot as it rises to that plateau.
+    levels_off = (below.strength < 0) & (above.strength == 0) & (above.slope == 0)
+    found = slope_falls(below, above) & ~levels_off
     width = xp.log(above.sigma / below.sigma)
     # In units of the slope's fall, so that no square overflows.
     fall = held_fixed(xp.where(found, width * (below.slope - above.slope), 0))

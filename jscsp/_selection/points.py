@@ -89,7 +89,7 @@ def _select(
         return Sample(sigma[None], strengths, slopes), signs
 
     def rounding_at(sigma: jax.Array) -> jax.Array:
-        around = patch.rest[tuple(slice(max(n // 2 - 1, 0), n // 2 + 1) for n, _ in windows)]
+        around = patch.rest[tuple(slice(max(n // 2 - 1, 0), n // 2 + 1) for n, *_ in windows)]
         size, jet = jnp.max(jnp.abs(around + patch.pedestal)), jet_at(sigma, patch)
         in_samples = [sigma / step for step in grid.spacing]
         step = jnp.max(jnp.abs(around))
@@ -123,6 +123,8 @@ def _select(
         data = (patch, unit), *lax.stop_gradient((weights, start))
         sigma = jnp.exp(falling_root(slope, data, *lax.stop_gradient((start, low, high))))
         strength = strengths_at(sigma, patch, unit)[0][side]
+        # Across a kink, the cubic between two levels may have a peak that the feature has not.
+        found &= (strength > floors[level, side]) & jnp.isfinite(sigma)
     return (
         sigma,
         from_unit(signs[level + 1, side] * strength, unit, degree(search.feature, grid.ndim)),

@@ -85,7 +85,7 @@ def select_scale(
         nothing = jnp.full(shape, np.nan, x.dtype)
         return ScaleEstimate(nothing, nothing, jnp.zeros(shape, bool))
     check_bytes("the result", (3, *shape), x.dtype, "pass fewer points", traced=is_traced(x))
-    windows = make_windows(options.lengths(x), scales, order + 2, options)
+    windows = make_windows(options.lengths(x), scales, order + 2, options, points.dtype.kind == "f")
     estimate = select_at_points(
         x, scales.astype(x.dtype), points[..., np.array(kept)], search, windows, options
     )

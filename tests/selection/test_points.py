@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from scipy import optimize
+from scipy import optimize, special
+from skimage import data
 
 import jscsp
 from tests import reference
@@ -130,3 +131,45 @@ def test_no_points():
 def test_refuses(arguments, error, message):
     with pytest.raises(error, match=message):
         jscsp.select_scale(**{"x": SPOT, "sigmas": FEW, **arguments})
+
+
+@pytest.mark.parametrize("mode", ["nearest", "constant", "mirror"])
+@pytest.mark.slow(every=3)
+def test_between_the_samples_of_a_short_signal_as_if_it_were_padded(mode):
+    step = special.erf((np.arange(12) - 5.5) / (3 * np.sqrt(2)))
+    padded = np.pad(step, 300, {"nearest": "edge", "mirror": "reflect"}.get(mode, mode))
+    select = functools.partial(
+        jscsp.select_scale, sigmas=[1, 2, 4, 8, 16, 32], feature="gradient_magnitude", gamma=0.9
+    )
+    at = np.array([[5.5], [0.25], [10.7]])
+    actual, expected = select(step, at=at, mode=mode), select(padded, at=at + 300)
+    assert actual.found[0]
+    np.testing.assert_allclose(actual.sigma, expected.sigma, rtol=1e-3)
+    if mode == "nearest":
+        assert actual.sigma[0] == pytest.approx(7.77, abs=0.01)
+    # The same weights give a jet at a point, also in the half sample past each end.
+    at = np.array([[-0.5], [11.5]])
+    np.testing.assert_allclose(
+        jscsp.local.jet_at(step, at, 20, 1, mode=mode)[0],
+        jscsp.local.jet_at(padded, at + 300, 20, 1)[0],
+        atol=1e-5,
+    )
+
+
+@pytest.mark.parametrize("bright", [None, "maximum"])
+@pytest.mark.slow(every=2)
+def test_a_feature_that_is_cut_off_at_zero(bright):
+    feature = jscsp.Feature(lambda jet: jnp.maximum(-jet[2, 0] - jet[0, 2], 0), bright=bright)
+    at = np.stack(np.mgrid[32:512:60, 32:512:60], axis=-1).reshape(-1, 2)
+    sigma, response, found = jax.device_get(
+        jscsp.select_scale(data.brick(), [1, 2, 4, 8, 16], feature, at=at)
+    )
+    assert np.array_equal(np.isfinite(sigma), found)
+    assert found.sum() > 30
+    # Each is a true extremum of the Laplacian, of the right size and sign.
+    around = sigma[found] * np.array([[0.95], [1], [1.05]])
+    points = np.broadcast_to(at[found], (*around.shape, 2))
+    jet = jscsp.local.jet_at(data.brick(), points, around, gamma=1, max_sigma=17)
+    values = -np.asarray(jscsp.invariants.laplacian(jet))
+    np.testing.assert_allclose(response[found], values[1], rtol=1e-3)
+    assert np.all(np.argmax(np.abs(values), axis=0) == 1)
