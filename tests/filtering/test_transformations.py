@@ -1,4 +1,7 @@
 import functools
+import os
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -128,3 +131,18 @@ def test_invalid_traced_sigma_gives_nan():
             assert np.isnan(call(jscsp.smooth, np.ones((7, 7), np.float32), sigma)).all()
     assert np.isnan(CALLS[1](jscsp.smooth, np.ones((7, 7), np.float32), 2.01)).all()
     assert np.isnan(CALLS[2](jscsp.derivative, jnp.arange(5), 0.0, order=1, method="sampled")).all()
+
+
+@pytest.mark.slow
+def test_xla_has_nothing_to_log_of_float64_kernels():
+    script = """if True:
+        import jax, jscsp, numpy as np
+        x = np.ones((64, 64))
+        jax.jit(lambda s: jscsp.smooth(x, s, max_sigma=4))(2.0)
+        jax.jit(lambda s: jscsp.local.jet_at(x, [[3, 4], [5, 6]], s, max_sigma=4))(2.0)
+    """
+    settings = os.environ | {"JAX_ENABLE_X64": "1", "XLA_FLAGS": "", "JAX_PLATFORMS": "cpu"}
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=settings, capture_output=True, text=True, check=True
+    )
+    assert done.stderr == ""
