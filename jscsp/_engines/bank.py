@@ -34,7 +34,7 @@ class Gaussian(NamedTuple):
         coarsest: A bound on σ along each axis; infinite if there is none.
         order: The highest total order of derivative that rests on these kernels.
         varies: Whether they may be differentiated in σ.
-        has_pedestal: False if the signal is itself made of differences.
+        has_pedestal: False if the signal is itself made of differences, or is a cotangent.
         is_within_octave: Whether each σ is known to be over half its bound.
         may_stage: False if only the folded kernels will do, and so no stages.
     """
@@ -103,6 +103,10 @@ class Recipe(NamedTuple):
         """Whether any result is more than a filter's own."""
         return any(any(order) for _, order in self.sources)
 
+    def cancels_pedestal(self, gaussian: Gaussian) -> bool:
+        """Whether a kernel is a derivative, to which the rounding of a high mean level is large."""
+        return gaussian.has_pedestal and any(map(is_derivative, self.filters))
+
 
 class Bank(NamedTuple):
     """Separable filters of one signal at one scale.
@@ -137,9 +141,14 @@ class Bank(NamedTuple):
         orders = [sum(factor.order for factor in factors) for factors in wanted]
         if not self.gaussian.method.differences:
             return plain
-        if sigma > 2 * FLOAT32_SCALE:  # in stages, a kernel of its own costs a result little
-            is_bounded = math.inf not in self.gaussian.coarsest
-            return _recipe(self.gaussian.method, wanted, -1) if is_bounded else plain
+        # In stages, a kernel of its own costs a result little. And at a coarse scale, even a first
+        # difference of float32 would have only three digits left.
+        is_staged = sigma > 2 * FLOAT32_SCALE and math.inf not in self.gaussian.coarsest
+        is_rounded = sigma > FLOAT32_SCALE and np.finfo(dtype).bits == 32
+        if is_staged or (is_rounded and plain.takes_differences):
+            return _recipe(self.gaussian.method, wanted, -1)
+        if sigma > 2 * FLOAT32_SCALE:
+            return plain
         if not self.gaussian.has_pedestal:  # it is made of differences already
             return min(
                 plain, _recipe(self.gaussian.method, wanted, 2), key=lambda r: len(r.filters)
@@ -193,6 +202,11 @@ class Raw(NamedTuple):
     rates: Sequence[jax.Array]
     sigma: Sequence[jax.Array]
     parameters: Sequence[jax.Array]
+
+
+def is_derivative(factors: Filter) -> bool:
+    """Whether any kernel is differentiated, in space or in scale."""
+    return any(any(factor) for factor in factors)
 
 
 def in_scale(factors: Filter, axis: int) -> Filter:

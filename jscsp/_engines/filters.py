@@ -127,7 +127,10 @@ class _Filters(Operation):
             outside.append(0 if commutes else margin + radius)
         # A margin that holds the folded kernel is too narrow for the whole one.
         is_folded = any(radius == k.longest for radius, k in zip(radii, kernels, strict=True))
-        adjoint = Bank(gaussian._replace(modes=tuple(modes), may_stage=not is_folded), (factors,))
+        gaussian_of_y = gaussian._replace(
+            modes=tuple(modes), may_stage=not is_folded, has_pedestal=False
+        )
+        adjoint = Bank(gaussian_of_y, (factors,))
         taps = levels.taps if self.bank.wanted == (factors,) else no_taps(y.dtype)
         (y,) = _Filters(adjoint, self.axes, tuple(radii))(y, levels.sigma, taps)
         for axis, mode, width in zip(self.axes, gaussian.modes, outside, strict=True):

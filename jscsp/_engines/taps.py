@@ -61,7 +61,7 @@ class Kernel(NamedTuple):
         xp, total = namespace(half), kernel_sum(self.gaussian.method, sigma, order)
         if order == 0:
             half = half * (total / (half[0] + 2 * xp.sum(half[1:])))
-        if self.symmetry == Symmetry.BALANCED:
+        if self.symmetry != Symmetry.EVEN:  # the first tap of an odd kernel is its sum too: 0
             half = xp.where(np.arange(len(half)) == 0, total, half)
         return half
 

@@ -84,6 +84,18 @@ def test_float32_on_a_photograph(pedestal, order, sigma, tolerance, mode):
         assert_near(np.asarray(actual)[inner], expected[inner], tolerance)
 
 
+@pytest.mark.parametrize("sigma", [16, 60, 2])
+@pytest.mark.slow(every=4)
+def test_first_derivatives_of_noise_on_a_pedestal(each_engine, rng, sigma):
+    x = np.float32(30000 + rng.normal(size=(401, 401)))
+    traced = jax.jit(lambda s: jscsp.derivative(x, s, (0, 1), max_sigma=64))(float(sigma))
+    jet = jscsp.jet(x, sigma, 1)
+    for order, others in (((1, 0), []), ((0, 1), [traced])):
+        expected = reference.derivative(x - 30000, sigma, order)
+        for actual in (jscsp.derivative(x, sigma, order), jet[order], *others):
+            assert_near(actual, expected, 2e-5)
+
+
 def test_spacing_and_gamma(x64, rng):
     x = rng.random((11, 9))
     actual = jscsp.derivative(x, (0.9, 0.2), (1, 2), spacing=(2, 0.5), gamma=0.75)

@@ -78,7 +78,7 @@ def _describe(
         "channels": math.prod(shape[end:]),
         "modes": tuple(map(MODES.index, bank.gaussian.modes)),
         "cval": np.float64(bank.gaussian.cval),
-        "wide": int(recipe.takes_differences),
+        "wide": int(recipe.takes_differences or recipe.cancels_pedestal(bank.gaussian)),
         "symmetries": tuple(kernel.symmetry for each in kernels for kernel in each),
         "derived": len(derived),
         "terms": tuple(word for _, row in terms for word in row),

@@ -60,7 +60,8 @@ def smoothed_fields(
     # Mapped over σ, a choice between lattices would run them all.
     if not (staging and lattices) or (is_mapped and not gaussian.is_within_octave):
         return direct()
-    ways = [functools.partial(_staged, x, filters, gaussian, staging, s, device) for s in lattices]
+    staged = functools.partial(_staged, x, filters, gaussian, recipe, staging)
+    ways = [functools.partial(staged, steps, device) for steps in lattices]
     if gaussian.is_within_octave:
         return ways[0]()
     least = np.where(np.equal(lattices, 1), 0, np.multiply(lattices, staging.ratio))
@@ -72,12 +73,14 @@ def _staged(
     x: jax.Array,
     filters: list[list[Pass]],
     gaussian: Gaussian,
+    recipe: Recipe,
     staging: Staging,
     steps: tuple[int, ...],
     device: Device,
 ) -> Fields:
     """Decimate once; then filter and interpolate for each of the filters."""
     filters, boxes, wanted = [list(passes) for passes in filters], staging.boxes, {}
+    parts, split = [x], recipe.cancels_pedestal(gaussian)
     for k, step in enumerate(steps):
         if step == 1:
             continue
@@ -86,16 +89,21 @@ def _staged(
         nodes = pyramid.nodes_under(*wanted[along.axis], boxes)
         radius = int(staging.radius(gaussian.coarsest[k], step))
         nodes = range(nodes.start - radius, nodes.stop + radius)
-        x = pyramid.decimate(x, along.axis, nodes, step, boxes, (along.mode, gaussian.cval), device)
+        boundary = along.mode, gaussian.cval
+        parts = pyramid.decimate(parts, along.axis, nodes, step, boxes, boundary, device, split)
         for passes in filters:
             taps = lattice_taps(passes[k].kernel, staging, jnp.asarray(along.sigma), step, radius)
             passes[k] = passes[k]._replace(taps=taps, margin=-radius)
     widest = [max(along, key=lambda p: p.radius) for along in zip(*filters, strict=True)]
-    way, fields = slices.Slices(x, widest, gaussian.cval, device), []
-    for passes in filters:
-        y = functools.reduce(
-            jnp.add, _filtered(way, passes, gaussian.cval, split=gaussian.cval != 0)
+    cvals, fields = (gaussian.cval, 0.0), []
+    ways = [slices.Slices(y, widest, cval, device) for y, cval in zip(parts, cvals, strict=False)]
+    for passes in map(_derivatives_first, filters):
+        terms = (
+            term
+            for way, cval in zip(ways, cvals, strict=False)
+            for term in _filtered(way, passes, cval, split=cval != 0)
         )
+        y = functools.reduce(jnp.add, terms)
         for axis in sorted(wanted, reverse=True):
             y = pyramid.interpolate(y, axis, *wanted[axis], boxes, device)
         fields.append([y])
@@ -130,7 +138,7 @@ def _direct(
             by_products and any(any(p.kernel.factor) for p in passes)
         )
         split = (differs and gaussian.has_pedestal) or gaussian.cval != 0
-        order = [*passes[::-1]] if by_products else passes
+        order = _derivatives_first(passes[::-1] if by_products else passes)
         order = sorted(order, key=lambda along: step is None or along is not passes[step])
         order = [
             p._replace(after=tuple(q.axis for q in order[:k])[::-1]) for k, p in enumerate(order)
@@ -165,6 +173,11 @@ def take_differences(fields: Fields, bank: Bank, axes: Sequence[int]) -> list[ja
         functools.reduce(jnp.add, (differences(y, order, halo, axes) for y in fields[number]))
         for number, order in recipe.sources
     ]
+
+
+def _derivatives_first(passes: list[Pass]) -> list[Pass]:
+    """They take a pedestal off exactly, before any smoothing rounds it."""
+    return sorted(passes, key=lambda along: not any(along.kernel.factor))
 
 
 def _apart(x: jax.Array, filters: list[list[Pass]]) -> tuple[jax.Array, list[list[Pass]]]:

@@ -6,6 +6,7 @@ The spline of such a step is a cascade of binomial filters, each of which halves
 import functools
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from jscsp._engines.stages import Staging, coarsest_step
 # Products with banded matrices take fewer launches than a pyramid, and are quick up to this σ.
 _BANDED_SCALES = 32
 _BETWEEN_LATTICES = 4
+
+Arrays = TypeVar("Arrays", jax.Array, list[jax.Array])
 
 
 def lattices(gaussian: Gaussian, staging: Staging, device: Device) -> list[tuple[int, ...]]:
@@ -51,36 +54,43 @@ def nodes_under(samples: range, step: int, boxes: int) -> range:
 
 
 def decimate(
-    x: jax.Array,
+    parts: list[jax.Array],
     axis: int,
     nodes: range,
     step: int,
     boxes: int,
     boundary: tuple[str, float],
     device: Device,
-) -> jax.Array:
-    """The spline's means of the extended signal, around these nodes."""
+    split: bool,
+) -> list[jax.Array]:
+    """The spline's means of the extended signal, around these nodes.
+
+    Signal and result are sums of parts. If `split` there are two: samples of the signal as they
+    are, and what the means add to those. Their sum would be rounded to the digits of a pedestal.
+    """
     (mode, cval), first, reach = boundary, 0, boxes // 2
 
-    def read(places: range) -> jax.Array:
-        width = max(first - places.start, places.stop - first - x.shape[axis], 0)
+    def read(places: range) -> list[jax.Array]:
+        width = max(first - places.start, places.stop - first - parts[0].shape[axis], 0)
         start = places.start - first + width
-        extended = extend(x, width, axis, mode, cval)
-        return lax.slice_in_dim(extended, start, start + len(places), axis=axis)
+        outside = zip(parts, (cval, 0.0), strict=False)
+        extended = (extend(part, width, axis, mode, value) for part, value in outside)
+        return [lax.slice_in_dim(y, start, start + len(places), axis=axis) for y in extended]
 
     while step > 1:
         step //= 2
         spread = reach * (step - 1)
         kept = range(nodes[0] * step - spread, nodes[-1] * step + spread + 1)
         # Far past a short axis the means only repeat, so they are made once.
-        repeat, continued = period(x.shape[axis], mode), "nearest"
+        length = parts[0].shape[axis]
+        repeat, continued = period(length, mode), "nearest"
         if repeat is None:
-            varying = (first - reach) // 2 - 1, (first + x.shape[axis] + reach) // 2 + 2
+            varying = (first - reach) // 2 - 1, (first + length + reach) // 2 + 2
             kept = range(max(kept.start, varying[0]), min(kept.stop, varying[1]))
         elif len(kept) > repeat // math.gcd(repeat, 2):
             kept, continued = range(repeat // math.gcd(repeat, 2)), "wrap"
         padded = read(range(2 * kept[0] - reach, 2 * kept[-1] + reach + 1))
-        x = _on(device, functools.partial(_halved, axis, boxes), padded)
+        parts = _on(device, functools.partial(_halved_parts, axis, boxes, split), padded)
         first, mode = kept.start, continued
     return read(nodes)
 
@@ -96,11 +106,19 @@ def interpolate(
     return lax.slice_in_dim(y, samples[0] % 2, samples[0] % 2 + len(samples), axis=axis)
 
 
-def _on(device: Device, function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+def _on(device: Device, function: Callable[[Arrays], Arrays], x: Arrays) -> Arrays:
     return fenced(function, x) if device == "cpu" else function(lax.optimization_barrier(x))
 
 
-def _halved(axis: int, boxes: int, x: jax.Array) -> jax.Array:
+def _halved_parts(axis: int, boxes: int, split: bool, parts: list[jax.Array]) -> list[jax.Array]:
+    samples, *changes = (term for part in parts for term in _halved(axis, boxes, part))
+    change = functools.reduce(jnp.add, changes)
+    return [samples, change] if split else [samples + change]
+
+
+def _halved(axis: int, boxes: int, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Every other sample, and what the binomial filter adds to it."""
+
     def every_other(start: int) -> jax.Array:
         return lax.slice_in_dim(x, start, x.shape[axis] - boxes + start, 2, axis)
 
@@ -111,7 +129,7 @@ def _halved(axis: int, boxes: int, x: jax.Array) -> jax.Array:
         * ((every_other(n) - centre) + (every_other(boxes - n) - centre))
         for n in range(boxes // 2)
     )
-    return centre + functools.reduce(jnp.add, pairs)
+    return centre, functools.reduce(jnp.add, pairs)
 
 
 def _doubled(axis: int, boxes: int, y: jax.Array) -> jax.Array:
