@@ -205,7 +205,7 @@ def _parse_map(sigma: Values, like: AnyArray, grid: Grid, order: int) -> tuple[j
     elif high == math.inf:
         raise ValueError("a traced map of sigma needs max_sigma, a static bound on it")
     check_sigma_limit("sigma", high / step)
-    high, offset = max(high, 2 * finest), step**2 / 2 if method.diffuses else 0
+    high, offset = max(high, 2 * finest), step**2 / 8 if method.diffuses else 0
     panels = math.ceil(math.log((high**2 + offset) / (finest**2 + offset), 4))
     digits = max(math.log(grid.tolerance) / math.log(_FLOAT32_ERROR), 1)
     degree = math.ceil(digits * (_DEGREE[method.diffuses] + order))
