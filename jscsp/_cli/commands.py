@@ -254,11 +254,10 @@ def _detect_curves(
     asked = (min_saliency, flags["path_table"], flags["geojson"], flags["swc"])
     if not paths and all(flag is None for flag in asked):
         noun, find = f"{kind} points", partial(findings.find_curves, detect, structure)
-    elif flags.pop("threshold") not in (None, "auto") or {
-        flags.pop("threshold_rel"),
-        flags.pop("min_snr"),
-    } != {None}:
-        raise click.UsageError("paths are chosen by --min-saliency, not by a threshold")
+    elif flags.pop("threshold") not in (None, "auto") or flags.pop("threshold_rel") is not None:
+        raise click.UsageError(
+            "paths are chosen by --min-saliency or --min-snr, not by a threshold"
+        )
     else:
         least = "auto" if min_saliency is None else min_saliency
         noun, find = (

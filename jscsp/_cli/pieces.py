@@ -128,7 +128,13 @@ def curve_points(
 
 
 def curve_paths(
-    x: Pieces, kind: Any, sigmas: np.ndarray, mask: Any, min_saliency: Any, **options: Any
+    x: Pieces,
+    kind: Any,
+    sigmas: np.ndarray,
+    mask: Any,
+    min_saliency: Any,
+    min_snr: float | None,
+    **options: Any,
 ) -> jscsp.Paths:
     """`trace_edges` or `trace_ridges`."""
     from jscsp.chunked import _curves
@@ -136,7 +142,7 @@ def curve_paths(
     check_signal(np.zeros(np.minimum(x.data.shape, 2)), None, kind, {})
     ask, least = _asking(kind, sigmas, for_paths=True, **options), parse_saliency(min_saliency)
     with _scheduler(x.quiet):
-        return _curves.paths(x.data, mask, ask, least, x.piece)
+        return _curves.paths(x.data, mask, ask, least, min_snr or 0, x.piece)
 
 
 def smooth_into(target: np.ndarray, x: Pieces, sigma: Any, **options: Any) -> None:

@@ -213,10 +213,7 @@ def _trace(x: jax.Array, plan: Plan, levels: Levels, data: _Data, tracker: Track
     mask &= size >= floor
     if noise is not None:
         index = list(jnp.indices(x.shape))
-        mask &= (
-            signal_to_noise(noise, lax.stop_gradient(best), index, x.shape, strongest, tracker)
-            >= min_snr
-        )
+        mask &= signal_to_noise(noise, lax.stop_gradient(best), index, x.shape, tracker) >= min_snr
     sigma = jnp.where(mask, best.sigma, widths[-1])
     centred = jnp.maximum(structure.centred_width(sigma, best.offset), widths[0])
     return Curves(

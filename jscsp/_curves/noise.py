@@ -11,11 +11,12 @@ import numpy as np
 
 from jscsp._checks import AnyArray, held_fixed, namespace, numpy_for
 from jscsp._curves.geometry import Structure
+from jscsp._curves.hidden_noise import least_contrast, speckle_factor
 from jscsp._curves.search import Nearby, Tracker
 from jscsp._curves.tuning import TUNING
 from jscsp._filtering.filters import smooth
 from jscsp._filtering.grid import Grid
-from jscsp._noise import fit_noise, noise_gain, read_probes
+from jscsp._noise import fit_noise, gradient_noise, noise_gain, read_probes
 from jscsp._programs import jit
 from jscsp._sites import Part, map_signals
 
@@ -29,7 +30,6 @@ class NoiseModel(NamedTuple):
         scales: The σ of the filter at each level.
         gains: The response at each level to white noise of deviation 1.
         slope: For edges, the gradient at the scale `broad`, which is past the last level.
-        least_share: The least deviation, as a share of the strongest response.
     """
 
     white: Any
@@ -37,7 +37,6 @@ class NoiseModel(NamedTuple):
     gains: Any
     slope: list[Any]
     broad: Any
-    least_share: Any
 
 
 def measure_noise(
@@ -55,30 +54,29 @@ def measure_noise(
     count = 1 + max(math.ceil(math.log2(widest / finest) - 1e-6), 0)
     octaves = (finest * 2.0 ** np.arange(count)).astype(x.dtype)
 
-    def read(part: Part) -> tuple[AnyArray, AnyArray]:
-        model = fit_noise(
-            read_probes(part, octaves, grid, lengths), octaves, grid, lengths, TUNING.crowding
-        )
-        clipped = (part.x == part.x.min()).astype(part.x.dtype).mean()
-        return model.deviation(), namespace(clipped, model.blank).maximum(model.blank, clipped)
+    def read(part: Part) -> AnyArray:
+        probes = read_probes(part, octaves, grid, lengths)
+        model = fit_noise(probes, octaves, grid, lengths, TUNING.crowding)
+        deviation = model.deviation()
+        if structure.is_edge:
+            measured = gradient_noise(probes, octaves, grid, lengths)
+            deviation = _for_gradients(deviation, measured, grid.ndim)
+        given = probes, model, octaves, grid, lengths
+        gains = _gain(octaves, structure.order, 1, grid).astype(x.dtype)
+        least = least_contrast(*given) / gains.reshape(-1, *[1] * grid.ndim)
+        return namespace(deviation).maximum(speckle_factor(*given) * deviation, least)
 
-    maps, blank = map_signals(read, held_fixed(Part(x, valid)), x.shape[: -grid.ndim])
+    maps = map_signals(read, held_fixed(Part(x, valid)), x.shape[: -grid.ndim])
     xp = numpy_for(maps)
-    white = list(xp.moveaxis(xp.asarray(maps), -1 - grid.ndim, 0))
-    share = TUNING.cleanest + TUNING.unread * xp.asarray(blank).reshape(
-        blank.shape + (1,) * grid.ndim
-    )
-    if structure.is_edge:
-        white = _for_gradients(white, grid.ndim)
+    white = xp.moveaxis(xp.asarray(maps), -1 - grid.ndim, 0)
     sigmas = held_fixed(widths) * structure.filter_scale
     gains = _gain(sigmas, structure.order, structure.gamma, grid)
     return NoiseModel(
-        _logarithm(xp.stack(white)),
+        _logarithm(white),
         _logarithm(sigmas),
         _logarithm(gains.astype(sigmas.dtype)),
         slope,
         np.array(broad, x.dtype),
-        share,
     )
 
 
@@ -87,7 +85,6 @@ def signal_to_noise(
     curve: Nearby,
     index: Sequence[Any],
     shape: tuple[int, ...],
-    strongest: Any,
     tracker: Tracker,
 ) -> Any:
     """The size of the response of the curves at these samples, in deviations of the noise."""
@@ -117,9 +114,7 @@ def signal_to_noise(
         deviation = xp.hypot(
             deviation, TUNING.slope_error * steepest * curve.sigma**structure.gamma
         )
-    return size / xp.maximum(
-        deviation, xp.maximum(noise.least_share * strongest, np.finfo(size.dtype).tiny)
-    )
+    return size / xp.maximum(deviation, np.finfo(size.dtype).tiny)
 
 
 def least_deviation(noise: NoiseModel, finest: float) -> np.ndarray:
@@ -130,16 +125,21 @@ def least_deviation(noise: NoiseModel, finest: float) -> np.ndarray:
     return np.exp(np.interp(scales, octaves, quietest) + gains)
 
 
-def _for_gradients(white: list[Any], ndim: int) -> list[Any]:
-    """Texture is measured in curvature. A gradient also gathers that of all coarser octaves."""
+def _for_gradients(white: AnyArray, measured: AnyArray, ndim: int) -> AnyArray:
+    """The noise of gradients at each octave, from that of curvatures and their `measured` own.
+
+    A gradient gathers the noise of all coarser octaves too. That sum is too high where the coarse
+    octaves hold objects and no noise, and the measured gradients are too high on a slope. So the
+    lesser of the two counts.
+    """
     coarser = 2.0 ** -(ndim + 2)  # their share of its variance, in white noise
-    xp, gathered = numpy_for(white), [white[-1]]
+    xp, gathered = namespace(white, measured), [white[-1]]
     for fine, coarse in zip(white[-2::-1], white[:0:-1], strict=True):
         between = xp.sqrt(fine * (1 - coarser)) * xp.sqrt(coarse)
         gathered.insert(0, xp.hypot(between, gathered[0] * math.sqrt(coarser)))
+    deviation = xp.minimum(xp.stack(gathered), xp.maximum(measured, white))
     # Such noise also keeps its course for longer, so it must be taken for a little stronger still.
-    pairs = zip(gathered, white, strict=True)
-    return [g * (g / xp.where(own > 0, own, 1)) ** TUNING.persistence for g, own in pairs]
+    return deviation * (deviation / xp.where(white > 0, white, 1)) ** TUNING.persistence
 
 
 def _slope(x: AnyArray, sigma: float, grid: Grid) -> list[Any]:

@@ -24,6 +24,7 @@ def trace_edges(
     sigmas: Values,
     *,
     min_saliency: float | str = "auto",
+    min_snr: float | None = None,
     mask: Values | None = None,
     **grid: Unpack[GridOptions],
 ) -> Paths:
@@ -38,6 +39,8 @@ def trace_edges(
         sigmas: At least three increasing widths, in the units of `spacing`.
         min_saliency: The least saliency of a path. `"auto"` keeps the curves that the image's
             noise and texture would not make.
+        min_snr: Link only points that stand this many deviations out of the noise. Points under
+            1.8 are never linked.
         mask: True at the samples to use. What lies under False has no effect.
         **grid: The shared options.
 
@@ -47,7 +50,7 @@ def trace_edges(
         >>> print(paths.closed, round(float(paths.length[0]) / (2 * np.pi)))
         [ True] 20
     """
-    return _trace(x, sigmas, geometry.edges, None, min_saliency, mask, grid)
+    return _trace(x, sigmas, geometry.edges, None, min_saliency, min_snr, mask, grid)
 
 
 @checks_units
@@ -58,6 +61,7 @@ def trace_ridges(
     *,
     polarity: str = "bright",
     min_saliency: float | str = "auto",
+    min_snr: float | None = None,
     mask: Values | None = None,
     aspect: Values | None = None,
     **grid: Unpack[GridOptions],
@@ -74,6 +78,8 @@ def trace_ridges(
         polarity: `"bright"`, `"dark"` or `"both"`. Bright ridges have a negative response.
         min_saliency: The least saliency of a path. `"auto"` keeps the curves that the signal's
             noise and texture would not make.
+        min_snr: Link only points that stand this many deviations out of the noise. Points under
+            1.8 are never linked.
         mask: True at the samples to use. What lies under False has no effect.
         aspect: One factor for each filtered axis, along which a tube is that many `sigma` wide.
         **grid: The shared options.
@@ -85,7 +91,7 @@ def trace_ridges(
         4 1 126
     """
     choice("polarity", polarity, ("bright", "dark", "both"))
-    return _trace(x, sigmas, geometry.ridges, polarity, min_saliency, mask, grid, aspect)
+    return _trace(x, sigmas, geometry.ridges, polarity, min_saliency, min_snr, mask, grid, aspect)
 
 
 def _trace(
@@ -94,6 +100,7 @@ def _trace(
     kind: Callable[[int], Structure],
     polarity: str | None,
     min_saliency: float | str,
+    min_snr: float | None,
     mask: Values | None,
     options: GridOptions,
     aspect: Values | None = None,
@@ -108,12 +115,13 @@ def _trace(
             "grad; detect_edges and detect_ridges can"
         )
     least = parse_saliency(min_saliency)
+    ratio = 0 if min_snr is None else real_number("min_snr", min_snr, low=0)
     x = as_floats("x", x)
     check_signal(x, mask, kind, options)
     request = make_request(
         x, sigmas, kind, options, polarity=polarity, mask=mask, aspect=aspect, for_paths=True
     )
-    return paths_of(*survey(request), least, request)
+    return paths_of(*survey(request, ratio), least, request)
 
 
 def parse_saliency(value: float | str) -> float | None:

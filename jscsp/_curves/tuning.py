@@ -11,7 +11,7 @@ class Tuning(NamedTuple):
         faintest: Points under this ratio are not linked. The excess over it is evidence.
         evidence: What a path needs, summed along it. White noise makes no chain with as much.
         crowding: As for blobs. Lines tip the balance between bright and dark further than spots.
-        cleanest: A drawing's creases and rounding errors stay under this share of its strength.
+        cleanest: A drawing's creases stay under this share of the strongest curvature nearby.
         unread: Where a signal is clipped or rounded flat, its noise is taken for this share.
         slope_error: The share by which the slope under an edge may be misread.
         persistence: With this power, blurred noise makes as few edges as ridges.
@@ -36,7 +36,7 @@ class Tuning(NamedTuple):
     evidence: float = 33.0
     crowding: float = 0.3
     cleanest: float = 5e-4
-    unread: float = 0.025
+    unread: float = 0.06
     slope_error: float = 0.25
     persistence: float = 1 / 3
     roundest: float = 0.8

@@ -10,13 +10,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jscsp._checks import AnyArray, namespace
 from jscsp._filtering.grid import Grid
-from jscsp._noise.gain import laplacian_gain
+from jscsp._noise.gain import laplacian_gain, noise_gain
+from jscsp._noise.maps import Mean, local_mean, map_of, range_without_outliers
 from jscsp._noise.probes import Probes, lattice
 from jscsp._noise.tuning import TUNING
 
@@ -25,9 +24,6 @@ _RANGE = 1e7  # of sizes whose fourth powers float32 holds
 _FLANK = 1 / math.sqrt(3)  # the Laplacian over the size of the Hessian, beside a line or a far spot
 _WIDER = 3  # a mean of signs needs about ten times the probes that a variance does
 _MOST_SKEW = 10  # of photon noise: one photon in a hundred samples
-_LEAST_WINDOW = 3  # distances between probes
-
-Mean = Callable[[AnyArray, AnyArray], AnyArray]
 
 
 class NoiseModel(NamedTuple):
@@ -42,7 +38,7 @@ class NoiseModel(NamedTuple):
         photon: How fast the variance grows with the level: the value of one photon.
         least: The deviation that rounding alone has.
         coverage: The share of the signal that is valid.
-        blank: The share of that which is locally constant, and so shows no noise.
+        span: The range of its level, without a hot pixel.
     """
 
     log_scales: AnyArray
@@ -53,7 +49,7 @@ class NoiseModel(NamedTuple):
     photon: AnyArray
     least: AnyArray
     coverage: AnyArray
-    blank: AnyArray
+    span: AnyArray
 
     def at(
         self, position: Sequence[AnyArray], sigma: AnyArray, shape: tuple[int, ...]
@@ -107,27 +103,16 @@ def fit_noise(
     probes: Probes, scales: AnyArray, grid: Grid, shape: tuple[int, ...], crowding: float
 ) -> NoiseModel:
     """The model of a signal of this shape, from all its probes. `crowding` is as in `Tuning`."""
-    xp, dtype, axes = namespace(*probes, scales), probes.level.dtype, lattice(shape)
-    order, counts = (
-        np.argsort(probes.number) if isinstance(probes.number, np.ndarray) else slice(None),
-        tuple(map(len, axes)),
-    )
-
-    def as_map(column: AnyArray) -> AnyArray:
-        """With the scales first, and 0 at invalid probes."""
-        column = xp.where(
-            probes.valid[:, None], column.reshape(len(column), -1), column.dtype.type(0)
-        )
-        return column[order].T.reshape(-1, *counts)
-
-    valid, clean, level, step, residual, laplacian, curvature = map(as_map, probes[1:-1])
+    xp, dtype = namespace(*probes, scales), probes.level.dtype
+    as_map = functools.partial(map_of, probes, shape)
+    valid, clean, level, step, residual, laplacian, curvature = map(as_map, probes[1:-2])
     limits = np.finfo(dtype)
     weight = xp.where(step < np.inf, 1, TUNING.blank_weight).astype(dtype)
-    mean = _local_mean(axes, scales, grid.spacing)
+    mean = local_mean(shape, scales, grid.spacing)
     gain = laplacian_gain(scales, grid).astype(dtype).reshape(-1, *[1] * len(shape))
     with np.errstate(all="ignore"):
         quantum = xp.where(valid, step, np.inf).min()
-        span = xp.where(valid, level, -np.inf).max() - xp.where(valid, level, np.inf).min()
+        span = range_without_outliers(level, valid)
         # A drawing of two tones is not rounded; a signal of many is.
         rounding = xp.where(quantum < np.inf, xp.minimum(quantum, span / 32), 0) / math.sqrt(12)
         least = xp.maximum(rounding, float(limits.eps) * _typical(xp.abs(level)))
@@ -140,13 +125,14 @@ def fit_noise(
         def scaled(values: AnyArray) -> AnyArray:
             return xp.clip(values / unit, -_RANGE, _RANGE)
 
-        squares = scaled(curvature / gain) ** 2 / (len(shape) * (len(shape) + 1) / 2)
-        coloured, quiet = _quiet_variance(squares, xp.where(valid, weight, 0), mean, len(shape))
+        freedom = len(shape) * (len(shape) + 1) / 2
+        squares = scaled(curvature / gain) ** 2 / freedom
+        coloured, quiet = _quiet_variance(squares, xp.where(valid, weight, 0), mean, freedom)
         single = xp.where(quantum < np.inf, scaled(quantum), 0)
         white, kept = _white_variance(
             scaled(residual) ** 2, xp.where(clean, weight, 0), single, mean
         )
-        wide = _local_mean(axes, _WIDER * scales, grid.spacing)
+        wide = local_mean(shape, _WIDER * scales, grid.spacing)
         blank = wide((step == np.inf).astype(dtype), valid.astype(dtype))
         crowd = _crowding(
             xp.where(curvature > 0, laplacian / curvature, 0), quiet, blank, wide, crowding
@@ -168,8 +154,29 @@ def fit_noise(
         unit * photon,
         least,
         valid.astype(dtype).mean(),
-        blank.mean(),
+        span,
     )
+
+
+def gradient_noise(
+    probes: Probes, scales: AnyArray, grid: Grid, shape: tuple[int, ...]
+) -> AnyArray:
+    """The deviation of white noise whose gradient is as strong as the quietest ones at each scale.
+
+    It is laid out like the maps of a `NoiseModel`. A sloping background raises it.
+    """
+    xp, dtype, ndim = namespace(*probes, scales), probes.level.dtype, len(shape)
+    valid, step = (map_of(probes, shape, column) for column in (probes.valid, probes.step))
+    weight = xp.where(valid, xp.where(step < np.inf, 1, TUNING.blank_weight), 0).astype(dtype)
+    orders = map(tuple, np.eye(ndim, dtype=int).tolist())
+    gains = [noise_gain(scales, [order], 1, grid).astype(dtype)[None] for order in orders]
+    with np.errstate(all="ignore"):
+        parts = map(xp.divide, xp.moveaxis(probes.slope, -1, 0), gains)
+        size = map_of(probes, shape, xp.abs(functools.reduce(xp.hypot, parts)))
+        unit = xp.maximum(_typical(size), float(np.finfo(dtype).tiny) * _RANGE)
+        squares = xp.minimum(size / unit, _RANGE) ** 2 / ndim
+        mean = local_mean(shape, scales, grid.spacing)
+        return unit * xp.sqrt(_quiet_variance(squares, weight, mean, ndim)[0])
 
 
 def _typical(sizes: AnyArray) -> AnyArray:
@@ -179,52 +186,14 @@ def _typical(sizes: AnyArray) -> AnyArray:
     return xp.where(counted.any(), xp.exp(logs.sum() / counted.astype(logs.dtype).sum()), 0)
 
 
-def _windows(
-    axes: list[np.ndarray], scales: AnyArray, spacing: tuple[float, ...]
-) -> list[AnyArray]:
-    """For each axis, the Gaussian weight of every probe for every other, at each scale."""
-    xp, windows = namespace(scales), []
-    for index, step in zip(axes, spacing, strict=True):
-        least = _LEAST_WINDOW * float(np.diff(index).max(initial=1))
-        width = xp.maximum(TUNING.window * scales / step, least)[:, None, None]
-        distance = (index[:, None] - index).astype(scales.dtype)[None]
-        # The floor lends a place with no valid probe near it the mean of the others.
-        windows.append(xp.exp(-xp.minimum((distance / width) ** 2 / 2, 12)))
-    return windows
-
-
-def _local_mean(axes: list[np.ndarray], scales: AnyArray, spacing: tuple[float, ...]) -> Mean:
-    windows = _windows(axes, scales, spacing)
-
-    def total(y: AnyArray) -> AnyArray:
-        xp = namespace(y, scales)
-        product = (
-            np.matmul
-            if xp is np
-            else functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
-        )
-        for window in windows:
-            rows = y.reshape(len(y), y.shape[1], -1).swapaxes(1, 2)
-            rows = np.ascontiguousarray(rows) if xp is np else rows
-            y = product(rows, window.astype(y.dtype)).reshape(-1, *y.shape[2:], y.shape[1])
-        return y
-
-    def mean(values: AnyArray, weight: AnyArray) -> AnyArray:
-        tiny = float(np.finfo(weight.dtype).tiny)
-        return total(values * weight) / (total(weight) + tiny)
-
-    return mean
-
-
 def _quiet_variance(
-    squares: AnyArray, weight: AnyArray, mean: Mean, ndim: int
+    squares: AnyArray, weight: AnyArray, mean: Mean, freedom: float
 ) -> tuple[AnyArray, AnyArray]:
     """The variance of the quietest population of χ² variables, and how much each one counts.
 
     Weights that fall exponentially with it leave it a χ² variable, shrunk by a known factor.
     """
     xp, floor, tolerance = namespace(squares), _RANGE**-2, TUNING.tolerance
-    freedom = ndim * (ndim + 1) / 2
     variance = xp.exp(mean(xp.log(squares + floor), xp.where(squares > floor, weight, 0)))
     for _ in range(_ROUNDS):
         quiet = weight * xp.exp(-xp.minimum(freedom * squares / (2 * tolerance * variance), 30))

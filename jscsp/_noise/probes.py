@@ -20,7 +20,7 @@ _MOST_TRACED_SCALES = 4
 
 
 class Probes(NamedTuple):
-    """A row for each probe. The last three fields have a column for each scale."""
+    """A row for each probe. `laplacian`, `curvature` and `slope` have a column for each scale."""
 
     number: AnyArray  # its flat index in the lattice
     valid: AnyArray
@@ -31,6 +31,7 @@ class Probes(NamedTuple):
     laplacian: AnyArray
     curvature: AnyArray  # the Hessian's size; for Gaussian noise a χ variable
     slope: AnyArray  # σ times the gradient, along a further axis
+    ties: AnyArray  # the share of the block's other samples that equal its centre
 
 
 def lattice(shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -100,6 +101,7 @@ def read_probes(part: Part, scales: AnyArray, grid: Grid, shape: tuple[int, ...]
             laplacian,
             curvature,
             slope,
+            ((steps == 0).astype(steps.dtype).sum(axis=0) - 1) / (len(flat) - 1),
         )
 
 

@@ -1,6 +1,6 @@
 """Edges and ridges of a stored array: points tile by tile, then one linking for all.
 
-A first pass finds the strongest response, which thresholds refer to. Noise is read in each tile.
+Noise is read in each tile. For points, a first pass finds the strongest response.
 """
 
 import functools
@@ -33,7 +33,8 @@ def points(
     x: Any, mask: Any, ask: Ask, thresholds: Thresholds, chunks: Chunks
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The columns that `table` would make of `Curves`, and the sample of each row."""
-    whole, reduce, strongest = _first_pass(x, mask, ask, chunks)
+    whole, reduce = _tiled(x, mask, ask, chunks)
+    strongest = _strongest(whole, reduce, ask)
     spacing = np.ones(len(x.shape))
     spacing[[*whole.kept]] = np.take(whole.aspect, whole.kept) * whole.plan.grid.spacing
 
@@ -48,9 +49,11 @@ def points(
     return _in_order(reduce(search, joined), x.shape)
 
 
-def paths(x: Any, mask: Any, ask: Ask, min_saliency: float | None, chunks: Chunks) -> Paths:
+def paths(
+    x: Any, mask: Any, ask: Ask, min_saliency: float | None, min_snr: float, chunks: Chunks
+) -> Paths:
     """The maps that linking looks into are kept in temporary files, so it runs in threads only."""
-    whole, reduce, strongest = _first_pass(x, mask, ask, chunks)
+    whole, reduce = _tiled(x, mask, ask, chunks)
     kept, spacing = [*whole.kept], np.array(whole.plan.grid.spacing)
     shape = tuple(x.shape[axis] for axis in kept)
     strength = on_disk(shape, whole.x.dtype)
@@ -59,7 +62,7 @@ def paths(x: Any, mask: Any, ask: Ask, min_saliency: float | None, chunks: Chunk
     def search(part: Part) -> Any:
         assert part.start is not None
         assert part.own is not None
-        found, index, scene = survey(ask(part.x, mask=part.valid), strongest)
+        found, index, scene = survey(ask(part.x, mask=part.valid), min_snr)
         start, own = part.start[kept], part.own[:, kept]
         there, here = (tuple(map(slice, *bounds)) for bounds in (own, own - start))
         strength[there] = scene.strength[here]
@@ -75,20 +78,24 @@ def paths(x: Any, mask: Any, ask: Ask, min_saliency: float | None, chunks: Chunk
     return paths_of(found, index, scene, min_saliency, whole)
 
 
-def _first_pass(x: Any, mask: Any, ask: Ask, chunks: Chunks) -> tuple[Request, Any, Any]:
-    """A request for the whole, a reduction over its tiles, and its greatest strength."""
+def _tiled(x: Any, mask: Any, ask: Ask, chunks: Chunks) -> tuple[Request, Any]:
+    """A request for the whole, and a reduction over its tiles."""
     whole = ask(stand_in(x)[(slice(2),) * len(x.shape)], mask=None, against_noise=False)
     factor = 1 if mask is None else FILL_REACH
     halos = [h._replace(width=factor * h.width + _MARKING) for h in whole.plan.halos(whole.levels)]
     stored, axes = [x] if mask is None else [x, mask], [*range(len(x.shape))]
-    reduce = functools.partial(reduce_tiles, stored, cut(x, halos, chunks), axes)
+    return whole, functools.partial(reduce_tiles, stored, cut(x, halos, chunks), axes)
+
+
+def _strongest(whole: Request, reduce: Any, ask: Ask) -> Any:
+    """What `threshold_rel` is a share of."""
 
     def strengths(part: Part) -> np.ndarray:
         assert part.own is not None
         own = tuple(map(slice, *(part.own - part.start)[:, whole.kept]))
         return greatest_strengths(ask(part.x, mask=part.valid, against_noise=False), own)
 
-    return whole, reduce, greatest_strength(*reduce(strengths, functools.partial(np.max, axis=0)))
+    return greatest_strength(*reduce(strengths, functools.partial(np.max, axis=0)))
 
 
 def _is_own(index: np.ndarray, part: Part) -> np.ndarray:

@@ -48,6 +48,11 @@ def test_tables_geojson_and_pictures_of_paths(run, cross):
     assert Path("plot.png").stat().st_size > 0
 
 
+def test_min_snr_applies_to_paths(run, cross):
+    assert "ridge paths: 4" in run(f"ridges cross.npy {SCALES} --paths --min-snr 5").lines[0]
+    assert "ridge paths: 0" in run(f"ridges cross.npy {SCALES} --paths --min-snr 5000").lines[0]
+
+
 def test_a_closed_edge_returns_to_its_start_and_missing_pixels_are_passed_over(run):
     disc = np.float32(np.hypot(*np.indices((64, 72)) - 31.5) < 20)
     disc[31, 31] = np.nan

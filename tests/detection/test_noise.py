@@ -126,3 +126,52 @@ def test_gain_is_the_norm_of_the_kernel(method):
         np.testing.assert_allclose(noise_gain(sigmas, orders, 0.75, grid), expected, rtol=1e-4)
     traced = jax.jit(lambda sigmas: noise_gain(sigmas, orders, 0.75, grid))(sigmas)
     np.testing.assert_allclose(traced, expected, rtol=1e-4)
+
+
+FAR_THINGS = {
+    "a hot pixel": (np.s_[60, 140], 65535),
+    "a dead pixel": (np.s_[61, 141], -30000),
+    "a bright bar": (np.s_[:, 190:200], 65535),
+}
+CAMERAS = {
+    "photons": lambda rng, light: rng.poisson(5 + 11 * light),
+    "few photons": lambda rng, light: rng.poisson(0.3 + 5 * light),
+    "no noise": lambda rng, light: 5 + 11 * light,
+}
+
+
+@pytest.mark.parametrize("camera", CAMERAS)
+@pytest.mark.parametrize("thing", FAR_THINGS)
+def test_nothing_far_away_hides_a_curve(rng, camera, thing):
+    x, sigmas = np.indices((120, 220))[1], np.geomspace(1, 8, 10)
+    for light, detect, trace in (
+        (x >= 60, jscsp.detect_edges, jscsp.trace_edges),
+        (np.exp(-((x - 60) ** 2) / 8), jscsp.detect_ridges, jscsp.trace_ridges),
+    ):
+        image = np.float32(CAMERAS[camera](rng, light))
+        alone = np.sum(np.asarray(detect(image, sigmas, min_snr=5).mask)[:, 55:65])
+        image[FAR_THINGS[thing][0]] = FAR_THINGS[thing][1]
+        found = np.sum(np.asarray(detect(image, sigmas, min_snr=5).mask)[:, 55:65])
+        assert found >= 0.95 * alone > 60
+        assert np.sum(np.abs(np.asarray(trace(image, sigmas).position)[:, 1] - 60) < 3) > 110
+
+
+@pytest.mark.parametrize("sigmas", [(1, 8, 10), (0.5, 10, 14), (1, 20, 14)])
+def test_blurred_coins_are_no_noise_on_any_grid_of_scales(rng, sigmas):
+    x = rng.normal(ndimage.gaussian_filter(data.coins()[:256, :256] / 255, 3), 0.003)
+    paths = jscsp.trace_edges(x, np.geomspace(*sigmas))
+    rings = np.asarray(paths.length)[np.asarray(paths.closed)]
+    assert len(rings) == 12
+    marked = jscsp.detect_edges(x, np.geomspace(*sigmas), threshold="auto").mask
+    assert np.count_nonzero(marked) > 0.7 * rings.sum()
+
+
+@pytest.mark.parametrize("trace", [jscsp.trace_edges, jscsp.trace_ridges])
+def test_min_snr_of_paths(rng, trace):
+    x = np.indices((120, 220))[1]
+    faint, clear = (np.exp(-((x - at) ** 2) / 8) for at in (60, 160))
+    image = rng.normal(2 * faint + 30 * clear)
+    counts = [len(trace(image, SIGMAS * 1.5, min_snr=least).length) for least in (None, 15, 500)]
+    assert counts == ([4, 2, 0] if trace is jscsp.trace_edges else [2, 1, 0])
+    with pytest.raises(ValueError, match="min_snr must be at least 0"):
+        trace(image, SIGMAS, min_snr=-1)

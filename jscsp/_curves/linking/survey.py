@@ -1,7 +1,5 @@
 """From the maps of the sweep to a table of the points that stand out from the noise."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -9,7 +7,7 @@ from jscsp._curves.linking.chains import Points
 from jscsp._curves.linking.scene import Scene
 from jscsp._curves.noise import least_deviation, signal_to_noise
 from jscsp._curves.request import Request
-from jscsp._curves.search import Nearby, greatest_strength, level_table, marked_crossings
+from jscsp._curves.search import Nearby, level_table, marked_crossings
 from jscsp._curves.tuning import TUNING
 from jscsp._filtering.layout import filtered_last, map_signal
 
@@ -17,11 +15,8 @@ from jscsp._filtering.layout import filtered_last, map_signal
 _BESIDE = 0.75
 
 
-def survey(request: Request, strongest: Any = None) -> tuple[Points, np.ndarray, Scene]:
-    """The points, the index of each one's sample, and the scene.
-
-    `strongest` is the greatest strength of a larger signal that this one is a part of.
-    """
+def survey(request: Request, min_snr: float) -> tuple[Points, np.ndarray, Scene]:
+    """The points, the index of each one's sample, and the scene."""
     x, _, widths, noise, tracker, plan, *_ = request
     grid, structure = plan.grid, tracker.structure
     lengths, spacing = grid.lengths(x), np.array(grid.spacing)
@@ -31,12 +26,8 @@ def survey(request: Request, strongest: Any = None) -> tuple[Points, np.ndarray,
     clear = np.zeros(0)
     if noise is not None:  # an empty signal has none
         shape = (1,) * (x.ndim - grid.ndim) + lengths
-        if strongest is None:
-            strongest = greatest_strength(np.abs(near.response).max(initial=0), ceiling.max())
-        clear = signal_to_noise(
-            noise, near, np.unravel_index(flat, shape), shape, strongest, tracker
-        ).ravel()
-    rows = np.flatnonzero(clear > TUNING.faintest)
+        clear = signal_to_noise(noise, near, np.unravel_index(flat, shape), shape, tracker).ravel()
+    rows = np.flatnonzero((clear > TUNING.faintest) & (clear >= min_snr))
     near, clear = jax.tree.map(lambda values: values[rows].astype(float), (near, clear))
     index = np.stack(np.unravel_index(flat[rows], lengths), axis=1)
     normal = np.stack(near.normal, axis=1)
