@@ -14,6 +14,9 @@ from jscsp._noise.probes import Probes, lattice
 from jscsp._noise.tuning import TUNING
 
 _LEAST_WINDOW = 3  # distances between probes
+# No weight is under exp(-this), so that a place with no valid probe near it gets the mean of the
+# others. It is as low as float32 allows, or a bright structure would raise the noise everywhere.
+_FLOOR_DEPTH = 54
 
 # From values and their weights to the mean round each probe.
 Mean = Callable[[AnyArray, AnyArray], AnyArray]
@@ -36,8 +39,8 @@ def _windows(
         least = _LEAST_WINDOW * float(np.diff(index).max(initial=1))
         width = xp.maximum(TUNING.window * scales / step, least)[:, None, None]
         distance = (index[:, None] - index).astype(scales.dtype)[None]
-        # The floor lends a place with no valid probe near it the mean of the others.
-        windows.append(xp.exp(-xp.minimum((distance / width) ** 2 / 2, 12)))
+        depth = _FLOOR_DEPTH / max(len(axes), 2)
+        windows.append(xp.exp(-xp.minimum((distance / width) ** 2 / 2, depth)))
     return windows
 
 

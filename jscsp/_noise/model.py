@@ -19,6 +19,7 @@ from jscsp._noise.maps import Mean, local_mean, map_of, range_without_outliers
 from jscsp._noise.probes import Probes, lattice
 from jscsp._noise.tuning import TUNING
 
+_MANY_TONES = 32
 _ROUNDS = 4  # of reweighting
 _RANGE = 1e7  # of sizes whose fourth powers float32 holds
 _FLANK = 1 / math.sqrt(3)  # the Laplacian over the size of the Hessian, beside a line or a far spot
@@ -113,8 +114,10 @@ def fit_noise(
     with np.errstate(all="ignore"):
         quantum = xp.where(valid, step, np.inf).min()
         span = range_without_outliers(level, valid)
-        # A drawing of two tones is not rounded; a signal of many is.
-        rounding = xp.where(quantum < np.inf, xp.minimum(quantum, span / 32), 0) / math.sqrt(12)
+        # A drawing of two tones is not rounded; a signal of many is. Far larger steps add no tones.
+        graded = range_without_outliers(level, valid & (step <= _MANY_TONES * quantum))
+        rounding = xp.where(quantum < np.inf, xp.minimum(quantum, graded / _MANY_TONES), 0)
+        rounding = rounding / math.sqrt(12)
         least = xp.maximum(rounding, float(limits.eps) * _typical(xp.abs(level)))
         least = xp.maximum(least, float(limits.tiny))
         # Everything is measured in this unit, so that squares stay in range.

@@ -170,8 +170,9 @@ def test_blurred_coins_are_no_noise_on_any_grid_of_scales(rng, sigmas):
 def test_min_snr_of_paths(rng, trace):
     x = np.indices((120, 220))[1]
     faint, clear = (np.exp(-((x - at) ** 2) / 8) for at in (60, 160))
-    image = rng.normal(2 * faint + 30 * clear)
-    counts = [len(trace(image, SIGMAS * 1.5, min_snr=least).length) for least in (None, 15, 500)]
-    assert counts == ([4, 2, 0] if trace is jscsp.trace_edges else [2, 1, 0])
+    image = rng.normal(3 * faint + 60 * clear)
+    for least, expected in ((None, {1, 3}), (25, {3}), (5000, set())):
+        across = np.asarray(trace(image, SIGMAS * 1.5, min_snr=least).position)[:, 1]
+        assert set(np.rint(across / 55).tolist()) == expected
     with pytest.raises(ValueError, match="min_snr must be at least 0"):
         trace(image, SIGMAS, min_snr=-1)
