@@ -32,6 +32,7 @@ from jscsp._features.feature import (
     parse_feature,
     parse_polarity,
 )
+from jscsp._features.pointwise import check_pointwise
 from jscsp._features.responses import plan_sweep
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.layout import filtered_last
@@ -153,6 +154,7 @@ def parse_detector(
     factors = static_lengths("aspect", 1 if aspect is None else aspect, given.ndim)
     grid = given._replace(spacing=tuple(np.divide(given.spacing, factors).tolist())).only(kept)
     measure = as_it_stands(measure, grid.ndim)
+    check_pointwise(measure, "detect_blobs")
     stretch = _stretch(measure, grid)
     widths = _parse_widths(sigmas, x, grid)
     automatic, chosen = is_automatic(threshold), None

@@ -14,6 +14,7 @@ from jscsp._engines.boundary import MODES, extend, period, source_index
 from jscsp._engines.devices import by_device, fence, in_rounds, likely_device, runs_natively
 from jscsp._engines.filters import derivatives
 from jscsp._engines.native.library import Engine, engine
+from jscsp._engines.operation import Operation
 from jscsp._engines.packing import pack_balls
 from jscsp._engines.planar import convolve_plane, fft_length
 from jscsp._engines.pointwise import Static, times
@@ -34,6 +35,7 @@ __all__ = [
     "Halo",
     "Held",
     "Levels",
+    "Operation",
     "Placement",
     "Raw",
     "Sites",

@@ -34,11 +34,13 @@ class Feature:
 
     A bare function stands for `Feature(function)`. Any callable will do, such as an Equinox module,
     and results are differentiable in the arrays that it reads. Each new function compiles anew,
-    and so does a new value of a variable that it reads, unless that value is traced.
+    and so does a new value of a variable that it reads, unless that value is traced. One with a
+    callback or a `custom_vjp` compiles in every plain call, since what those read cannot be seen.
 
     Attributes:
         function: From a `Jet` of normalised derivatives to one value per sample, pointwise. Only
-            the derivatives that it reads are computed.
+            the derivatives that it reads are computed. One that looks at other samples works only
+            in maps of a whole array, and is refused elsewhere.
         gamma: The default exponent of scale normalisation.
         bright: Whether a bright structure is a `"minimum"` or a `"maximum"`. With None, only
             `polarity="both"` applies, and takes extrema of either sign.

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jscsp._checks import AnyArray, Values, as_floats
-from jscsp._engines import Levels, Static
+from jscsp._engines import Levels, Static, placement_of
 from jscsp._features.feature import (
     Feature,
     FeatureLike,
@@ -17,6 +17,7 @@ from jscsp._features.feature import (
     parse_feature,
 )
 from jscsp._features.geometry import laplacian
+from jscsp._features.pointwise import check_pointwise
 from jscsp._filtering.grid import Grid, GridOptions, parse_grid
 from jscsp._filtering.jet import along, highest_orders, total_order
 from jscsp._filtering.layout import map_signal
@@ -103,7 +104,7 @@ def plan_response(x: AnyArray, sigma: Values, feature: Feature, grid: Grid) -> t
     kept = axes_for(feature, x, grid)
     if len(kept) < grid.ndim:
         return plan_response(x, scales[np.array(kept)], feature, grid.only(kept))
-    return _for(feature, *make_plan(x, grid, scales, orders, feature.gamma))
+    return _for(x, feature, *make_plan(x, grid, scales, orders, feature.gamma))
 
 
 def plan_sweep(
@@ -113,10 +114,13 @@ def plan_sweep(
     orders = orders_read(feature.function, grid.ndim)
     is_laplacian = feature.function is laplacian
     sweep = make_sweep(x, grid, sigmas, orders, feature.gamma, laplacian=is_laplacian, **options)
-    return _for(feature, *sweep)
+    return _for(x, feature, *sweep)
 
 
-def _for(feature: Feature, plan: Plan, levels: Levels) -> tuple[Plan, Levels]:
+def _for(x: AnyArray, feature: Feature, plan: Plan, levels: Levels) -> tuple[Plan, Levels]:
+    placement = placement_of(x)
+    if placement and any(placement.shards(axis) > 1 for axis in plan.grid.axes):
+        check_pointwise(feature, "a signal that is sharded along a filtered axis")
     return plan._replace(bank=plan.bank._replace(is_foreign=is_foreign(feature))), levels
 
 

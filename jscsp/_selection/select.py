@@ -15,6 +15,7 @@ from jscsp._features.feature import (
     parse_feature,
     parse_polarity,
 )
+from jscsp._features.pointwise import check_pointwise
 from jscsp._features.responses import plan_sweep
 from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import total_order
@@ -79,6 +80,7 @@ def select_scale(
         sweep = plan_sweep(x, scales, feature, options, rates=REFINERS[refine].span == 2)
         table = level_table(scales, x.dtype)
         return map_signal(select_everywhere, x, *sweep, table, search, results=3)
+    check_pointwise(feature, "select_scale with `at`")
     points = _parse_points(at, given.lengths(x))
     shape = (*(n for axis, n in enumerate(x.shape) if axis not in given.axes), *points.shape[:-1])
     if 0 in (*x.shape, *shape):

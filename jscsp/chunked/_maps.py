@@ -8,7 +8,7 @@ import dask.array as da
 import jax
 import numpy as np
 
-from jscsp._checks import Values, as_scales, default_float
+from jscsp._checks import Values, as_floats, as_scales, default_float
 from jscsp._compat import enable_x64
 from jscsp._features import responses
 from jscsp._features.feature import (
@@ -16,15 +16,18 @@ from jscsp._features.feature import (
     Feature,
     FeatureLike,
     as_it_stands,
+    is_foreign,
     orders_read,
     parse_feature,
 )
+from jscsp._features.pointwise import check_pointwise
 from jscsp._filtering import filters
 from jscsp._filtering.grid import GridOptions, parse_grid
 from jscsp._filtering.jet import along, total_order
 from jscsp._inputs import checks_units
 from jscsp._selection.holes import FILL_REACH
 from jscsp._stacks import stack, tensor
+from jscsp.chunked._frozen import Frozen
 from jscsp.chunked._tiles import (
     Chunks,
     Tile,
@@ -56,7 +59,7 @@ def smooth(
         1.0
     """
     function = functools.partial(filters.smooth, sigma=sigma, **grid)
-    return _map(as_stored(x), sigma, function, Feature(along), chunks, grid)
+    return _map(as_stored(x), sigma, function, [Feature(along)], chunks, grid)
 
 
 @checks_units
@@ -72,7 +75,7 @@ def response(
     """`jscsp.response` as a lazy Dask array; `x` and `chunks` are as in `smooth`."""
     measure = parse_feature(feature, gamma)
     function = functools.partial(responses.response, sigma=sigma, feature=measure, **grid)
-    return _map(as_stored(x), sigma, function, measure, chunks, grid)
+    return _map(as_stored(x), sigma, function, [measure], chunks, grid)
 
 
 @checks_units
@@ -90,7 +93,7 @@ def structure_tensor(
     function = functools.partial(
         tensor.structure_tensor, sigma=sigma, window=window, gamma=gamma, **grid
     )
-    return _map(as_stored(x), sigma, function, LAPLACIAN, chunks, grid, window, mask)
+    return _map(as_stored(x), sigma, function, [LAPLACIAN], chunks, grid, window, mask)
 
 
 @checks_units
@@ -110,10 +113,9 @@ def feature_stack(
     """
     x, listed = as_stored(x), stack.parse_features(features)
     ndim, widest = parse_grid(stand_in(x), grid).ndim, float(np.max(as_scales("sigmas", sigmas)))
-    own = (as_it_stands(f, ndim) for f in listed if isinstance(f, Feature))
-    deepest = max([LAPLACIAN, *own], key=lambda f: total_order(orders_read(f.function, ndim)))
+    own = [feature for feature in listed if isinstance(feature, Feature)]
     function = functools.partial(_stack_values, sigmas=sigmas, features=listed, gamma=gamma, **grid)
-    values: Any = _map(x, widest, function, deepest, chunks, grid, widest, mask)
+    values: Any = _map(x, widest, function, [LAPLACIAN, *own], chunks, grid, widest, mask)
     return stack.FeatureStack(values, stack.channel_names(np.ravel(sigmas), listed, ndim))
 
 
@@ -125,7 +127,7 @@ def _map(
     x: Any,
     sigma: Values,
     function: Callable[..., jax.Array],
-    feature: Feature,
+    features: list[Feature],
     chunks: Chunks,
     options: GridOptions,
     then: Values | None = None,
@@ -134,7 +136,9 @@ def _map(
     """`then` is the σ of a second filter. The function may add axes at the end."""
     like = stand_in(x)
     grid = parse_grid(like, options)
-    plan, levels = responses.plan_response(like, sigma, as_it_stands(feature, grid.ndim), grid)
+    features = [as_it_stands(feature, grid.ndim) for feature in features]
+    deepest = max(features, key=lambda f: total_order(orders_read(f.function, grid.ndim)))
+    plan, levels = responses.plan_response(like, sigma, deepest, grid)
     halos = list(plan.halos(levels))
     if then is not None:
         plan, levels = responses.plan_response(like, then, LAPLACIAN, grid)
@@ -149,6 +153,13 @@ def _map(
     window = [along[0].stop - along[0].start for along in spans]
     result = jax.eval_shape(function, jax.ShapeDtypeStruct(window, like.dtype))
     added = result.shape[len(window) :]
+    if any(len(spans[axis]) > 1 for axis in grid.axes):
+        for feature in features:
+            check_pointwise(feature, "a signal in chunks")
+    function = functools.partial(_masked, function)
+    if any(map(is_foreign, features)):
+        dtypes = [like.dtype, bool][: len(stored)]
+        function = Frozen(function, [jax.ShapeDtypeStruct(window, dtype) for dtype in dtypes])
     work = opaque(functools.partial(_filter_tile, function, default_float() == np.float64))
     blocks = np.empty([len(along_axis) for along_axis in spans], object)
     reads = (read_later(array, spans) for array in stored)
@@ -158,13 +169,17 @@ def _map(
     return da.block(blocks.reshape(blocks.shape + (1,) * len(added)).tolist())
 
 
+def _masked(function: Callable[..., jax.Array], x: Any, mask: Any = None) -> jax.Array:
+    return function(x) if mask is None else function(x, mask=mask)
+
+
 def _filter_tile(
     function: Callable[..., jax.Array],
     x64: bool,
     tile: Tile,
     data: np.ndarray,
-    mask: np.ndarray | None = None,
+    *mask: np.ndarray,
 ) -> np.ndarray:
     with enable_x64(x64):  # the worker's own setting may differ
-        result = np.asarray(function(data) if mask is None else function(data, mask=mask))
+        result = np.asarray(function(as_floats("x", data, allow_complex=True), *mask))
     return result[tuple(slice(s.first - s.start, s.last - s.start) for s in tile)].copy()
