@@ -1,4 +1,5 @@
 import dask.array as da
+import jax
 import numpy as np
 import pytest
 import xarray
@@ -98,3 +99,22 @@ def test_a_lazy_xarray_is_read_by_chunks_and_only_when_computed(rng, attributes)
     assert not sizes
     np.testing.assert_allclose(soft.compute(), jscsp.smooth(values, 1.0), atol=1e-6)
     assert 0 < max(sizes) < values.size / 3
+
+
+@pytest.mark.parametrize(
+    ("start", "sigma"),
+    [((500, 110), 1), ((125, 110), 1), ((np.nan, 3), 1), ((110, 110), -1), ((110, 110), 1e9)],
+)
+def test_a_bad_start_fails_its_own_row_even_alone_in_a_chunk(rng, start, sigma):
+    x = np.float32(rng.normal(reference.spots((120, 120), [(10, 12)], 1.2), 0.01))
+    given = x, [(10, 12), start], [1, sigma]
+    actual = jscsp.chunked.fit_blobs(*given, chunks=20, details=True)
+    assert actual.converged.tolist() == [True, False]
+    expected = jscsp.fit_blobs(*given, details=True)
+    for mine, theirs in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(mine, theirs, rtol=1e-4)
+
+
+def test_starts_that_are_all_outside_are_refused_with_the_whole_shape():
+    with pytest.raises(ValueError, match=r"outside x, of shape \(120, 120\)"):
+        jscsp.chunked.fit_blobs(np.zeros((120, 120)), [[500, 3]], 1, chunks=20)

@@ -8,6 +8,7 @@ import numpy as np
 from jscsp import _sites
 from jscsp._checks import Values, as_floats, static_lengths, whole_numbers
 from jscsp._fitting import blobs
+from jscsp._fitting.starts import check_placed, starting_widths
 from jscsp._inputs import checks_units
 from jscsp.chunked._tiles import as_stored, as_stored_mask
 
@@ -46,11 +47,15 @@ def fit_blobs(
         )
     )
     spacing = np.array(static_lengths("spacing", options.get("spacing", 1), len(shape)))
+    # One bad start fails its own row. That all are bad is a mistake, which is checked here.
+    widths = np.asarray(starting_widths(sigma, (len(position),), sigma.dtype, spacing, True))
+    check_placed(position / spacing, widths, tuple(x.shape), spacing)
     index = np.clip(np.nan_to_num(position / spacing), 0, shape - 1)
-    margin = (
-        np.ceil(_REACH * np.max(sigma, where=np.isfinite(sigma), initial=0) / spacing).astype(int)
-        + 8
-    )
+    margin = np.ceil(_REACH * np.fmax.reduce(widths, initial=0)).astype(int) + 8
+    # So each chunk gets two rows that are not fitted: one has a good position, one a good width.
+    good = sigma[np.isfinite(widths).all(axis=1)][:1]
+    spare_sigma = np.concatenate([np.full_like(good, np.nan), good])
+    spare_position = np.outer([0, np.nan], shape)[: len(spare_sigma)].astype(position.dtype)
     window = np.minimum(piece + 2 * margin, shape)  # one shape compiles once
     rows, parts = [], []
     for place in np.unique(index // piece, axis=0).astype(int) if len(index) else [0]:
@@ -62,12 +67,14 @@ def fit_blobs(
             tuple(map(slice, start, start + window)),
         )
         valid = None if mask is None else np.asarray(mask[box])
-        fit = blobs.fit_blobs(
-            np.asarray(x[box]), position[near] - corner, sigma[near], mask=valid, **options
-        )
+        starts = np.concatenate([position[near] - corner, spare_position])
+        scales = np.concatenate([sigma[near], spare_sigma])
+        fit = blobs.fit_blobs(np.asarray(x[box]), starts, scales, mask=valid, **options)
         (centres, *others), structure = jax.tree.flatten(jax.device_get(fit))
         rows.append(near[own])
         parts.append(
-            _sites.rows_of(jax.tree.unflatten(structure, [centres + corner, *others]), own)
+            _sites.rows_of(
+                jax.tree.unflatten(structure, [centres + corner, *others]), np.flatnonzero(own)
+            )
         )
     return jax.device_put(_sites.rows_of(_sites.joined(parts), np.argsort(np.concatenate(rows))))
