@@ -28,6 +28,7 @@ class Function(NamedTuple):
     linear: bool = False
     takes_signal: bool = True  # x goes in whole, and so may be sharded
     has_nan: bool = False  # in the result, for what was not found
+    is_held_fixed: bool = False  # its first result has no derivative, and the second is a multiple
 
     def __call__(self, x, scale):
         """The float results, with zeros for NaN."""
@@ -47,6 +48,13 @@ def every_invariant(x, scale):
 def cascade(x, scale):
     options = {"activation": jnp.tanh, "at": 11, "method": "hybrid_sampled", **SHORT}
     return nn.pool_scales(nn.apply_cascade(CASCADE, x, scale * GRID[:2], **options), "logsumexp")
+
+
+def blob_snr(x, scale):
+    """The ratio, and a multiple of it through which every transformation has to carry its value."""
+    blobs = jscsp.detect_blobs(x, scale, max_count=2, **SHORT)
+    ratio = jscsp.blob_snr(x, blobs, scale, **SHORT)
+    return ratio, ratio * jnp.sum(x**2) * scale
 
 
 def linear(*arguments, **options):
@@ -101,14 +109,7 @@ FUNCTIONS = {
         ("fit_scale",),
         lambda x, s: jscsp.fit_scale(lambda t: jnp.mean((t - jnp.exp(x)) ** 2), s).sigma,
     ),
-    "blob_snr": Function(
-        ("blob_snr",),
-        lambda x, s: (
-            jnp.sum(x**2)
-            * s
-            * jnp.sign(jscsp.blob_snr(x, jscsp.detect_blobs(x, 1.0, max_count=1), 1.0))
-        ),
-    ),
+    "blob_snr": Function(("blob_snr",), blob_snr, is_held_fixed=True),
     "local.smooth": Function(
         ("local.smooth",),
         lambda x, s: jscsp.local.smooth(

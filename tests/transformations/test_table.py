@@ -102,8 +102,16 @@ def vmap_over_both(name, f):
     assert_same(slopes, stacked(gradient(name), batch_of(f), SCALES))
 
 
+def differenced(f):
+    """The loss to take finite differences of. Derivatives see no change in a fixed value."""
+    if not f.is_held_fixed:
+        return loss(f)
+    value = f(f.x, SCALE)[0]
+    return lambda x, scale: loss_of([value, value * jnp.sum(x**2) * scale])
+
+
 def grad(name, f):
-    direction, expected = along(loss(f), f.x, SCALE)
+    direction, expected = along(differenced(f), f.x, SCALE)
     terms = [np.sum(a * b) for a, b in zip(gradient(name)(f.x, SCALE), direction, strict=True)]
     assert float(sum(terms)) == pytest.approx(
         float(expected), abs=0.02 * float(np.abs(terms).sum()) + 2e-3
@@ -120,7 +128,8 @@ def jvp(name, f):
 
 
 def check_curvature(name, f, curvature):
-    direction, expected = along(gradient(name), f.x, SCALE)
+    slopes = jax.grad(differenced(f), (0, 1)) if f.is_held_fixed else gradient(name)
+    direction, expected = along(slopes, f.x, SCALE)
     actual = jax.jit(functools.partial(curvature, direction))(f.x, SCALE)
     size = max(np.abs(y).max() for y in expected)
     for one, other in zip(actual, expected, strict=True):
