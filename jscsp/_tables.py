@@ -6,9 +6,10 @@ import numpy as np
 
 from jscsp._blobs import Blobs
 from jscsp._checks import Values, static_lengths
-from jscsp._curves.detect import Curves
+from jscsp._curves.detect import Curves, with_filtered_axes_last
 from jscsp._curves.paths import Paths
 from jscsp._deblending.deblend import Spots
+from jscsp._filtering.carried_axes import array_order
 from jscsp._fitting.blobs import BlobFit, BlobFitDetails
 from jscsp._fitting.scale import ScaleFit
 from jscsp._selection.estimate import ScaleEstimate
@@ -22,7 +23,8 @@ def table(result: Any, *, spacing: Values = 1.0, per_path: bool = False) -> Colu
     """A result as named NumPy columns, ready for `pandas.DataFrame`, astropy or trackpy.
 
     The names are those of the command's CSV. Rows that are not valid are left out. A batch gets a
-    first column `frame`, which counts through its items in array order.
+    first column `frame`, which counts through its items in array order. The columns `z`, `y` and
+    `x` follow the order of the signal's own axes, in whatever order `axes` listed them.
 
     Args:
         result: What a detector, a tracer, a fit, `deblend` or `select_scale` returned.
@@ -61,7 +63,11 @@ def table(result: Any, *, spacing: Values = 1.0, per_path: bool = False) -> Colu
 
 
 def _fields(result: Any, names: str) -> Columns:
-    return {name: np.asarray(getattr(result, name)) for name in names.split()}
+    """With the components of positions in array order."""
+    fields = {name: np.asarray(getattr(result, name)) for name in names.split()}
+    for name in fields.keys() & {"position", "position_error"}:
+        fields[name] = fields[name][..., array_order(result, fields[name].shape[-1])]
+    return fields
 
 
 def _rows(fields: Columns, valid: np.ndarray) -> Columns:
@@ -86,10 +92,13 @@ def _flat(fields: Columns) -> Columns:
 
 
 def _of_curves(curves: Curves, spacing: Values) -> Columns:
+    ndim = curves.normal.shape[-1]
+    steps = np.array(static_lengths("spacing", spacing, ndim))[array_order(curves, ndim)]
+    curves = with_filtered_axes_last(curves)
     mask = np.asarray(curves.mask)
     fields = {name: y[mask] for name, y in _fields(curves, "sigma response normal offset").items()}
-    ndim, index = fields["normal"].shape[1], np.argwhere(mask)
-    place = index[:, -ndim:] * static_lengths("spacing", spacing, ndim)
+    index = np.argwhere(mask)
+    place = index[:, -ndim:] * steps
     position = (place + fields.pop("offset")[:, None] * fields["normal"]).astype(
         fields["sigma"].dtype
     )

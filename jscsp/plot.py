@@ -13,11 +13,12 @@ import numpy as np
 
 from jscsp._blobs import Blobs, BlobThreshold
 from jscsp._checks import Values, as_floats, as_numbers, choice, static_lengths
-from jscsp._curves.detect import Curves
+from jscsp._curves.detect import Curves, with_filtered_axes_last
 from jscsp._curves.paths import Paths
 from jscsp._extras import needs_extra
 from jscsp._features.feature import FeatureLike
 from jscsp._features.responses import response
+from jscsp._filtering.carried_axes import array_order
 from jscsp._filtering.grid import GridOptions
 from jscsp._fitting.blobs import BlobFit
 from jscsp._kernels import gaussian
@@ -61,7 +62,7 @@ def blobs(
     position, sigma = np.asarray(blobs.position), np.asarray(blobs.sigma)
     _check_one_result("blobs", position.ndim == 2 and 1 <= position.shape[1] <= 3)
     ndim = position.shape[1]
-    steps = np.array(static_lengths("spacing", spacing, ndim))
+    position, steps = position[:, array_order(blobs, ndim)], _steps(blobs, spacing, ndim)
     real = np.asarray(blobs.converged if isinstance(blobs, BlobFit) else blobs.valid)
     centres = position[real] / steps
     radii = (sigma if sigma.ndim == 2 else sigma[:, None])[real] * np.sqrt(ndim) / steps
@@ -146,7 +147,7 @@ def curves(
     """
     mask = np.asarray(curves.mask)
     _check_one_result("curves", mask.ndim == curves.normal.shape[-1] <= 3)
-    steps = np.array(static_lengths("spacing", spacing, mask.ndim))
+    steps, curves = _steps(curves, spacing, mask.ndim), with_filtered_axes_last(curves)
     normal, sigma = np.asarray(curves.normal)[mask], np.asarray(curves.sigma)[mask]
     points = np.argwhere(mask) + np.asarray(curves.offset)[mask][:, None] * normal / steps
     ax = ax or pyplot.gca()
@@ -180,8 +181,9 @@ def paths(
         >>> ax = jscsp.plot.paths(jscsp.trace_ridges(x, [1, 2, 4]))
         >>> picture = ax.imshow(x, cmap="gray")
     """
-    position, path = np.asarray(paths.position), np.asarray(paths.path)
-    steps = np.array(static_lengths("spacing", spacing, position.shape[1]))
+    ndim, path = paths.position.shape[1], np.asarray(paths.path)
+    position = np.asarray(paths.position)[:, array_order(paths, ndim)]
+    steps = _steps(paths, spacing, ndim)
     if choice("color_by", color_by, ("sigma", "saliency")) == "sigma":
         values, label = np.asarray(paths.sigma), "σ"
     else:
@@ -288,6 +290,11 @@ def kernels(
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.legend(fontsize="small")
     return ax
+
+
+def _steps(result: Any, spacing: Values, ndim: int) -> np.ndarray:
+    """The spacing of a detection, in array order."""
+    return np.array(static_lengths("spacing", spacing, ndim))[array_order(result, ndim)]
 
 
 def _check_one_result(name: str, drawable: bool) -> None:

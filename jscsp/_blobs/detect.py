@@ -8,10 +8,12 @@ from jscsp._blobs.detector import Border, as_signals, parse_detector
 from jscsp._blobs.steps import Blobs, blob_job, no_blobs
 from jscsp._checks import Values, as_floats, is_traced, whole_number
 from jscsp._features.feature import FeatureLike
+from jscsp._filtering.carried_axes import unless_in_order, with_axes
 from jscsp._filtering.grid import GridOptions
 from jscsp._inputs import checks_units
 from jscsp._limits import MAX_ROWS, check_bytes
 from jscsp._meshes import on_whole_arrays
+from jscsp._noise import warn_of_padding
 
 
 @checks_units
@@ -82,10 +84,14 @@ def detect_blobs(
         exclude_border=exclude_border,
         include_ends=include_ends,
     )
+    if detector.rules.against_noise and mask is None:
+        warn_of_padding(x, detector.rules.given.axes)
     rows = None if max_count is None else whole_number("max_count", max_count, high=MAX_ROWS)
     signals, batch = as_signals(x, mask, detector)
     size = (*batch, rows or 0, detector.rules.given.ndim + 3)
     check_bytes("the result", size, x.dtype, "lower max_count", traced=is_traced(x))
     if 0 in x.shape:
-        return no_blobs(batch, rows or 0, detector)
-    return _sites.run(blob_job(detector), signals, detector, batch, rows)
+        blobs = no_blobs(batch, rows or 0, detector)
+    else:
+        blobs = _sites.run(blob_job(detector), signals, detector, batch, rows)
+    return with_axes(blobs, unless_in_order(detector.rules.given.axes))

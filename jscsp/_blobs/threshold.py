@@ -92,6 +92,8 @@ def gather(
     signals, batch = as_signals(x, mask, detector)
     if _sites.is_transformed(signals, detector):
         raise TypeError("blob_threshold works in a plain call only; call it outside jit or grad")
+    if mask is None:
+        _noise.warn_of_padding(x, detector.rules.given.axes)
     return _sites.run_each(functools.partial(_evidence, detector), signals, batch), batch
 
 

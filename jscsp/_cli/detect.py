@@ -21,7 +21,7 @@ from jscsp._cli.pieces import WORKING_COPIES, Pieces, piece_shape
 from jscsp._cli.sky import fits_columns, sky_columns
 from jscsp._cli.source import Reading, Source, count_not_finite, opened, per_spatial_axis
 from jscsp._cli.table import Columns, Table
-from jscsp._cli.usable import Usable
+from jscsp._cli.usable import Usable, padding_noted
 from jscsp._curves.paths import Paths
 from jscsp._tables import table as columns_of
 from jscsp.io import write_image
@@ -123,7 +123,7 @@ class Detection:
                 source.check_memory(WORKING_COPIES * math.prod(source.shape), "crop it")
                 for frame, channel, signal in source.signals():
                     given = signal[()], sigmas, source.spacing, source.letters
-                    with source.precision():
+                    with source.precision(), padding_noted(set()):
                         evidence += self.weigh(*given, usable=self._usable(source, frame, channel))
         if not evidence:
             raise click.UsageError("--pooled found no image that it can read whole; pass --min-snr")
@@ -183,7 +183,7 @@ class Detection:
             drawn = file in self.plots and len(panels) < _MAX_PANELS
             signal = stored[()] if piece is None else Pieces(stored, piece, self.quiet)
             holes, picture = self._survey(signal, drawn)
-            with source.precision():
+            with source.precision(), padding_noted(notes):
                 found = find(signal, sigmas, source.spacing, source.letters, usable=usable)
             places, unplaced = self._places(found, source, labels)
             parts.append({"frame": frame, "channel": channel, **found.columns, **places})

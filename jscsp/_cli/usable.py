@@ -1,11 +1,15 @@
 """Which samples of a signal a detector or a fit may use."""
 
+import contextlib
 import dataclasses
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jscsp._cli.pieces import Pieces
+from jscsp._noise import PaddingWarning
 from jscsp.io._lazy import Box, LazyArray
 
 
@@ -33,3 +37,19 @@ class Usable:
 
         lazy = LazyArray(data.shape, np.dtype(bool), read)
         return lazy if isinstance(x, Pieces) else lazy[()]
+
+
+@contextlib.contextmanager
+def padding_noted(notes: set[str]) -> Iterator[None]:
+    """Turn the library's warning of padding into a note that names the command's own remedy."""
+    show = warnings.showwarning
+
+    def note(message: Any, category: type[Warning], *rest: Any) -> None:
+        if category is not PaddingWarning:
+            return show(message, category, *rest)
+        found = str(message).partition(";")[0].replace("x has", "it has")
+        return notes.add(f"{found}; leave it out with a mask, --valid")
+
+    with warnings.catch_warnings(action="always", category=PaddingWarning):
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield

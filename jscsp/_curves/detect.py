@@ -16,6 +16,7 @@ from jscsp._curves.search import Tracker, greatest_strength, level_table, marked
 from jscsp._curves.tuning import TUNING
 from jscsp._engines import Levels, interruptible
 from jscsp._features.algebra import norm, safe_divide
+from jscsp._filtering.carried_axes import with_axes
 from jscsp._filtering.grid import GridOptions
 from jscsp._filtering.layout import map_signal
 from jscsp._filtering.plan import Plan
@@ -61,6 +62,20 @@ class Curves(NamedTuple):
     response: jax.Array
     normal: jax.Array
     offset: jax.Array
+
+
+def with_filtered_axes_last(curves: Curves) -> Curves:
+    """As NumPy maps whose last axes are the filtered ones, like the normal's, in array order."""
+    maps, ndim = [np.asarray(field) for field in curves], curves.normal.shape[-1]
+    axes = np.array(getattr(curves, "filtered_axes", range(-ndim, 0)))
+    rank = maps[0].ndim
+    if rank == ndim:  # any batch has been indexed since
+        axes = np.argsort(np.argsort(axes)) - ndim
+    if axes.min() < -rank:
+        raise ValueError("these curves have lost some of their batch axes; index all or none")
+    moved = [np.moveaxis(y, np.sort(axes) + rank, range(rank - ndim, rank)) for y in maps]
+    moved[3] = moved[3][..., np.argsort(axes)]
+    return Curves._make(moved)
 
 
 @checks_units
@@ -166,7 +181,7 @@ def detect_ridges(
 
 def curves_of(request: Request, thresholds: Thresholds, strongest: Any = None) -> Curves:
     """`strongest` is the greatest strength of a larger signal that this one is a part of."""
-    x, valid, widths, noise, tracker, plan, levels, kept, factors = request
+    x, valid, widths, noise, tracker, plan, levels, kept, factors, axes = request
     threshold, threshold_rel, min_snr = thresholds
     automatic = is_automatic(threshold)
     if isinstance(threshold, str) or (threshold is None and min_snr is not None):
@@ -175,7 +190,8 @@ def curves_of(request: Request, thresholds: Thresholds, strongest: Any = None) -
     least = namespace(least).maximum(least, TUNING.automatic_snr * automatic)
     data = level_table(widths, x.dtype), bounds, valid, noise, least, strongest
     curves = _assemble(x, levels, data, plan, tracker, kept, factors)
-    return interruptible(curves, x.size * len(widths))
+    is_usual = axes == tuple(range(-len(axes), 0))
+    return with_axes(interruptible(curves, x.size * len(widths)), None if is_usual else axes)
 
 
 @jit(3, 4, 5, 6)

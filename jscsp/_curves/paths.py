@@ -34,6 +34,7 @@ class Paths:
         fibre: For each path, the number of its fibre: a run of paths that continue one another
             straight through junctions.
         fibre_length: Of each fibre.
+        filtered_axes: The `axes` that were given, if they were not in array order.
     """
 
     position: jax.Array
@@ -49,6 +50,9 @@ class Paths:
     component: jax.Array = dataclasses.field(default_factory=_none)
     fibre: jax.Array = dataclasses.field(default_factory=_none)
     fibre_length: jax.Array = dataclasses.field(default_factory=_none)
+    filtered_axes: tuple[int, ...] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
 
     def split(self, values: jax.Array | np.ndarray) -> list[np.ndarray]:
         """A field of the points, such as `position`, as one NumPy array for each path."""

@@ -17,6 +17,7 @@ from jscsp._filtering.layout import filtered_last
 from jscsp._filtering.plan import Plan, make_sweep
 from jscsp._filtering.scales import parse_sigmas
 from jscsp._limits import MAX_CURVE_AXES, check_bytes, check_limit
+from jscsp._noise import warn_of_padding
 from jscsp._selection.holes import fill_holes, parse_mask
 
 
@@ -30,6 +31,7 @@ class Request(NamedTuple):
         noise: What responses are weighed against, if they are.
         kept: Which of the user's filtered axes are searched; the others have length 1.
         aspect: For each of the user's axes. The search's spacing is divided by it.
+        axes: The user's filtered axes, counted from the end.
     """
 
     x: AnyArray
@@ -41,6 +43,7 @@ class Request(NamedTuple):
     levels: Levels
     kept: tuple[int, ...]
     aspect: tuple[float, ...]
+    axes: tuple[int, ...]
 
 
 def make_request(
@@ -81,10 +84,13 @@ def make_request(
         valid = parse_mask(mask, x)
         x = fill_holes(x, valid, widest, grid) if x.size else x
         valid = filtered_last(valid, grid.axes)
+    elif against_noise and not structure.is_edge:  # to an edge detector, a rim is an edge
+        warn_of_padding(x, grid.axes)
     if against_noise and x.size:
         noise = measure_noise(filtered_last(x, grid.axes), valid, widths, widest, structure, grid)
     stretch = structure.filter_scale
     plan, levels = make_sweep(
         x, grid, widths, structure.orders, structure.gamma, stretch=stretch, rates=True
     )
-    return Request(x, valid, widths, noise, tracker, plan, levels, kept, factors)
+    axes = tuple(axis - x.ndim for axis in given.axes)
+    return Request(x, valid, widths, noise, tracker, plan, levels, kept, factors, axes)

@@ -11,6 +11,7 @@ import numpy as np
 from jscsp import _sites
 from jscsp._checks import Values, as_floats, flag, real_number, static_lengths
 from jscsp._deblending.frame import Layout
+from jscsp._filtering.carried_axes import unless_in_order
 from jscsp._filtering.grid import parse_grid
 from jscsp._filtering.layout import filtered_last
 from jscsp._inputs import checks_units
@@ -37,6 +38,7 @@ class Spots:
         count: How many are.
         sigma: Their common width.
         background: The smooth rest of the signal, in the shape of `x`.
+        filtered_axes: The `axes` that were given, if they were not in array order.
     """
 
     position: jax.Array
@@ -47,6 +49,9 @@ class Spots:
     count: jax.Array
     sigma: jax.Array
     background: jax.Array
+    filtered_axes: tuple[int, ...] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
 
 
 @checks_units
@@ -130,7 +135,8 @@ def deblend(
 
     spots = _sites.stacked([report(*found) for found in each], batch)
     background = np.moveaxis(np.asarray(spots.background), range(-grid.ndim, 0), grid.axes)
-    return jax.device_put(dataclasses.replace(spots, background=background))  # type: ignore[arg-type]
+    changes: Any = {"background": background, "filtered_axes": unless_in_order(grid.axes)}
+    return jax.device_put(dataclasses.replace(spots, **changes))
 
 
 def _deblend(

@@ -82,7 +82,7 @@ def _custom_rules(function: Callable[[Any], Any], sample: Any, trace: Any) -> Ha
     A trace holds such a rule only as a Python function, which may read variables too.
     """
     known: set[Hashable] = set()
-    fingerprints = []
+    fingerprints: list[Hashable] = []
     while not (found := set(_custom_calls(trace))) <= known:
         if len(fingerprints) == _DEEPEST_RULE:
             return object()

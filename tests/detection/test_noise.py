@@ -176,3 +176,24 @@ def test_min_snr_of_paths(rng, trace):
         assert set(np.rint(across / 55).tolist()) == expected
     with pytest.raises(ValueError, match="min_snr must be at least 0"):
         trace(image, SIGMAS, min_snr=-1)
+
+
+def sixteen_stars(rng):
+    centres = 22 + 28 * np.argwhere(np.ones((4, 4)))
+    return np.float32(rng.poisson(500 + spots((128, 128), centres, 1.5, [400] * 16)))
+
+
+@pytest.mark.parametrize("fill", [0, 65535])
+@pytest.mark.parametrize("margin", ["strips", "wedge"])
+def test_padding_is_pointed_out_and_a_mask_removes_it(rng, fill, margin):
+    x, (row, column) = sixteen_stars(rng), np.indices((128, 128))
+    assert jscsp.detect_blobs(x, SIGMAS, min_snr=6).count == 16
+    x[(row < 4) | (column < 6) if margin == "strips" else 4 * (127 - row) + column < 40] = fill
+    for call in (
+        lambda: jscsp.detect_blobs(x, SIGMAS, min_snr=6),
+        lambda: jscsp.blob_threshold(np.stack([x, x], -1), SIGMAS, axes=(0, 1)),
+        lambda: jscsp.trace_ridges(x, SIGMAS),
+    ):
+        with pytest.warns(UserWarning, match=rf"pass mask=\(x != {fill}\)"):
+            call()
+    assert jscsp.detect_blobs(x, SIGMAS, min_snr=6, mask=x != fill).count == 16

@@ -12,6 +12,7 @@ from jscsp._curves.linking.link import link
 from jscsp._curves.linking.scene import Scene
 from jscsp._curves.paths import Paths
 from jscsp._curves.request import Request
+from jscsp._filtering.carried_axes import unless_in_order
 
 # The variances of the blur in a box one sample wide, and in a central difference of each order.
 _BOX = 1 / 12
@@ -52,7 +53,8 @@ def paths_of(
     paths = {name: values.astype(request.x.dtype) for name, values in measures.items()}
     paths |= {"path": chains.chain.astype(np.int32), "closed": chains.closed}
     return Paths(
-        **jax.device_put({**paths, "ends": ends, "component": components(ends), "fibre": fibre})
+        **jax.device_put({**paths, "ends": ends, "component": components(ends), "fibre": fibre}),
+        filtered_axes=unless_in_order(request.axes),
     )
 
 
