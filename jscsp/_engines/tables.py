@@ -81,9 +81,10 @@ def _traced_table(
         capacity, bounds = _staged_capacity(staging), bank.gaussian.lengths
         make = functools.partial(_traced_stages, staging)
     sigma = lax.stop_gradient(jnp.reshape(sigma, (len(sigma), -1)))
-    # XLA would move the broadcast of a scalar σ past the kernel's formulas, one operation in each
-    # round of its simplifier, and log an error after fifty rounds.
-    sigma = lax.optimization_barrier(sigma)
+    if sigma.dtype == np.float64:
+        # XLA moves the broadcast of a scalar σ past one operation in each round of its simplifier.
+        # The formulas of float64 are so long that it would give up, and log an error.
+        sigma = lax.optimization_barrier(sigma)
     # Axes that share a kernel are worked out together.
     rows: dict[tuple[Kernel, float], jax.Array] = {}
     for each in kernels:
