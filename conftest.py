@@ -1,6 +1,8 @@
 """Settings for the tests and the docstring examples alike."""
 
 import collections
+import contextlib
+import ctypes
 import gc
 import itertools
 import os
@@ -9,12 +11,16 @@ import zlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 import jscsp
 from jscsp._compat import enable_x64
 from tests.engines.switch import using
+
+MEMORY_LIMIT, LEAST_GROWTH = 1300 * 2**20, 200 * 2**20
+_memory_limit = MEMORY_LIMIT
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 4)
@@ -42,7 +48,9 @@ def pytest_addoption(parser):
         metavar="K/N",
         help="every N-th cell of the table of transformations, from K on; 0/1 is all of them",
     )
-    parser.addoption("--slow", action="store_true", help="every case of the slowest tests too")
+    parser.addoption(
+        "--slow", action="store_true", help="every case of the slowest tests too, on every engine"
+    )
     parser.addoption(
         "--optimised", action="store_true", help="compile as for users: 3 times slower"
     )
@@ -58,20 +66,26 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = flags
 
 
+@pytest.hookimpl(tryfirst=True)  # before any shuffling, so that a seed changes the order alone
 def pytest_collection_modifyitems(config, items):
     first, step = map(int, config.getoption("--cells").split("/"))
     cases = collections.defaultdict(itertools.count)
 
     def runs(item):
-        if cell := item.get_closest_marker("cell"):
-            # Each cell compiles for seconds. A share runs diagonally through the table.
-            return sum(cell.args) % step == first
+        # Each cell compiles for seconds. A share runs diagonally through the table.
+        if (cell := item.get_closest_marker("cell")) and sum(cell.args) % step != first:
+            return False
         engine = getattr(item, "callspec", None) and item.callspec.params.get("each_engine")
         if engine in ("portable", "accelerator") and item.get_closest_marker("engines_in_turn"):
             # Each case compiles for seconds on these two, so a share of them runs.
             share = min(step, 12)
             if zlib.crc32(item.name.encode()) % share != first % share:
                 return False
+        is_other_engine = engine not in (None, jscsp.engine().name)
+        if is_other_engine and not (
+            config.getoption("--slow") or item.path.parent.name == "engines"
+        ):
+            return False
         if (slow := item.get_closest_marker("slow")) and not config.getoption("--slow"):
             return slow.kwargs and next(cases[item.function]) % slow.kwargs["every"] == 0
         return True
@@ -79,6 +93,19 @@ def pytest_collection_modifyitems(config, items):
     left_out = {item for item in items if not runs(item)}
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_teardown():
+    """Compiled programs pile up by gigabytes, so they are dropped whenever a worker has grown."""
+    global _memory_limit
+    process = psutil.Process()
+    if process.memory_info().rss > _memory_limit:
+        jax.clear_caches()
+        gc.collect()
+        with contextlib.suppress(OSError, AttributeError, TypeError):  # only glibc has it
+            ctypes.CDLL(None).malloc_trim(0)
+        _memory_limit = max(MEMORY_LIMIT, process.memory_info().rss + LEAST_GROWTH)
 
 
 @pytest.fixture

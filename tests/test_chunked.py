@@ -50,6 +50,7 @@ def test_no_blob_is_lost_or_doubled_at_seams(field, options):
     assert_same_blobs(actual, jscsp.detect_blobs(field, SIGMAS, **options))
 
 
+@pytest.mark.slow
 def test_on_a_cluster(field, tmp_path):
     stored = zarr.array(field, store=str(tmp_path / "x.zarr"), chunks=(40, 40))
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}

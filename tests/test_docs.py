@@ -18,7 +18,10 @@ PAGES = {
 }
 
 
-@pytest.mark.parametrize("page", PAGES)
+SLOW = {"gallery.md": pytest.mark.slow, "crowded.md": pytest.mark.slow}
+
+
+@pytest.mark.parametrize("page", [pytest.param(page, marks=SLOW.get(page, ())) for page in PAGES])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

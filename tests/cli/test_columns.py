@@ -33,6 +33,7 @@ def test_a_pooled_run_gives_its_advice_once(run, noisy):
     assert [line.split(",")[0] for line in outcome.lines] == ["in 2 images: 2 at the largest sigma"]
 
 
+@pytest.mark.slow
 def test_flux(run, rng):
     spot = np.asarray(jscsp.models.blob((41, 41), 1.5))
     np.save("a", rng.poisson(20 + 1414 * spot / spot.sum()).astype("u2"))

@@ -40,6 +40,7 @@ def cluttered(centres, rng):
 
 
 @pytest.mark.parametrize("photons", [None, 0.2, 2, 50, "uneven"])
+@pytest.mark.slow(every=3)
 def test_empty_frames_hold_next_to_nothing(photons, rng):
     if photons == "uneven":
         photons = 10 + 200 * np.sin(np.linspace(0, np.pi, 256)) ** 8

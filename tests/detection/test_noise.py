@@ -31,6 +31,7 @@ def count(x, sigmas=SIGMAS, **options):
         "background removed",
     ],
 )
+@pytest.mark.slow(every=3)
 def test_the_deviation_is_that_of_the_response_and_nothing_passes(kind, rng):
     frames = np.float32([NOISES[kind](rng) for _ in range(10)])
     chosen = jscsp.blob_threshold(frames, SIGMAS, axes=(1, 2), pooled=True)
@@ -142,6 +143,7 @@ CAMERAS = {
 
 @pytest.mark.parametrize("camera", CAMERAS)
 @pytest.mark.parametrize("thing", FAR_THINGS)
+@pytest.mark.slow(every=4)
 def test_nothing_far_away_hides_a_curve(rng, camera, thing):
     x, sigmas = np.indices((120, 220))[1], np.geomspace(1, 8, 10)
     for light, detect, trace in (

@@ -77,6 +77,7 @@ def expression(kind, depth, rng):
 
 
 @pytest.mark.filterwarnings("ignore:overflow encountered in cast")
+@pytest.mark.slow
 def test_random_expressions():
     rng, interpreted = np.random.default_rng(0), 0
     _, a, _ = MAPS

@@ -129,6 +129,7 @@ np.testing.assert_allclose(shard.data, expected, atol=1e-6)
 """
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -27,6 +27,7 @@ def test_pairs_lone_spots_and_empty_frames(rng):
     assert jscsp.table(found)["frame"].tolist() == [0] * 18 + [1] * 9
 
 
+@pytest.mark.slow
 def test_haze_is_background(rng):
     y, x = np.indices((96, 96))
     haze = ndimage.gaussian_filter(rng.normal(size=x.shape), 7)
@@ -36,6 +37,7 @@ def test_haze_is_background(rng):
     np.testing.assert_allclose(np.sort(spots.position, 0), np.sort(centres, 0), atol=0.4)
 
 
+@pytest.mark.slow
 def test_a_pair_in_a_volume(rng):
     z, y, x = np.indices((14, 24, 24))
     centres = np.array([[6.3, 12, 10.5], [7, 12.4, 13.6]])
@@ -48,6 +50,7 @@ def test_a_pair_in_a_volume(rng):
     np.testing.assert_allclose(spots.flux, 100 * light.sum(), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_wings_and_saturated_cores_make_no_false_sources(rng):
     y, x = np.indices(SHAPE)
     stars = zip(lattice(3, 30, rng), np.geomspace(60, 6000, 9), strict=True)
@@ -91,6 +94,7 @@ def test_flux_and_misfit(rng):
     assert abs(fit.flux[0] - 100 * 2 * np.pi * 1.5**2) < 4 * fit.flux_error[0]
 
 
+@pytest.mark.slow
 def test_first_results_in_numpy_are_those_of_the_compiled_program(rng, monkeypatch):
     centres = lattice(3, 8, rng)
     x = rng.poisson(20 + spots((27, 27), centres, 1.5, 200))

@@ -251,6 +251,7 @@ def applies(f, transformation):
         if applies(f, transformation)
     ],
 )
+@pytest.mark.slow(every=3)
 def test_cell(name, transformation):
     if jax.__version_info__ < (0, 7) and "mesh" in transformation and "auto" not in transformation:
         pytest.skip("this JAX lacks many rules for explicit axes")
