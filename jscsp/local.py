@@ -40,7 +40,8 @@ __all__ = ["jet", "jet_at", "smooth"]
 
 # Under this σ in samples, a kernel made from the continuous Gaussian has only its centre left.
 _FINEST = 0.09
-# The degree that interpolates an octave to that error, for a kernel that diffuses and any other.
+# The degree of polynomial that an octave needs for about the error of float32, by whether the
+# kernel diffuses. A lower tolerance raises it in proportion to the digits.
 _DEGREE, _FLOAT32_ERROR = {True: 6, False: 9}, 1e-6
 _SAMPLES_AT_ONCE = 2**22
 
@@ -205,10 +206,10 @@ def _parse_map(sigma: Values, like: AnyArray, grid: Grid, order: int) -> tuple[j
     elif high == math.inf:
         raise ValueError("a traced map of sigma needs max_sigma, a static bound on it")
     check_sigma_limit("sigma", high / step)
-    high, offset = max(high, 2 * finest), step**2 / 8 if method.diffuses else 0
-    panels = math.ceil(math.log((high**2 + offset) / (finest**2 + offset), 4))
+    high, offset = max(high, 2 * finest), step**2 / 4 if method.diffuses else 0
+    panels = math.ceil(math.log((high**2 + offset) / (finest**2 + offset), 4) - 0.01)
     digits = max(math.log(grid.tolerance) / math.log(_FLOAT32_ERROR), 1)
-    degree = math.ceil(digits * (_DEGREE[method.diffuses] + order))
+    degree = math.ceil(digits * (_DEGREE[method.diffuses] + max(order - 2, 0)))
     levels = _Levels(finest, high, offset, max(panels, 1), degree)
     return jnp.where(allowed(scales), scales, np.nan), levels
 
@@ -278,7 +279,8 @@ def _interpolated(
         np.arange(len(nodes), dtype=np.int32),
         *(y.astype(dtype) for y in (nodes, weights, sigmas)),
     )
-    total, _ = lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, table)
+    # Two levels a trip read and write the totals half as often.
+    total, _ = lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, table, unroll=2)
 
     def finished(n: Order, y: jax.Array) -> jax.Array:
         if any(n):

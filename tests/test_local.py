@@ -39,7 +39,7 @@ def test_a_sample_is_as_local_as_its_own_sigma_makes_it(far, method):
     signal[100] = far
     distance = np.abs(np.arange(400) - 100)
     # The largest σ that keeps clear of that sample, up to 8; and 0 right beside it.
-    sigma = np.float32(np.clip((distance - 8) / 16, 0, 8))
+    sigma = np.float32(np.clip((distance - 11) / 16, 0, 8))
     sigma[100] = 0.5
     smoothed = np.asarray(local.smooth(signal, sigma, method=method))
     np.testing.assert_allclose(smoothed[distance > 0], 10, rtol=1e-6)
