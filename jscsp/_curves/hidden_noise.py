@@ -5,6 +5,7 @@ They give maps that are laid out like those of a `NoiseModel`.
 """
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -16,7 +17,7 @@ from jscsp._noise import TUNING as NOISE_TUNING
 from jscsp._noise import NoiseModel, Probes, laplacian_gain, local_maximum, local_mean, map_of
 
 _REACH = 4  # in σ: how far the creases and the halo of a structure go
-_RESOLVED = 8  # a contrast of fewer roundings of the signal's range is not told from none
+_RESOLVED = 8  # a contrast of fewer roundings of the range nearby is not told from none
 
 
 def speckle_factor(
@@ -34,8 +35,7 @@ def speckle_factor(
     mean, varied = local_mean(shape, scales[:1], grid.spacing), xp.where(ties < 1, valid, 0)
     most = 1 / (1 - mean(ties, varied) * xp.minimum(2 * mean(varied, valid), 1))
     expected = model.deviation()[:1] * (laplacian_gain(scales[:1], grid)[0].item() * freedom**0.5)
-    with np.errstate(over="ignore"):
-        size = xp.minimum(curvature[:1] / expected, NOISE_TUNING.outlier * most)
+    size = xp.minimum(curvature[:1] / expected, NOISE_TUNING.outlier * most)
     moment = mean(size**4, valid) / (1 + 2 / freedom)  # that of a χ variable
     return xp.clip(moment**0.25, 1, most)
 
@@ -45,27 +45,32 @@ def least_contrast(
 ) -> AnyArray:
     """The least deviation of a derivative that is normalised with γ = 1. It is the greatest of:
 
-    - a share of the strongest curvature nearby, which grows where the signal is flat;
-    - there too, the error of rounding, which makes whole contours and so does not average out;
+    - where samples equal their neighbours, a share of the strongest curvature nearby, at scales up
+      to four times as coarse;
+    - a far smaller share of that at any scale, for the creases of a drawing;
+    - where the signal is constant, the error of rounding, which makes whole contours on a slope
+      and so does not average out;
     - the resolution of the floats.
     """
-    xp = namespace(*probes)
+    xp, radii = namespace(*probes), _REACH * scales[:, None] / np.array(grid.spacing)
     valid, ties, curvature = _maps(probes, shape)
-    flat = local_mean(shape, scales, grid.spacing)(ties, valid)
-    radii = _REACH * scales[:, None] / np.array(grid.spacing)
-    strongest = (local_maximum(y, shape, r) for y, r in zip(curvature, radii, strict=True))
-    nearby = functools.reduce(xp.maximum, strongest) / math.sqrt(_hessian_entries(shape))
-    # A lone step between two tones is an edge. Only a flight of them is a slope that was rounded.
+    mean = local_mean(shape, scales, grid.spacing)
+    flat, constant = mean(ties, valid), mean(xp.where(ties < 1, 0, valid), valid)
+    sizes = curvature / math.sqrt(_hessian_entries(shape))
+    strongest = (local_maximum(size, shape, r) for size, r in zip(sizes, radii, strict=True))
+    up_to = list(itertools.accumulate(strongest, xp.maximum))
     level = map_of(probes, shape, probes.level)[0]
     sides = (xp.where(valid[0] > 0, y, -np.inf) for y in (level, -level))
-    with np.errstate(over="ignore"):
-        span = xp.add(*(local_maximum(y, shape, 2 * radii[-1]) for y in sides))
-        is_flight = xp.clip(span / (math.sqrt(12) * model.least) - 1, 0, 1)
-    rounding = flat * model.least * is_flight[None]
-    return xp.maximum(
-        xp.maximum((TUNING.cleanest + TUNING.unread * flat) * nearby[None], rounding),
-        _RESOLVED * float(np.finfo(flat.dtype).eps) * model.span,
+    span = xp.add(*(local_maximum(y, shape, 2 * radii[-1]) for y in sides))[None]
+    # A lone step between two tones is an edge. Only several in a row are a slope that was rounded.
+    is_staircase = xp.clip(span / (math.sqrt(12) * model.least) - 1, 0, 1)
+    bounds = (
+        TUNING.unread * flat * xp.stack([*up_to, up_to[-1], up_to[-1]][2:]),
+        TUNING.cleanest * up_to[-1][None],
+        constant * is_staircase * model.least,
+        _RESOLVED * float(np.finfo(flat.dtype).eps) * span,
     )
+    return functools.reduce(xp.maximum, bounds)
 
 
 def _maps(probes: Probes, shape: tuple[int, ...]) -> list[AnyArray]:

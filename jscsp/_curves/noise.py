@@ -54,6 +54,7 @@ def measure_noise(
     count = 1 + max(math.ceil(math.log2(widest / finest) - 1e-6), 0)
     octaves = (finest * 2.0 ** np.arange(count)).astype(x.dtype)
 
+    @np.errstate(all="ignore")  # a fill value may overflow
     def read(part: Part) -> AnyArray:
         probes = read_probes(part, octaves, grid, lengths)
         model = fit_noise(probes, octaves, grid, lengths, TUNING.crowding)

@@ -84,7 +84,7 @@ def local_maximum(values: AnyArray, shape: tuple[int, ...], radii: np.ndarray) -
 
 
 def range_without_outliers(values: AnyArray, valid: AnyArray) -> AnyArray:
-    """The highest less the lowest, leaving out as many probes at each end as can see one sample."""
+    """The highest less the lowest, without the few probes that one hot pixel can spoil."""
     xp = namespace(values, valid)
     skipped = min(2 ** (values.ndim - 1), (values.size - 1) // 4)
 

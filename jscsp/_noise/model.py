@@ -39,7 +39,6 @@ class NoiseModel(NamedTuple):
         photon: How fast the variance grows with the level: the value of one photon.
         least: The deviation that rounding alone has.
         coverage: The share of the signal that is valid.
-        span: The range of its level, without a hot pixel.
     """
 
     log_scales: AnyArray
@@ -50,7 +49,6 @@ class NoiseModel(NamedTuple):
     photon: AnyArray
     least: AnyArray
     coverage: AnyArray
-    span: AnyArray
 
     def at(
         self, position: Sequence[AnyArray], sigma: AnyArray, shape: tuple[int, ...]
@@ -113,8 +111,8 @@ def fit_noise(
     gain = laplacian_gain(scales, grid).astype(dtype).reshape(-1, *[1] * len(shape))
     with np.errstate(all="ignore"):
         quantum = xp.where(valid, step, np.inf).min()
-        span = range_without_outliers(level, valid)
-        # A drawing of two tones is not rounded; a signal of many is. Far larger steps add no tones.
+        # A drawing of two tones is not rounded; a signal of many is. Tones are counted where the
+        # steps are small, since one far brighter object would make any drawing seem to have many.
         graded = range_without_outliers(level, valid & (step <= _MANY_TONES * quantum))
         rounding = xp.where(quantum < np.inf, xp.minimum(quantum, graded / _MANY_TONES), 0)
         rounding = rounding / math.sqrt(12)
@@ -157,7 +155,6 @@ def fit_noise(
         unit * photon,
         least,
         valid.astype(dtype).mean(),
-        span,
     )
 
 

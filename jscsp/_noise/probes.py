@@ -17,6 +17,7 @@ from jscsp._sites import Part
 _MOST_SAMPLES = 2**18
 _MOST_ALONG_AN_AXIS = 256
 _MOST_TRACED_SCALES = 4
+_HEADROOM = 2.0**16
 
 
 class Probes(NamedTuple):
@@ -90,7 +91,10 @@ def read_probes(part: Part, scales: AnyArray, grid: Grid, shape: tuple[int, ...]
         steps = values - values[len(flat) // 2][None]
         residual = _high_pass(steps)
         usable = np.ones(flat.shape, bool) if part.valid is None else blocks(part.valid)
-        valid = usable[len(flat) // 2] & xp.isfinite(curvature).all(axis=1) & xp.isfinite(residual)
+        # A value so near overflow can only stand for a missing one, and would spoil every sum.
+        largest = float(np.finfo(values.dtype).max) / _HEADROOM
+        is_sound = (curvature < largest).all(axis=1) & (xp.abs(values) < largest).all(axis=0)
+        valid = usable[len(flat) // 2] & is_sound
         return Probes(
             np.ravel_multi_index(np.ix_(*numbers), counts).ravel(),
             valid,
