@@ -59,6 +59,6 @@ def test_bad_flags(run, spots, flags, status, message):
 def test_padding_gets_one_line(run, spots, rng):
     np.save("a.npy", np.pad(rng.normal(spots + 200.0, 3), ((4, 0), (6, 0))))
     outcome = run("blobs a.npy --sigma 2 --threshold auto -q")
-    (line,) = (line for line in outcome.lines if "margin" in line)
-    assert line.startswith("a.npy: it has a constant margin of 0")
+    (line,) = (line for line in outcome.lines if "constant" in line)
+    assert line.startswith("a.npy: it has a constant region of 0")
     assert line.endswith("--valid")

@@ -133,6 +133,7 @@ FAR_THINGS = {
     "a hot pixel": (np.s_[60, 140], 65535),
     "a dead pixel": (np.s_[61, 141], -30000),
     "a bright bar": (np.s_[:, 190:200], 65535),
+    "a column of fill values": (np.s_[:, 215], 2**32),
 }
 CAMERAS = {
     "photons": lambda rng, light: rng.poisson(5 + 11 * light),
@@ -156,6 +157,12 @@ def test_nothing_far_away_hides_a_curve(rng, camera, thing):
         found = np.sum(np.asarray(detect(image, sigmas, min_snr=5).mask)[:, 55:65])
         assert found >= 0.95 * alone > 60
         assert np.sum(np.abs(np.asarray(trace(image, sigmas).position)[:, 1] - 60) < 3) > 110
+
+
+def test_a_far_fill_value_near_overflow_hides_no_edge(rng):
+    x = np.float32(rng.poisson(np.where(np.indices((160, 400))[1] < 40, 5, 16)))
+    x[80:82, 380:382] = -3.4e38
+    assert np.asarray(jscsp.detect_edges(x, [1, 2, 4, 8], min_snr=5).mask)[:, 36:44].sum() > 140
 
 
 @pytest.mark.parametrize("sigmas", [(1, 8, 10), (0.5, 10, 14), (1, 20, 14)])
@@ -199,3 +206,11 @@ def test_padding_is_pointed_out_and_a_mask_removes_it(rng, fill, margin):
         with pytest.warns(UserWarning, match=rf"pass mask=\(x != {fill}\)"):
             call()
     assert jscsp.detect_blobs(x, SIGMAS, min_snr=6, mask=x != fill).count == 16
+
+
+@pytest.mark.parametrize("gap", [np.s_[:, 60:68], np.s_[55:95, 58:70]])
+def test_a_gap_of_zeros_is_pointed_out(rng, gap):
+    x = sixteen_stars(rng)
+    x[gap] = 0
+    with pytest.warns(UserWarning, match="mask"):
+        jscsp.detect_blobs(x, SIGMAS, min_snr=6)
