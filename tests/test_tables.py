@@ -44,6 +44,14 @@ def test_curves_with_channels_anywhere(axes):
         )
 
 
+def test_curves_that_have_lost_only_some_batch_axes_are_refused():
+    curves = jscsp.detect_ridges(np.tile(LINE[..., None], (2, 1, 1, 3)), SIGMAS, axes=(1, 2))
+    channel = jax.tree.map(lambda y: y[:, :, :, 0], curves)
+    with pytest.raises(ValueError, match="lost some batch axes"):
+        jscsp.table(channel)
+    assert set(jscsp.table(jscsp.Curves(*channel))["frame"]) == {0, 1}
+
+
 def test_one_channel_of_such_curves():
     curves = jscsp.detect_ridges(np.stack([LINE, LINE[::-1]], -1), SIGMAS, axes=(0, 1))
     first = jax.tree.map(lambda y: y[:, :, 0], curves)

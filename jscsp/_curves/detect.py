@@ -71,8 +71,11 @@ def with_filtered_axes_last(curves: Curves) -> Curves:
     rank = maps[0].ndim
     if rank == ndim:  # any batch has been indexed since
         axes = np.argsort(np.argsort(axes)) - ndim
-    if axes.min() < -rank:
-        raise ValueError("these curves have lost some of their batch axes; index all or none")
+    elif rank < getattr(curves, "signal_rank", 0) and axes.min() < -ndim:
+        raise ValueError(
+            "these curves have lost some batch axes, so it is unknown which axes were filtered; "
+            "index all of the batch or none, or if the filtered axes are last, pass Curves(*curves)"
+        )
     moved = [np.moveaxis(y, np.sort(axes) + rank, range(rank - ndim, rank)) for y in maps]
     moved[3] = moved[3][..., np.argsort(axes)]
     return Curves._make(moved)
@@ -191,7 +194,9 @@ def curves_of(request: Request, thresholds: Thresholds, strongest: Any = None) -
     data = level_table(widths, x.dtype), bounds, valid, noise, least, strongest
     curves = _assemble(x, levels, data, plan, tracker, kept, factors)
     is_usual = axes == tuple(range(-len(axes), 0))
-    return with_axes(interruptible(curves, x.size * len(widths)), None if is_usual else axes)
+    return with_axes(
+        interruptible(curves, x.size * len(widths)), None if is_usual else axes, x.ndim
+    )
 
 
 @jit(3, 4, 5, 6)

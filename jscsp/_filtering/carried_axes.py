@@ -12,9 +12,9 @@ import numpy as np
 Result = TypeVar("Result", bound=tuple)
 
 
-def with_axes(result: Result, axes: tuple[int, ...] | None) -> Result:
-    """The same result, whose `filtered_axes` are these."""
-    return result if axes is None else _restored(type(result), axes, tuple(result))
+def with_axes(result: Result, axes: tuple[int, ...] | None, rank: int = 0) -> Result:
+    """The same result, whose `filtered_axes` are these. Maps also keep the `signal_rank`."""
+    return result if axes is None else _restored(type(result), axes, rank, tuple(result))
 
 
 def unless_in_order(axes: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -27,14 +27,14 @@ def array_order(result: Any, ndim: int) -> np.ndarray:
     return np.argsort(getattr(result, "filtered_axes", None) or range(ndim))
 
 
-def _restored(kind: type, axes: tuple[int, ...], fields: tuple[Any, ...]) -> Any:
-    return _subclass(kind, axes)(*fields)
+def _restored(kind: type, axes: tuple[int, ...], rank: int, fields: tuple[Any, ...]) -> Any:
+    return _subclass(kind, axes, rank)(*fields)
 
 
 @functools.cache
-def _subclass(kind: type, axes: tuple[int, ...]) -> type:
+def _subclass(kind: type, axes: tuple[int, ...], rank: int) -> type:
     def reduce(self: tuple) -> tuple[Any, ...]:
-        return _restored, (kind, axes, tuple(self))
+        return _restored, (kind, axes, rank, tuple(self))
 
     members = {"__slots__": (), "__doc__": kind.__doc__, "__reduce__": reduce}
-    return type(kind.__name__, (kind,), members | {"filtered_axes": axes})
+    return type(kind.__name__, (kind,), members | {"filtered_axes": axes, "signal_rank": rank})
