@@ -18,7 +18,7 @@ from jscsp._filtering.jet import Jet
 
 # A feature may respond only to derivatives of some size, so the trial takes several.
 _SIZES = (1e-4, 1e-2, 1, 1e2, 1e4)
-_ROUNDING = 1e-4  # of the largest value: two places in an array may be computed in two ways
+_ROUNDING = 1e-4  # of the range of values: two places in an array may be computed in two ways
 
 
 def check_pointwise(feature: Feature, where: str) -> None:
@@ -34,7 +34,7 @@ def check_pointwise(feature: Feature, where: str) -> None:
 def _is_pointwise(function: Snapshot) -> bool:
     """By a trial on random jets: each sample must keep its value among other neighbours."""
     rng, dtype, ndim = np.random.default_rng(0), default_float(), len(function.orders[0])
-    shape = (6 if ndim < 5 else 3,) * ndim
+    shape = (11 if ndim < 4 else 3,) * ndim
     sample = jax.ShapeDtypeStruct(shape, dtype)
     trace = jax.make_jaxpr(function)(Jet(dict.fromkeys(function.orders, sample)))  # type: ignore[arg-type]
 
@@ -62,7 +62,8 @@ def _is_pointwise(function: Snapshot) -> bool:
                 np.asarray(compiled(jet), float).ravel()[places]
                 for jet, places in ((first, here), (second, there))
             )
-            largest = np.max(np.abs(before), where=np.isfinite(before), initial=0)
-            if not np.allclose(before, after, 0, _ROUNDING * largest, equal_nan=True):
+            finite = before[np.isfinite(before)]
+            slack = _ROUNDING * np.ptp(finite) if finite.size else 0
+            if not np.allclose(before, after, 4 * np.finfo(np.float32).eps, slack, equal_nan=True):
                 return False
     return True

@@ -52,7 +52,8 @@ def fit_blobs(
     check_placed(position / spacing, widths, tuple(x.shape), spacing)
     index = np.clip(np.nan_to_num(position / spacing), 0, shape - 1)
     margin = np.ceil(_REACH * np.fmax.reduce(widths, initial=0)).astype(int) + 8
-    # So each chunk gets two rows that are not fitted: one has a good position, one a good width.
+    # `fit_blobs` would make that check again on each chunk. Two spare rows get a chunk past it, one
+    # with a good position and one with a good width; each lacks the other, and so is not fitted.
     good = sigma[np.isfinite(widths).all(axis=1)][:1]
     spare_sigma = np.concatenate([np.full_like(good, np.nan), good])
     spare_position = np.outer([0, np.nan], shape)[: len(spare_sigma)].astype(position.dtype)

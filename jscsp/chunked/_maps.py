@@ -1,5 +1,6 @@
 """Lazy filters."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
@@ -126,15 +127,18 @@ def _stack_values(x: np.ndarray, **options: Any) -> jax.Array:
 def _map(
     x: Any,
     sigma: Values,
-    function: Callable[..., jax.Array],
+    function: Any,
     features: list[Feature],
     chunks: Chunks,
     options: GridOptions,
     then: Values | None = None,
     mask: Any = None,
 ) -> da.Array:
-    """`then` is the σ of a second filter. The function may add axes at the end."""
+    """`then` is the σ of a second filter. The function, a `partial`, may add axes at the end."""
     like = stand_in(x)
+    # The caller may change an array of scales before the result is computed.
+    numbers = {k: v for k, v in function.keywords.items() if k not in ("feature", "features")}
+    function = functools.partial(function, **copy.deepcopy(numbers))
     grid = parse_grid(like, options)
     features = [as_it_stands(feature, grid.ndim) for feature in features]
     deepest = max(features, key=lambda f: total_order(orders_read(f.function, grid.ndim)))

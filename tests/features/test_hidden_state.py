@@ -80,6 +80,8 @@ def test_a_lazy_result_has_the_values_at_the_call(monkeypatch):
     x = np.tile(np.uint8(100 * RIDGE), 3)
     lazy = [jscsp.chunked.response(x, 1.0, feature, chunks=33) for feature in features]
     lazy.append(jscsp.chunked.feature_stack(x, 1.0, features[1], mask=x < 200).values[:, 0])
+    lazy.append(jscsp.chunked.response(x, weights, "laplacian", spacing=weights, gamma=1))
+    lazy.append(jscsp.chunked.response(x, weights, "laplacian"))
     weights[0] = 5
     lazy.append(pickle.loads(cloudpickle.dumps(lazy[1])))  # as a worker gets it
     monkeypatch.setitem(SETTINGS, "gain", 5)
