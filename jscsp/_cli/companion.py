@@ -114,6 +114,8 @@ def read_valid(path: Path | None) -> Companion | None:
 def _read(flag: str, path: Path, *, as_stored: bool) -> Companion:
     try:
         with open_image(path, None, None, whole=True, as_stored=as_stored) as image:
-            return Companion(f"{flag} {path}", image.data[()], image.axes, format_of(path) == "npy")
+            # tifffile tags any three planes as colours.
+            axes = image.axes if image.axes.endswith("S") else image.axes.replace("S", "Q")
+            return Companion(f"{flag} {path}", image.data[()], axes, format_of(path) == "npy")
     except FILE_ERRORS as error:
         raise click.UsageError(f"{flag} {path}: {error}") from None

@@ -46,7 +46,7 @@ def write_swc(path: Path, paths: Paths, somas: list[Soma], source: Source) -> st
     unit, warning = "um", None
     if math.isnan(scale):
         scale, unit = 1.0, source.unit if source.unit and source.unit.isalpha() else "unknown"
-        warning = f"SWC is read as micrometres, but the unit of {path} is {unit}"
+        warning = f"it has no voxel size in a unit of length, so {path} is not in micrometres"
     along = dict(zip(source.letters, trees.position.T, strict=True))
     lengths = [*(along.get(letter, 0 * trees.radius) for letter in "XYZ"), trees.radius]
     lines = [f"# id type x y z radius parent; unit: {unit}"]

@@ -35,6 +35,10 @@ class Targets:
         if given in (None, "-"):
             return None
         path = self._claim(flag, Path(str(given)))
+        if path.is_dir() or path.suffix.lower() == ".zarr" or str(given).endswith(("/", os.sep)):
+            raise click.UsageError(
+                f"{flag} takes a CSV table, but {given} is a folder; name a file"
+            )
         if path.suffix.lower() in pictures:
             raise click.UsageError(
                 f"{flag} takes a CSV table, not {path}; pictures come from --plot and --mask"

@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import BinaryIO
 
@@ -60,12 +60,16 @@ def write_folder(path: Path, write: Callable[[Path, threading.Event], None]) -> 
                 raise
 
     with ThreadPoolExecutor(1) as pool:
+        writing = pool.submit(work)
         try:
-            pool.submit(work).result()
+            writing.result()
         except OSError as error:
             raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
         finally:
-            stopped.set()
+            while not writing.done():
+                with contextlib.suppress(KeyboardInterrupt, SystemExit):  # a second signal
+                    stopped.set()
+                    wait([writing])
 
 
 @contextlib.contextmanager

@@ -89,6 +89,15 @@ def test_labels_and_masks_for_each_frame_or_channel(run, spots, axes):
         assert labels_of(run(f"{BLOBS} a.npy --axes CYX --channel 1 --labels bare.npy")) == [17, 19]
 
 
+def test_three_frames_that_are_tagged_as_colours(run, spots):
+    np.save("a.npy", np.stack([spots] * 3))
+    planes = {"photometric": "rgb", "planarconfig": "separate"}
+    tifffile.imwrite("r.tif", np.stack([REGIONS, 0 * REGIONS, 2 * REGIONS]), **planes)
+    assert labels_of(run(f"{BLOBS} a.npy --axes TYX --labels r.tif")) == [7, 9, 0, 0, 14, 18]
+    tifffile.imwrite("v.tif", np.uint8([1, 0, 1])[:, None, None] + 0 * spots, **planes)
+    assert set(run(f"{BLOBS} a.npy --axes TYX --valid v.tif").numbers("frame").flat) == {0, 2}
+
+
 def test_as_many_frames_as_slices_are_told_apart_by_name(run):
     write_image("a.tif", Image(np.stack([jscsp.models.blob((9, 15, 15), 1.5)] * 9), "TZYX"))
     numbers = np.broadcast_to(np.arange(9, dtype=np.uint8)[:, None, None], (9, 15, 15))

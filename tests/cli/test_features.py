@@ -59,9 +59,9 @@ def test_a_signal_leaves_the_old_zarr_and_nothing_else(run, spots, monkeypatch, 
     def store_and_signal(array, box, values):
         store(array, box, values)
         chunks.append(box)
-        if len(chunks) == 1:
+        for _ in range(2 * (len(chunks) == 1)):  # an impatient user
             os.kill(os.getpid(), number)
-        time.sleep(0.2)
+            time.sleep(0.1)
 
     monkeypatch.setattr(zarr.Array, "__setitem__", store_and_signal)
     handler = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL

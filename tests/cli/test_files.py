@@ -230,6 +230,8 @@ def project(run, spots):
         ("smooth slices --axes ZYX -o spots.png", "is a part of an input"),
         ("smooth spots.png -o proj.zarr", "is a Zarr store"),
         ("smooth spots.png -o proj.zarr/other/", "is a Zarr store"),
+        ("blobs spots.png -o proj.zarr/", "is a folder"),
+        ("blobs spots.png -o new.zarr", "is a folder"),
         ("blobs spots.png --plot new.zarr/", "is a Zarr store"),
     ],
 )

@@ -35,7 +35,7 @@ def test_a_cross_is_one_tree_of_two_fibres(run):
     np.save("a", line + line.T)
     outcome = run("ridges a.npy --swc a.swc --spacing 0.5")
     np.testing.assert_allclose(outcome.numbers("fibre_length"), 32, rtol=0.02)
-    assert "SWC is read as micrometres, but the unit of a.swc is unknown" in outcome.lines[1]
+    assert "so a.swc is not in micrometres" in outcome.lines[1]
     nodes, length = trees()
     assert np.flatnonzero(nodes[:, 6] == -1).tolist() == [0]
     assert set(nodes[:, 1]) == {3}
