@@ -6,6 +6,7 @@ import ctypes
 import gc
 import itertools
 import os
+import sys
 import zlib
 
 import jax
@@ -123,6 +124,14 @@ def each_engine(request):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True)
+def _fresh_figures():
+    """An example that draws on the current Axes must not get those of the last one."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True)

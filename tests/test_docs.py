@@ -5,7 +5,6 @@ from pathlib import Path
 
 import jax
 import pytest
-from matplotlib import pyplot
 
 import jscsp
 
@@ -26,7 +25,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         exec(compile("\n".join(PAGES[page]), page, "exec"), {"__name__": "example"})
-    pyplot.close("all")
 
 
 def test_the_reference_lists_every_export():

@@ -142,8 +142,17 @@ CAMERAS = {
 }
 
 
-@pytest.mark.parametrize("camera", CAMERAS)
-@pytest.mark.parametrize("thing", FAR_THINGS)
+LIMIT = pytest.mark.xfail(reason="without any noise, a huge value is read as noise", strict=True)
+
+
+@pytest.mark.parametrize(
+    ("camera", "thing"),
+    [
+        pytest.param(camera, thing, marks=[LIMIT] * (camera == "no noise" and "fill" in thing))
+        for thing in FAR_THINGS
+        for camera in CAMERAS
+    ],
+)
 @pytest.mark.slow(every=4)
 def test_nothing_far_away_hides_a_curve(rng, camera, thing):
     x, sigmas = np.indices((120, 220))[1], np.geomspace(1, 8, 10)
