@@ -122,7 +122,8 @@ class _Map(Pointwise):
             return total + jax.linear_transpose(forward, total)(item[0])[0], None
 
         levels = by_level(Levels(*others[:2]), self.bank, differentiable=True)
-        return lax.scan(add_level, jnp.zeros_like(cotangents[0][0]), (cotangents[0], levels))[0]
+        zeros = varying_alike(jnp.zeros_like(cotangents[0][0]), cotangents[0])
+        return lax.scan(add_level, zeros, (cotangents[0], levels))[0]
 
     def native(self, *operands: jax.Array) -> Arrays:
         options = {"slots": 1, "maps": 0, "every_level": 1}
@@ -160,7 +161,8 @@ class _Fold(Pointwise):
     def form(self, reader: Reader, x: jax.Array, *rest: Any) -> Arrays:
         fold: Fold = self.function
         sigma, taps, parameters, *given = rest
-        count, zeros, on_cpu = sigma.shape[1], jnp.zeros_like(x), reader.device == "cpu"
+        count, on_cpu = sigma.shape[1], reader.device == "cpu"
+        zeros = varying_alike(jnp.zeros_like(x), x)  # the oldest JAX leaves zeros unvarying
 
         def update(raw: Raw, state: tuple[Arrays, Arrays], is_level: jax.Array) -> Any:
             # Unfenced, a CPU would work out the notes anew for each result.
