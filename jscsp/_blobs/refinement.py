@@ -9,6 +9,7 @@ import numpy as np
 from jscsp._blobs.detector import Detector
 from jscsp._blobs.scene import Windows
 from jscsp._checks import AnyArray, held_fixed, namespace
+from jscsp._compat import varying_alike
 from jscsp._features.algebra import safe_divide
 from jscsp._features.feature import LAPLACIAN
 from jscsp._selection.peaks import Sample, hermite_peak
@@ -67,7 +68,9 @@ def peak_in_scale(
         return _through(windows.size), _through(windows.slope)
 
     sizes, slopes = polynomials(own)
-    offset = _climb(sizes, [xp.zeros_like(unit)] * len(middle), _NEWTON_STEPS + 1)
+    offset = _climb(
+        sizes, [varying_alike(xp.zeros_like(unit), unit)] * len(middle), _NEWTON_STEPS + 1
+    )
     here = Sample(sigmas[1], _value(sizes, offset), _value(slopes, offset))
     rising = here.slope > 0
     values = (_value(y, offset) for y in polynomials(read_beside(rising)))

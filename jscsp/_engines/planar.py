@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jscsp._compat import varying_alike
 from jscsp._engines.devices import Device
 from jscsp._engines.operation import Arrays, Operation, Shapes
 
@@ -110,7 +111,7 @@ def _convolve(x: jax.Array, kernel: jax.Array, total: jax.Array, reach: jax.Arra
         return result, served | near(large), left & ~large
 
     finite = jnp.isfinite(x)
-    zeros = jnp.zeros_like(x[..., 2 * radii[0] :, 2 * radii[1] :])
+    zeros = varying_alike(jnp.zeros_like(x[..., 2 * radii[0] :, 2 * radii[1] :]), x)
     spoilt = lax.cond(jnp.all(finite), lambda: zeros != 0, lambda: near(~finite))
     start = jnp.where(spoilt, np.nan, zeros), spoilt, finite
     return lax.while_loop(lambda state: ~jnp.all(state[1]), serve, start)[0]

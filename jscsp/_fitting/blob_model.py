@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
+from jscsp._compat import varying_alike
 from jscsp._fitting.columns import Columns, combination, gram, joined, project, variations
 from jscsp._fitting.counts import Counts
 from jscsp._fitting.least_squares import Linearisation
@@ -211,7 +212,7 @@ def _blob_columns(blob: Blob, frame: Frame, model: Model) -> Columns:
         blob.shift,
         blob.growth,
     )
-    one, zero = jnp.ones_like(blob.shift), jnp.zeros_like(blob.shift)
+    one, zero = varying_alike((jnp.ones_like(blob.shift), jnp.zeros_like(blob.shift)), blob)
     return variations(profiles, push(one, zero), push(zero, one))
 
 

@@ -129,7 +129,7 @@ def minimise(
 
     def descend_and_test(carry: tuple[Descent, jax.Array]) -> tuple[Descent, jax.Array]:
         # The test costs four gradients for each scale, so it waits until the steps are short.
-        state = carry[0]._replace(stride=jnp.full_like(value, jnp.inf))
+        state = carry[0]._replace(stride=varying_alike(jnp.full_like(value, jnp.inf), value))
         state = lax.while_loop(lambda s: can_go_on(s) & (s.stride > tolerance), step, state)
         newton = _newton_step(lambda point: evaluate(point)[1], state, rounding ** (1 / 3))
         converged = (jnp.max(jnp.abs(newton)) <= tolerance) & jnp.isfinite(state.value)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jscsp._checks import is_traced, namespace
+from jscsp._compat import varying_alike
 from jscsp._engines import by_device
 
 Table = TypeVar("Table")
@@ -67,6 +68,6 @@ def repeated(step: Callable[[Table], Table], times: int, state: Table) -> Table:
         return functools.reduce(lambda state, _: step(state), range(times), state)
 
     def looped(state: Table) -> Table:
-        return lax.fori_loop(0, times, lambda _, state: step(state), state)
+        return lax.fori_loop(0, times, lambda _, state: step(state), varying_alike(state))
 
     return by_device(looped, written_out, state) if is_traced(state) else written_out(state)
