@@ -1,7 +1,10 @@
-"""Images of pixel-integrated Gaussian spots, from SciPy's normal distribution."""
+"""Images of pixel-integrated Gaussian spots, edges and ridges, from SciPy's special functions."""
 
 import functools
+import itertools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,3 +44,62 @@ def pairs(middles: np.ndarray, distance: ArrayLike, rng: np.random.Generator) ->
     angle = rng.uniform(0, math.pi, len(middles))
     half = np.reshape(distance, (-1, 1)) / 2 * np.column_stack([np.cos(angle), np.sin(angle)])
     return np.concatenate([middles - half, middles + half])
+
+
+class Drawings(NamedTuple):
+    """Small images, each of one structure of height 1 that passes through its middle pixel."""
+
+    images: np.ndarray
+    centres: np.ndarray
+    directions: np.ndarray  # across an edge or a ridge, along a tube or an ellipse
+
+    @property
+    def axes(self) -> range:
+        return range(1, self.images.ndim)
+
+
+def binned(
+    function: Callable[[np.ndarray], np.ndarray],
+    shape: tuple[int, ...],
+    spacing: ArrayLike = 1.0,
+    nodes: int = 5,
+) -> np.ndarray:
+    """The mean of `function(position)` over each pixel, at Gauss-Legendre's nodes."""
+    grid = np.stack(np.indices(shape), -1)
+    places, weights = np.polynomial.legendre.leggauss(nodes)
+    return sum(
+        np.prod(weights[k] / 2) * function((grid + places[k] / 2) * spacing)
+        for k in map(list, itertools.product(range(nodes), repeat=len(shape)))
+    )
+
+
+def structure(
+    kind: str, offset: np.ndarray, direction: np.ndarray, sigma: float, long: float = 2
+) -> np.ndarray:
+    """A blob, an edge, a ridge (in 3-D a tube), or an ellipse that is so many σ `long`."""
+    along, square = np.sum(offset * direction, axis=-1) / sigma, np.sum(offset**2, -1) / sigma**2
+    if kind == "edge":
+        return special.ndtr(along)
+    if kind == "ridge":
+        square = square - along**2 if offset.shape[-1] == 3 else along**2
+    return np.exp(-(square - along**2 * (1 - long**-2) * (kind == "ellipse")) / 2)
+
+
+def drawings(
+    kind: str,
+    sigma: float,
+    count: int,
+    rng: np.random.Generator,
+    shape: tuple[int, ...] = (33, 33),
+    spacing: ArrayLike = 1.0,
+) -> Drawings:
+    """Structures at random offsets and angles, drawn finely and then binned."""
+    ndim = len(shape)
+    centres = (np.array(shape) // 2 + rng.uniform(-0.5, 0.5, (count, ndim))) * spacing
+    directions = rng.normal(size=(count, ndim))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    centre, direction = (y.reshape(count, *[1] * ndim, ndim) for y in (centres, directions))
+    images = binned(
+        lambda u: structure(kind, u - centre, direction, sigma), shape, spacing, 7 - ndim
+    )
+    return Drawings(images.astype(np.float32), centres, directions)

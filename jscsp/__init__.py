@@ -19,8 +19,8 @@ from jscsp._detection.paths.result import Paths
 from jscsp._detection.paths.trace import trace_edges, trace_ridges
 from jscsp._fitting.blobs import BlobFit, BlobFitDetails, fit_blobs
 from jscsp._fitting.deblend import Spots, deblend
-from jscsp._fitting.patch_fit import FitStatus
-from jscsp._fitting.scale import ScaleFit, fit_scale
+from jscsp._fitting.scale import ScaleFit, ScaleFitDetails, fit_scale
+from jscsp._fitting.solver import FitStatus
 from jscsp._kernels.bessel import ive
 from jscsp._kernels.kernel import kernel
 from jscsp._runtime import Engine, engine
@@ -47,6 +47,7 @@ __all__ = [
     "Paths",
     "ScaleEstimate",
     "ScaleFit",
+    "ScaleFitDetails",
     "Spots",
     "affine",
     "blob_snr",

@@ -1,16 +1,16 @@
-"""Levenberg-Marquardt for any small model, and the implicit derivative of a minimum."""
+"""Levenberg-Marquardt for many small problems at once, and the implicit derivative of a minimum."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
 
-from jscsp._arguments.checks import PyTree, nan_unless
-from jscsp._arguments.installation import varying_alike
+from jscsp._arguments.checks import AnyArray, PyTree, namespace, nan_unless
+from jscsp._runtime import by_row, until_done
 
 Loss: TypeAlias = Callable[[jax.Array, PyTree], jax.Array]  # of the parameters and the data
 _Tree = TypeVar("_Tree")
@@ -27,9 +27,9 @@ class DampingRule(NamedTuple):
     divisor: float  # after a good step
     factor: float  # after a bad step
 
-    def adjusted(self, damping: jax.Array, was_good: jax.Array) -> jax.Array:
+    def adjusted(self, damping: AnyArray, was_good: AnyArray) -> Any:
         """The damping for the next step."""
-        return jnp.where(was_good, damping / self.divisor, damping * self.factor)
+        return namespace(damping).where(was_good, damping / self.divisor, damping * self.factor)
 
 
 # λ rises faster than it falls, since a rejected step is wasted and a cautious one is only short.
@@ -37,66 +37,77 @@ _DAMPING = DampingRule(first=1e-3, divisor=3, factor=8)
 _HOPELESS_DAMPING = 1e6  # steps are then too short to lead anywhere
 _GOOD_GAIN = 0.25  # of -δ·JᵀWr; a step that lowers the misfit by less has overshot
 _MISFIT_ROUNDING = 16  # in eps: a relative rise of the misfit that rounding alone can cause
+_UNROLLED = 3  # a matrix up to this size is inverted without a loop
 
 
 class Linearisation(NamedTuple):
     """For residuals r with Jacobian J and weights W: rᵀWr (or a deviance), JᵀWr and JᵀWJ."""
 
-    misfit: jax.Array
-    slope: jax.Array
-    curvature: jax.Array
+    misfit: AnyArray
+    slope: AnyArray
+    curvature: AnyArray
 
 
 class _MarquardtState(NamedTuple):
-    best: jax.Array
+    best: AnyArray
     at_best: Linearisation
-    next_step: jax.Array
-    damping: jax.Array
-    steps: jax.Array
-    done: jax.Array
+    next_step: AnyArray
+    damping: AnyArray
+    steps_left: AnyArray
 
 
 def levenberg_marquardt(
-    linearise: Callable[[jax.Array], Linearisation],
-    start: jax.Array,
-    plausible: Callable[[jax.Array], jax.Array],
-    max_steps: ArrayLike,
-) -> tuple[jax.Array, Linearisation]:
-    """The best parameters found and their linearisation; the caller judges convergence.
+    linearise: Callable[[AnyArray, _Tree], tuple[Linearisation, AnyArray]],
+    start: AnyArray,
+    problems: _Tree,
+    max_steps: AnyArray,
+    has_units: bool,
+    waits: AnyArray | bool,
+) -> AnyArray:
+    """The best parameters that are found for each problem; the caller judges convergence.
 
-    The data and the parameters must be of order 1. Each step δ solves
+    Every array has a row for each problem, and the data must be of order 1. Each step δ solves
 
         (JᵀWJ + λ diag(JᵀWJ)) δ = -JᵀWr,
 
-    is shortened until no parameter changes by more than 1, and is taken unless the misfit rises.
-    The search ends when δ is negligible. It gives up once the parameters are not `plausible`,
-    because under `vmap` the whole batch waits for its slowest member.
+    and is taken unless the misfit rises. Parameters of order 1 change by at most 1 in a step; those
+    that `has_units` have no such bound. The search ends when δ is negligible. A parameter that
+    `waits` is held in the first step, so that a height can find its size before a width moves.
+
+    `linearise(parameters, problems)` also says which parameters are plausible. A problem that gets
+    to others is given up, because a compiled batch waits for its slowest member.
     """
+    xp, identity = namespace(start, problems), np.eye(start.shape[1], dtype=start.dtype)[None]
     rounding = _MISFIT_ROUNDING * float(jnp.finfo(start.dtype).eps)
 
-    def advance(state: _MarquardtState) -> _MarquardtState:
+    def advance(problems: _Tree, state: _MarquardtState) -> tuple[_MarquardtState, AnyArray]:
         trial = state.best + state.next_step
-        at_trial = linearise(trial)
+        at_trial, is_plausible = linearise(trial, problems)
         gain = state.at_best.misfit * (1 + rounding) + rounding**2 - at_trial.misfit
-        best, at_best = tree_where(gain >= 0, (trial, at_trial), (state.best, state.at_best))
-        promised = -jnp.sum(state.next_step * state.at_best.slope)
+        best, at_best = by_row(gain >= 0, (trial, at_trial), (state.best, state.at_best))
+        promised = -inner(state.next_step, state.at_best.slope)
         damping = _DAMPING.adjusted(state.damping, gain >= _GOOD_GAIN * promised)
-        damped = at_best.curvature + damping * jnp.diag(jnp.diag(at_best.curvature))
-        step = -matmul(positive_inverse(damped), at_best.slope)
-        size = jnp.max(jnp.abs(step))
-        goes_on = (size > resolution(start.dtype)) & (damping < _HOPELESS_DAMPING) & plausible(best)
-        shortened = step / jnp.maximum(size, 1)
-        return _MarquardtState(best, at_best, shortened, damping, state.steps + 1, ~goes_on)
+        # A parameter that has no effect yet, such as the width of a peak of height 0, stays put.
+        own = diagonal(at_best.curvature)
+        is_held = waits & (state.at_best.misfit == np.inf)[:, None]
+        added = xp.where(
+            own > 0, own * xp.where(is_held, _HOPELESS_DAMPING**2, damping[:, None]), 1
+        )
+        step = -times(
+            positive_inverse(at_best.curvature + identity * added[:, None]), at_best.slope
+        )
+        size = xp.max(xp.abs(step * xp.sqrt(own) if has_units else step), axis=1)
+        goes_on = (size > resolution(start.dtype)) | is_held.any(axis=1)
+        goes_on &= damping < _HOPELESS_DAMPING
+        goes_on &= (is_plausible | ~(gain >= 0)) & (state.steps_left > 0)
+        step = step if has_units else step / xp.maximum(size, 1)[:, None]
+        return _MarquardtState(best, at_best, step, damping, state.steps_left - 1), ~goes_on
 
     # The first pass takes a step of zero, so that `linearise` is compiled only once.
-    zeros = jnp.zeros_like(start)
-    unknown = Linearisation(jnp.array(jnp.inf, start.dtype), zeros, jnp.diag(zeros))
-    damping = jnp.array(_DAMPING.first, start.dtype)
-    first = _MarquardtState(start, unknown, zeros, damping, jnp.int32(0), jnp.array(False))
-    last = lax.while_loop(
-        lambda state: ~state.done & (state.steps <= max_steps), advance, varying_alike(first)
-    )
-    return last.best, last.at_best
+    zeros, ones = xp.zeros_like(start), xp.ones_like(start[:, 0])
+    unknown = Linearisation(np.inf * ones, zeros, identity * zeros[:, None])
+    first = _MarquardtState(start, unknown, zeros, _DAMPING.first * ones, max_steps)
+    return until_done(advance, problems, first).best
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -107,7 +118,8 @@ def as_minimum(loss: Loss, solution: jax.Array, data: PyTree, converged: jax.Arr
 
         dθ = -(∂²L/∂θ²)⁻¹ (∂²L/∂θ∂y) dy,
 
-    however the solution was found. The derivative is NaN unless `converged`.
+    however the solution was found. The derivative is NaN unless `converged`. Any leading axes of
+    `solution` hold separate problems, whose losses are summed.
     """
     del loss, data, converged
     return solution
@@ -120,18 +132,26 @@ def _implicit_derivative(
     solution, data, converged = primals
     slope = jax.grad(loss)
 
-    def inverse_curvature(at: jax.Array) -> jax.Array:
-        return positive_inverse(jax.jacfwd(slope)(at, data))
-
     # Inside a scan, JAX 0.10 forgets this rule when it differentiates a gradient again. A Newton
     # step of length zero has the same first derivative, so second derivatives stay right.
     fixed = lax.stop_gradient(solution)
     here = slope(fixed, data)
-    step = matmul(lax.stop_gradient(inverse_curvature(fixed)), here - lax.stop_gradient(here))
-    solution = as_minimum(loss, fixed - jnp.where(converged, step, 0), data, converged)
+    inverse = lax.stop_gradient(positive_inverse(hessian(loss, fixed, data)))
+    step = jnp.where(converged[..., None], times(inverse, here - lax.stop_gradient(here)), 0)
+    solution = as_minimum(loss, fixed - step, data, converged)
 
     _, slope_change = jax.jvp(lambda data: slope(solution, data), (data,), (tangents[1],))
-    return solution, -matmul(nan_unless(converged, inverse_curvature(solution)), slope_change)
+    inverse = positive_inverse(hessian(loss, solution, data))
+    return solution, -times(nan_unless(converged[..., None, None], inverse), slope_change)
+
+
+def hessian(loss: Loss, at: jax.Array, data: PyTree) -> jax.Array:
+    """∂²L/∂θ² of each problem. They are separate, so one shift of all gives a column of each."""
+
+    def slope(shift: jax.Array) -> jax.Array:
+        return jax.grad(loss)(at + jnp.broadcast_to(shift, at.shape), data)
+
+    return jax.jacfwd(slope)(jnp.zeros(at.shape[-1], at.dtype))
 
 
 def resolution(dtype: jnp.dtype) -> float:
@@ -144,23 +164,43 @@ def tree_where(condition: jax.Array, if_true: _Tree, if_false: _Tree) -> _Tree:
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
-def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+def matmul(a: AnyArray, b: AnyArray) -> Any:
     """`a @ b` at full precision on accelerators too."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def positive_inverse(matrix: jax.Array) -> jax.Array:
-    """The inverse of a small symmetric matrix; NaN unless it is positive definite.
+def inner(a: AnyArray, b: AnyArray) -> Any:
+    """The inner products along the last axis."""
+    return np.einsum("...k,...k", a, b) if namespace(a, b) is np else jnp.sum(a * b, axis=-1)
+
+
+def times(matrices: AnyArray, vectors: AnyArray) -> Any:
+    """Each matrix times its vector."""
+    return inner(matrices, vectors[..., None, :])
+
+
+def diagonal(matrices: AnyArray) -> Any:
+    """The diagonal of each matrix."""
+    return matrices.diagonal(axis1=-2, axis2=-1)
+
+
+def positive_inverse(matrices: AnyArray) -> Any:
+    """The inverse of each small symmetric matrix; NaN unless it is positive definite.
 
     Gauss-Jordan elimination needs no pivoting here, and unlike LAPACK it vectorises over a batch.
     """
-    index = jnp.arange(len(matrix))
+    xp, size = namespace(matrices), matrices.shape[-1]
+    index = np.arange(size, dtype=np.int32).reshape(size, *[1] * (matrices.ndim - 2))
 
-    def eliminate(k: jax.Array, partial: jax.Array) -> jax.Array:
-        unit = (index == k).astype(matrix.dtype)
-        pivot = jnp.where(partial[k, k] > 0, partial[k, k], jnp.nan)
-        row = jnp.where(index == k, 1, partial[k]) / pivot
-        others = partial * (1 - unit)[None] - jnp.outer(partial[:, k], row)
-        return jnp.where((index == k)[:, None], row[None], others)
+    def eliminate(k: int | jax.Array, partial: AnyArray) -> AnyArray:
+        is_pivot, pivot = index == k, xp.where(partial[k, k] > 0, partial[k, k], np.nan)
+        row, column = xp.where(is_pivot, 1, partial[k]), xp.where(is_pivot, -1, partial[:, k])
+        others = xp.where(is_pivot[:, None] | is_pivot[None], 0, partial)
+        return others - column[:, None] * (row / pivot[None])[None]
 
-    return lax.fori_loop(0, len(matrix), eliminate, matrix)
+    partial = xp.moveaxis(matrices, (-2, -1), (0, 1)).copy()  # with the batch innermost
+    if xp is np or size <= _UNROLLED:
+        partial = functools.reduce(lambda partial, k: eliminate(k, partial), range(size), partial)
+    else:
+        partial = lax.fori_loop(np.int32(0), np.int32(size), eliminate, partial)
+    return xp.moveaxis(partial, (0, 1), (-2, -1))

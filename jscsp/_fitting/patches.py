@@ -1,186 +1,184 @@
-"""Where each fit of `fit_blobs` starts, and the patch of samples round that start.
+"""The arguments that all fits of patches share, and the patch of samples round each start.
 
-Results are in samples. `steps` is the spacing along each axis.
+A `Scene` holds the signals and a row for each start. Lengths are in samples, until the results are
+put into the units of the spacing.
 """
 
-import functools
-import math
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jscsp._arguments import checks
-from jscsp._arguments.checks import AnyArray, Values, is_traced, namespace
-from jscsp._arguments.limits import MAX_ROWS, MAX_SIGMA, check_limit
-from jscsp._runtime import Shape, jit
+from jscsp._arguments.checks import AnyArray, PyTree, Values, is_traced, namespace
+from jscsp._arguments.limits import MAX_BLOB_AXES, MAX_ROWS, MAX_SIGMA, check_bytes, check_limit
+from jscsp._fitting.solver import FitStatus
+from jscsp._runtime import Batches, Shape, cut_patches, is_transformed, numpy_or_jit, plan_batches
+from jscsp._scale_space.grid import parse_grid
+from jscsp._scale_space.holes import parse_mask
+from jscsp._scale_space.plan import filtered_last
 
-_Images: TypeAlias = tuple[jax.Array, jax.Array | None, jax.Array | None]  # values, mask and light
+Result = TypeVar("Result")
 
-# A patch reaches 4σ + 2 samples, far enough to see the background on both sides of a blob. Just
-# under 2 keeps rounding from deciding the size when 4σ is whole.
-_PATCH_SIGMAS, _PATCH_MARGIN = 4, 1.999
-# Half-widths are rounded up to 6 · 1.5ᵏ. A finer series would waste fewer samples and compile more.
-_SMALLEST_HALF_WIDTH, _SIZE_RATIO = 6, 1.5
-# Fitting this many pixels takes about as long as compiling one more program.
-_WORTH_COMPILING = 4_000_000
+_MAX_POSITION = 2**24  # beyond it, float32 skips whole samples
+# A patch reaches 4σ + 2 samples, far enough to see the background on both sides of a structure.
+# Just under 2 keeps rounding from deciding the size when 4σ is whole.
+PATCH_SIGMAS, PATCH_MARGIN = 4, 1.999
 
 
-class Spot(NamedTuple):
-    """A Gaussian in the coordinates of the image, or one for each row."""
+class Scene(NamedTuple):
+    """The checked arguments of a fit.
 
+    Attributes:
+        image: The signals, one after another along a first axis, with only the `kept` axes.
+        frame: For each row, the number of its signal.
+        centres: For each row, its starting position along every one of the user's `axes`.
+        given: The shape of the rows as the user gave them, which broadcasts to `rows`.
+        rows: The shape of the rows in the result.
+        steps: The spacing along each of `axes`.
+        kept: Which of `axes` are fitted. One of a single sample says nothing, and is left out.
+    """
+
+    image: AnyArray
+    mask: AnyArray | None
+    gain: np.ndarray | None
+    frame: np.ndarray
+    centres: AnyArray
+    given: Shape
+    rows: Shape
+    axes: tuple[int, ...]
+    steps: np.ndarray
+    kept: list[int]
+
+    def per_row(self, values: AnyArray) -> AnyArray:
+        """An argument whose leading axes are `given`, with one leading axis for all the rows."""
+        trailing = values.shape[len(self.given) :]
+        whole = namespace(values).broadcast_to(values, self.rows + trailing)
+        return whole.reshape(len(self.frame), *trailing)
+
+    def with_all_axes(self, vectors: AnyArray, others: AnyArray | float = 0) -> AnyArray:
+        """Vectors along the `kept` axes, with `others` as their remaining components."""
+        is_kept = np.isin(np.arange(len(self.axes)), self.kept)
+        column = np.maximum(np.cumsum(is_kept) - 1, 0)
+        is_kept = is_kept.reshape(*[1] * (vectors.ndim - 1), -1)
+        return namespace(vectors, others).where(is_kept, vectors[..., column], others)
+
+    def as_result(self, table: PyTree) -> PyTree:
+        """A table as JAX arrays, whose leading axes are `rows`."""
+        table = jax.tree.map(lambda field: field.reshape(self.rows + field.shape[1:]), table)
+        # In a plain call, `jnp.asarray` would compile a program for each number of rows.
+        return jax.tree.map(jnp.asarray, table) if is_transformed(table) else jax.device_put(table)
+
+
+class Place(NamedTuple):
+    """Where each fit starts, and how far its patch reaches from the nearest sample."""
+
+    frame: AnyArray
     position: AnyArray
-    sigma: AnyArray  # along each axis
-    amplitude: AnyArray
+    half_width: AnyArray
 
 
-class PatchRegion(NamedTuple):
-    """Where a patch lies. Patches of one group share a shape, and `windows` trim each to size."""
+class Region(NamedTuple):
+    """Where each patch lies. The patches of a batch share a shape, and `windows` trim each."""
 
-    corner: jax.Array  # the index of the patch's first sample in the image
-    windows: tuple[jax.Array, ...]  # True within the half-width, along each axis
-    offsets: tuple[jax.Array, ...]  # of the samples from `position`, along each axis
-    position: jax.Array  # at which the fit starts
-    sigma: jax.Array  # at which the fit starts
-    half_width: jax.Array
-
-    @property
-    def inside(self) -> jax.Array:
-        """True within the half-width along every axis."""
-        return outer(self.windows)
-
-    def cut(self, image: jax.Array) -> jax.Array:
-        """The patch of `image`."""
-        return lax.dynamic_slice(image, self.corner, [len(window) for window in self.windows])
+    place: Place
+    corner: AnyArray  # the frame, then the index of the patch's first sample
+    windows: tuple[AnyArray, ...]  # 1 within the half-width and else 0, along each axis
+    offsets: tuple[AnyArray, ...]  # of the samples from the starting position, along each axis
 
 
-@jit(2)
-def cut_batch(images: _Images, starts: Spot, shape: Shape) -> tuple[PatchRegion, _Images]:
-    """The regions of a batch, and their patches of each image. They are cut by a program of their
-    own, so that the much larger program that fits them does not depend on the images' shape."""
+class Patches(NamedTuple):
+    """The patches of all the rows, and the batches in which they are visited."""
 
-    def cut(start: Spot) -> tuple[PatchRegion, _Images]:
-        region = region_round(start, shape, images[0].shape)
-        return region, jax.tree.map(region.cut, images)
+    place: Place
+    batches: Batches
 
-    return jax.vmap(cut)(starts)
+    def map(
+        self,
+        function: Callable[..., Result],
+        images: PyTree,
+        rows: PyTree,
+        active: AnyArray,
+        old: Result,
+    ) -> Result:
+        """`old`, with its active rows from `function(region, patches of images, rows, counts)`."""
+        images = self.batches.signals(images)
+
+        def of_batch(shape: Shape, batch: tuple[Place, PyTree], counts: AnyArray) -> Result:
+            return function(*_cut(images, batch[0], shape), batch[1], counts)
+
+        return self.batches.map(of_batch, (self.place, rows), active, old)
+
+    def fit(
+        self, function: Callable, scene: Scene, rows: PyTree, active: AnyArray, shapes: list[Shape]
+    ) -> tuple[list[AnyArray], AnyArray]:
+        """`map` for fits of the scene, which give numbers of these `shapes` and a status."""
+        zeros = [np.zeros((len(active), *shape), scene.image.dtype) for shape in shapes]
+        unfitted: PyTree = zeros, np.full(len(active), FitStatus.BAD_START, np.int32)
+        return self.map(function, (scene.image, scene.mask), rows, active, unfitted)
 
 
-def region_round(start: Spot, shape: Shape, image_shape: Shape) -> PatchRegion:
-    """The region of one blob. If it would cross the border it is moved inside; none is padded."""
-    position, sigma = jnp.asarray(start.position), jnp.asarray(start.sigma)
-    centre, half_width = jnp.round(position), jnp.asarray(_half_widths(sigma))
-    corner, windows, offsets = [], [], []
-    for axis, size in enumerate(shape):
-        first = jnp.clip(centre[axis] - size // 2, 0, image_shape[axis] - size)
-        index = first + jnp.arange(size, dtype=position.dtype)
-        corner.append(first.astype(np.int32))
-        windows.append(jnp.abs(index - centre[axis]) <= half_width[axis])
-        offsets.append(index - position[axis])
-    return PatchRegion(
-        jnp.stack(corner), tuple(windows), tuple(offsets), position, sigma, half_width
+def parse_scene(
+    x: Values,
+    position: Values,
+    mask: Values | None,
+    gain: float | None,
+    axes: int | Sequence[int] | None,
+    spacing: Values,
+    *,
+    keeps_thin_axes: bool = False,
+) -> Scene:
+    """Check the signals and the starting positions."""
+    x = checks.as_floats("x", x)
+    grid = parse_grid(x, {"axes": axes, "spacing": spacing})
+    lengths, steps = grid.lengths(x), np.array(grid.spacing)
+    if max(lengths) > _MAX_POSITION and x.dtype == np.float32:
+        raise ValueError(
+            f"x has an axis of {max(lengths)} samples, too long for float32 positions; "
+            "split it, or use float64"
+        )
+    check_bytes("x", x.shape, x.dtype, "crop it", traced=is_traced(x))
+    kept = [k for k, length in enumerate(lengths) if length != 1 or keeps_thin_axes] or [0]
+    check_limit("the number of axes", len(kept), MAX_BLOB_AXES, "pass `axes`")
+    batch = tuple(length for axis, length in enumerate(x.shape) if axis not in grid.axes)
+    shape = (int(np.prod(batch)), *(lengths[k] for k in kept))
+    images = x, None if mask is None else parse_mask(mask, x)
+    image, valid = jax.tree.map(lambda y: filtered_last(y, grid.axes).reshape(shape), images)
+
+    given = as_start("position", position, x.dtype)
+    given = given.reshape(0, grid.ndim) if given.shape == (0,) else given
+    if given.shape[-1:] != (grid.ndim,) or (batch and given.ndim < 2):
+        raise ValueError(
+            f"position must have shape (N, {grid.ndim}) for x of shape {x.shape}, got "
+            f"{given.shape}; `axes` says which axes a position runs along"
+        )
+    rows = (*batch, given.shape[-2]) if batch else given.shape[:-1]
+    checks.check_broadcasts("position", given.shape, (*rows, grid.ndim))
+    count = int(np.prod(rows))
+    check_limit("the number of positions", count, MAX_ROWS, "fit them in parts")
+    if count and not x.size:
+        raise ValueError(f"x has no samples to fit, got shape {x.shape}")
+    frame = np.arange(count, dtype=np.int32) // np.int32(max(count // max(shape[0], 1), 1))
+    photon = None if gain is None else _as_gain(gain, x.dtype)
+    scene = Scene(
+        image, valid, photon, frame, given, given.shape[:-1], rows, grid.axes, steps, kept
     )
-
-
-def outer(vectors: Sequence[jax.Array]) -> jax.Array:
-    """The outer product, with one axis for each vector."""
-    return functools.reduce(jnp.multiply, jnp.meshgrid(*vectors, indexing="ij", sparse=True))
-
-
-def bounded_groups(
-    widths: AnyArray, max_sigma: Values | None, steps: np.ndarray, axes: list[int], shape: Shape
-) -> tuple[AnyArray, list[tuple[Shape, np.ndarray]]]:
-    """The widths along `axes`, checked against `max_sigma`, and their `groups_by_size`.
-
-    Traced widths all get the patch that `max_sigma` needs, and become NaN if they exceed it.
-    """
-    widths = widths[:, axes]
-    if max_sigma is not None:
-        bound = (
-            np.array(checks.static_lengths("max_sigma", max_sigma, len(steps)))[axes] / steps[axes]
-        )
-        checks.check_sigma_limit("max_sigma", bound.max())
-        # A width that was computed to equal the bound may have been rounded up.
-        limit = (bound * (1 + 1e-6)).astype(widths.dtype)
-        too_wide = widths > limit[None]
-        if is_traced(widths):
-            group = _patch_shape(_half_widths(limit), shape), np.arange(len(widths))
-            return jnp.where(too_wide, np.nan, widths), [group]
-        if too_wide.any():
-            raise ValueError(
-                f"sigma is {(widths * steps[axes])[too_wide].max():g}, above "
-                f"max_sigma={max_sigma}; raise max_sigma or leave it out"
-            )
-    if not isinstance(widths, np.ndarray):
-        raise ValueError(
-            "a traced sigma cannot set the size of the patches; pass max_sigma, "
-            "a bound on the starting widths"
-        )
-    return widths, groups_by_size(widths, shape)
-
-
-def groups_by_size(sigma: np.ndarray, image_shape: Shape) -> list[tuple[Shape, np.ndarray]]:
-    """Patch shapes, each with the rows of `sigma` that it serves; a NaN row counts as small.
-
-    Blobs that are too few to be worth a program of their own join the next larger group.
-    """
-    needed = np.fmax(_half_widths(sigma), _SMALLEST_HALF_WIDTH)
-    powers = np.ceil(np.log(needed / _SMALLEST_HALF_WIDTH) / math.log(_SIZE_RATIO) - 1e-9)
-    rounded = np.ceil(_SMALLEST_HALF_WIDTH * _SIZE_RATIO**powers)
-    largest = rounded.max(axis=1)
-
-    def shape_for(rows: np.ndarray) -> Shape:
-        return _patch_shape(rounded[rows].max(axis=0), image_shape)
-
-    groups: list[np.ndarray] = []
-    for size in np.unique(largest)[::-1]:
-        rows = np.flatnonzero(largest == size)
-        if groups and len(rows) * math.prod(shape_for(groups[-1])) < _WORTH_COMPILING:
-            rows = np.concatenate([groups.pop(), rows])
-        groups.append(rows)
-    return [(shape_for(rows), rows) for rows in groups]
-
-
-def _half_widths(sigma: AnyArray) -> AnyArray:
-    return namespace(sigma).ceil(_PATCH_SIGMAS * sigma + _PATCH_MARGIN)
-
-
-def _patch_shape(half_width: AnyArray, image_shape: Shape) -> Shape:
-    return tuple(int(min(2 * h + 1, n)) for h, n in zip(half_width, image_shape, strict=True))
-
-
-def starting_positions(position: Values, image: jax.Array, steps: np.ndarray) -> AnyArray:
-    """The user's `position`, checked and in samples."""
-    given = _as_start("position", position, image.dtype)
-    if given.shape == (0,):
-        given = given.reshape(0, image.ndim)
-    if given.shape[-1:] != (image.ndim,):
-        raise ValueError(
-            f"position must have shape (N, {image.ndim}) for x of shape {image.shape}, got "
-            f"{given.shape}; use jax.vmap for batches or channels of x"
-        )
-    rows = given.reshape(-1, image.ndim)
-    check_limit("the number of positions", len(rows), MAX_ROWS, "fit them in parts")
-    if rows.size and not image.size:
-        raise ValueError(f"x has no samples to fit, got shape {image.shape}")
-    return (rows / steps.astype(image.dtype)[None]).reshape(given.shape)
+    return scene._replace(centres=scene.per_row(given) / steps.astype(x.dtype)[None])
 
 
 def starting_widths(
-    sigma: Values, batch_shape: Shape, dtype: np.dtype, steps: np.ndarray, per_axis: bool
+    sigma: Values, given: Shape, dtype: np.dtype, steps: np.ndarray, per_axis: bool
 ) -> AnyArray:
-    """The user's `sigma`, checked and in samples: `(N, D)`, with NaN where no fit can start."""
-    widths = _as_start("sigma", sigma, dtype)
-    xp = namespace(widths)
-    full_shape = (*batch_shape, len(steps))
-    if widths.shape in ((), batch_shape):
+    """The user's `sigma`, checked and in samples: `(*given, D)`, NaN where no fit can start."""
+    widths = as_start("sigma", sigma, dtype)
+    xp, full_shape = namespace(widths), (*given, len(steps))
+    if widths.shape in ((), given):
         widths = xp.broadcast_to(widths[..., None], full_shape)
     elif not (per_axis and widths.shape == full_shape):
         raise ValueError(
-            f"sigma must be a scalar or of shape {batch_shape}, or {full_shape} with "
+            f"sigma must be a scalar or of shape {given}, or {full_shape} for blobs with "
             f"per_axis=True; got shape {widths.shape}"
         )
     if xp is np:
@@ -189,8 +187,77 @@ def starting_widths(
         if not np.any((finite > 0) & (finite <= MAX_SIGMA * steps.min())):
             checks.as_scales("sigma", finite, positive=True)
             checks.check_sigma_limit("sigma", finite.max(initial=0) / steps.min())
-    widths = widths.reshape(-1, len(steps)) / steps.astype(dtype)[None]
+    widths = widths / np.broadcast_to(steps.astype(dtype), full_shape)
     return xp.where((widths > 0) & (widths <= MAX_SIGMA), widths, np.nan)
+
+
+def bounded_widths(
+    scene: Scene, widths: AnyArray, max_sigma: Values | None
+) -> tuple[AnyArray, np.ndarray]:
+    """The widths along the kept axes, checked against `max_sigma`, and a known bound on each.
+
+    Traced widths all have the bound `max_sigma`, and become NaN if they exceed it.
+    """
+    widths, steps = widths[:, scene.kept], scene.steps[scene.kept]
+    if max_sigma is not None:
+        bound = np.array(checks.static_lengths("max_sigma", max_sigma, len(scene.steps)))
+        checks.check_sigma_limit("max_sigma", max(bound[scene.kept] / steps))
+        # A width that was computed to equal the bound may have been rounded up.
+        limit = (bound[scene.kept] / steps * (1 + 1e-6)).astype(widths.dtype)
+        too_wide = widths > limit[None]
+        if is_traced(widths):
+            return jnp.where(too_wide, np.nan, widths), np.broadcast_to(limit, widths.shape)
+        if too_wide.any():
+            raise ValueError(
+                f"sigma is {(widths * steps)[too_wide].max():g}, above "
+                f"max_sigma={max_sigma}; raise max_sigma or leave it out"
+            )
+    if not isinstance(widths, np.ndarray):
+        raise ValueError(
+            "a traced sigma cannot set the size of the patches; pass max_sigma, "
+            "a bound on the starting widths"
+        )
+    return widths, widths
+
+
+def place_patches(
+    scene: Scene, half_width: AnyArray, bound: np.ndarray, *others: PyTree, needs_jax: bool = True
+) -> tuple[Patches, AnyArray]:
+    """The patches, and which rows can start: they are finite, and their patch meets the signal.
+
+    `bound` is at least `half_width`, and known. The rows that cannot start are filled with ones,
+    which are harmless to compute with. `others` are any further arrays that the fits will read.
+    """
+    xp, centres, shape = namespace(scene.centres, half_width), scene.centres, scene.image.shape[1:]
+    centres = centres[:, scene.kept]
+    usable = xp.all(_distance_outside(centres, shape) < half_width, axis=1)
+    place = Place(scene.frame, *(xp.where(usable[:, None], y, 1) for y in (centres, half_width)))
+    traced = is_transformed(scene.image, scene.mask, place, others)
+    if traced:  # the compiled loops look rows up by traced indices, which NumPy cannot do
+        place, usable = jax.tree.map(jnp.asarray, (place, usable))
+    return Patches(place, plan_batches(bound, shape, traced=traced, needs_jax=needs_jax)), usable
+
+
+@numpy_or_jit(2)
+def _cut(images: PyTree, place: Place, shape: Shape) -> tuple[Region, PyTree]:
+    """A program of its own, so that the much larger one that fits needs no image's shape."""
+    region = region_round(place, shape, jax.tree.leaves(images)[0].shape[1:])
+    return region, jax.tree.map(lambda image: cut_patches(image, region.corner, shape), images)
+
+
+def region_round(place: Place, shape: Shape, signal_shape: Shape) -> Region:
+    """The regions of a batch. One that would cross the border is moved inside; none is padded."""
+    xp, position = namespace(place), place.position
+    corner, windows, offsets = [place.frame], [], []
+    for axis, size in enumerate(shape):
+        centre = xp.round(position[:, axis, None])
+        first = xp.clip(centre - size // 2, 0, signal_shape[axis] - size)
+        index = first + np.arange(size, dtype=position.dtype)[None]
+        corner.append(first[:, 0].astype(np.int32))
+        is_within = xp.abs(index - centre) <= place.half_width[:, axis, None]
+        windows.append(is_within.astype(position.dtype))
+        offsets.append(index - position[:, axis, None])
+    return Region(place, xp.stack(corner, axis=1), tuple(windows), tuple(offsets))
 
 
 def check_placed(centres: AnyArray, widths: AnyArray, shape: Shape, steps: np.ndarray) -> None:
@@ -206,21 +273,16 @@ def check_placed(centres: AnyArray, widths: AnyArray, shape: Shape, steps: np.nd
         )
 
 
-def usable_starts(centres: AnyArray, widths: AnyArray, shape: Shape) -> tuple[Spot, AnyArray]:
-    """The starts as spots of amplitude 0, and which are finite with a patch that meets the signal.
-
-    The other rows are filled with ones, which are harmless to compute with.
-    """
-    xp = namespace(centres, widths)
-    usable = xp.all(_distance_outside(centres, shape) < _half_widths(widths), axis=1)
-    position, sigma = (xp.where(usable[:, None], values, 1) for values in (centres, widths))
-    return Spot(position, sigma, 0 * sigma[:, 0]), usable
-
-
-def _as_start(name: str, value: Values, dtype: np.dtype) -> AnyArray:
+def as_start(name: str, value: Values, dtype: np.dtype) -> AnyArray:
     """`value` without a gradient, since a minimum does not depend on its start; NumPy if known."""
-    array = checks.held_fixed(checks.as_floats(name, value).astype(dtype))
-    return array if is_traced(array) else np.asarray(array)
+    array = checks.as_floats(name, value)
+    return checks.held_fixed(array.astype(dtype)) if is_traced(array) else np.asarray(array, dtype)
+
+
+def _as_gain(gain: float, dtype: np.dtype) -> np.ndarray:
+    if checks.real_number("gain", gain, high=float(np.finfo(dtype).max)) < np.finfo(dtype).tiny:
+        raise ValueError(f"gain must be > 0, the value of one photon in x; got {gain}")
+    return np.array(gain, dtype)
 
 
 def _distance_outside(centres: AnyArray, shape: Shape) -> AnyArray:

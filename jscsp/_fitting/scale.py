@@ -3,9 +3,10 @@
 An optax optimizer runs in one compiled loop, with a test of convergence that does not trust it.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,10 @@ from jscsp._arguments import checks
 from jscsp._arguments.checks import PyTree, is_traced
 from jscsp._arguments.installation import full_like, varying_alike
 from jscsp._arguments.meshes import explicit_mesh
-from jscsp._fitting.least_squares import Loss, as_minimum, matmul, positive_inverse, tree_where
+from jscsp._fitting.least_squares import as_minimum, hessian, matmul, positive_inverse, tree_where
+from jscsp._runtime import jit
+from jscsp._scale_space.algebra import safe_divide
+from jscsp._scale_space.snapshot import Trace, trace_now
 
 if TYPE_CHECKING:
     import optax
@@ -50,6 +54,49 @@ class ScaleFit(NamedTuple):
     steps: jax.Array
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ScaleFitDetails:
+    """The fields of `ScaleFit`, and these. The errors are NaN unless the fit converged.
+
+    Attributes:
+        free: The other parameters that were reached, in the structure of the starting ones.
+        sigma_error: The standard errors of `sigma`, if the loss is a negative log-likelihood. They
+            come from the inverse of its Hessian in all the parameters.
+        free_error: Those of `free`.
+    """
+
+    sigma: PyTree
+    loss: jax.Array
+    converged: jax.Array
+    steps: jax.Array
+    free: PyTree
+    sigma_error: PyTree
+    free_error: PyTree
+
+
+class _Search(NamedTuple):
+    """What is static about a fit. The point that is sought holds log σ, then the free values."""
+
+    structure: Any  # of the pair of σ and the free parameters
+    shapes: tuple[tuple[int, ...], ...]  # of its leaves
+    scales: int  # how many entries of the point are log σ
+    optimizer: "optax.GradientTransformation | None"
+    max_steps: int
+    tolerance: float
+    rounding: float
+    details: bool
+
+    def unravel(self, point: jax.Array) -> tuple[PyTree, PyTree]:
+        """A vector, in the structures of σ and of the free parameters."""
+        parts = jnp.split(point, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        return jax.tree.unflatten(self.structure, map(jnp.reshape, parts, self.shapes))
+
+    def values(self, point: jax.Array) -> jax.Array:
+        """The point with σ in place of log σ."""
+        return jnp.concatenate([jnp.exp(point[: self.scales]), point[self.scales :]])
+
+
 class _DescentState(NamedTuple):
     """Where the search for a minimum stands. The value and slope are those of the scaled loss."""
 
@@ -64,27 +111,32 @@ class _DescentState(NamedTuple):
 
 
 def fit_scale(
-    loss: Callable[[PyTree], jax.Array],
+    loss: Callable[..., jax.Array],
     sigma: PyTree,
     *,
+    free: PyTree = None,
+    args: tuple[PyTree, ...] = (),
+    details: bool = False,
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 300,
     tolerance: float | None = None,
-) -> ScaleFit:
-    """Minimise a differentiable loss over log σ, in one compiled loop.
+) -> Any:
+    """Minimise a differentiable loss over log σ and any other parameters, in one compiled loop.
 
     `converged` is a test of the result, whatever the optimizer: the loss curves upwards in every
     direction, and Newton's method would change no scale by more than `tolerance`. So it is False
     on a plateau, at a maximum, in a valley of equally good scales, and on the way to 0 or
     infinity. A step that makes the loss NaN, as a filter does above `max_sigma`, is shortened.
 
-    The result is differentiable in the arrays that `loss` closes over; the derivative is NaN
-    unless the fit converged. Each plain call compiles `loss` anew, so for many fits put the call
-    inside `jax.jit` or `jax.vmap`.
+    The result is differentiable in `args` and in the arrays that `loss` closes over; the derivative
+    is NaN unless the fit converged. New values of those compile nothing.
 
     Args:
-        loss: A function from scales to one real number. It receives them traced.
+        loss: `loss(sigma, free, *args)`, or without `free` if there is none, is one real number.
         sigma: Positive starting scales: a scalar, an array, or any pytree of those.
+        free: The start of further parameters to fit: any pytree, of any signs and units.
+        args: Further arguments of `loss`, which are not fitted: pytrees of arrays or numbers.
+        details: Whether to return `ScaleFitDetails`, which has `free` and the standard errors.
         optimizer: Any optax optimizer; by default L-BFGS. It sees log σ, and the loss divided by
             its steepest slope at the start, so that the units of the loss do not matter.
         max_steps: The most steps that the optimizer takes.
@@ -100,64 +152,96 @@ def fit_scale(
     """
     if not callable(loss):
         raise TypeError(f"loss must be a function of sigma, got {type(loss).__name__}")
-    optimizer = _checked_optimizer(optimizer)
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as (image,); got {type(args).__name__}")
+    _checked_optimizer(optimizer)
     max_steps = checks.whole_number("max_steps", max_steps, high=2**31 - 1)
     if tolerance is not None and checks.real_number("tolerance", tolerance, high=1) <= 0:
         raise ValueError(f"tolerance must be > 0, got {tolerance}")
-    start, unravel = ravel_pytree(_starting_scales(sigma))
+    leaves, structure, scales = _starting_values(sigma, free)
+    shapes, details = tuple(leaf.shape for leaf in leaves), checks.flag("details", details)
+    search = _Search(structure, shapes, scales, optimizer, max_steps, 0, 0, details)
+    start = checks.namespace(leaves).concatenate([leaf.ravel() for leaf in leaves])
+    args = jax.tree.map(lambda y: y.copy() if isinstance(y, np.ndarray) else y, tuple(args))
 
-    def loss_of_logs(logs: jax.Array) -> jax.Array:
-        return _checked_value(loss(unravel(jnp.exp(logs))))
+    def loss_at(point: jax.Array, args: tuple[PyTree, ...]) -> jax.Array:
+        sigma, others = search.unravel(search.values(point))
+        return _checked_value(loss(sigma, *([] if free is None else [others]), *args))
 
-    explicit_loss, data, loss_dtype = _closure_converted(loss_of_logs, start)
+    data = trace_now(loss_at, start, args), args
     if is_traced(data):
         # In `jax.shard_map`, the slope in a start that all devices share would be summed over them.
-        start = varying_alike(start, explicit_loss(start, data))
-        explicit_loss, data, _ = _closure_converted(loss_of_logs, start)
-    rounding = float(max(jnp.finfo(start.dtype).eps, jnp.finfo(loss_dtype).eps))
-
-    @jax.jit
-    def fit(start: jax.Array, data: list[jax.Array]) -> ScaleFit:
-        fixed = lax.stop_gradient(data)
-        end = _minimise(
-            lambda logs: explicit_loss(logs, fixed).astype(start.dtype),
-            jnp.log(checks.nan_unless(start > 0, lax.stop_gradient(start))),
-            unravel,
-            optimizer,
-            max_steps=max_steps,
-            tolerance=math.sqrt(rounding) if tolerance is None else float(tolerance),
-            rounding=rounding,
-        )
-        logs = as_minimum(explicit_loss, end.point, data, end.converged)
-        return ScaleFit(unravel(jnp.exp(logs)), explicit_loss(logs, data), end.converged, end.steps)
-
+        start = varying_alike(start, data)
+        data = trace_now(loss_at, start, args), args
+    dtypes = start.dtype, jax.eval_shape(_loss, start, data).dtype
+    rounding = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+    search = search._replace(tolerance=float(tolerance or math.sqrt(rounding)), rounding=rounding)
     # optax mixes dtypes. The loss has already been traced under the caller's own rules.
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         try:
-            return fit(start, data)
+            return _fit(start, data, search)
         except Exception as error:
             if explicit_mesh((start, data)) is not None:
                 error.add_note("Over an explicit mesh axis, use jax.shard_map, not jax.vmap.")
             raise
 
 
+def _loss(point: jax.Array, data: tuple[Trace, PyTree]) -> jax.Array:
+    return data[0](point, data[1])
+
+
+@jit(2)
+def _fit(
+    start: jax.Array, data: tuple[Trace, PyTree], search: _Search
+) -> ScaleFit | ScaleFitDetails:
+    (start, fixed), count = lax.stop_gradient((start, data)), search.scales
+    point = start.at[:count].set(jnp.log(checks.nan_unless(start[:count] > 0, start[:count])))
+
+    def descend(state: tuple[jax.Array, jax.Array], _: None) -> tuple[PyTree, jax.Array]:
+        point, steps = state
+        unit = 1 if count == len(point) else _units(point, fixed, count)
+        end = _minimise(lambda at: _loss(at * unit, fixed), point / unit, steps, search)
+        return (end.point * unit, end.steps), end.converged
+
+    # The units of free parameters are rough at a poor start, so they are measured a second time.
+    first, rounds = varying_alike((point, jnp.int32(0))), 1 if count == len(point) else 2
+    (point, steps), (*_, converged) = lax.scan(descend, first, length=rounds)
+    point = as_minimum(_loss, point, data, converged)
+    values = search.values(point)
+    (sigma, free), value = search.unravel(values), _loss(point, data)
+    if not search.details:
+        return ScaleFit(sigma, value, converged, steps)
+    errors = jnp.sqrt(jnp.diag(positive_inverse(hessian(_loss, point, data))))
+    errors = checks.nan_unless(converged, errors.at[:count].multiply(values[:count]))
+    return ScaleFitDetails(sigma, value, converged, steps, free, *search.unravel(errors))
+
+
+def _units(point: jax.Array, data: tuple[Trace, PyTree], count: int) -> jax.Array:
+    """1 for each log σ, and for each free parameter a step that changes the loss about as much.
+
+    With the slope g and the curvature h along each, that step is √(E / |h|). The change E is the
+    greater of what a step of 1 in log σ makes and what a free parameter promises, g² / |h|.
+    """
+    slope, times_hessian = jax.linearize(lambda at: jax.grad(_loss)(at, data), point)
+    axes = varying_alike(jnp.eye(len(point), dtype=point.dtype), point)
+    curvature = jnp.abs(lax.map(lambda axis: jnp.sum(axis * times_hessian(axis)), axes))
+    of_scales, is_scale = jnp.maximum(jnp.abs(slope), curvature), np.arange(len(point)) < count
+    change = jnp.max(jnp.where(is_scale, of_scales, slope * safe_divide(slope, curvature)))
+    unit = jnp.sqrt(safe_divide(change, curvature))
+    return jnp.where(is_scale | (unit == 0), 1, unit)
+
+
 def _minimise(
-    loss: Callable[[jax.Array], jax.Array],
-    start: jax.Array,
-    unravel: Callable[[jax.Array], PyTree],
-    optimizer: "optax.GradientTransformationExtraArgs",
-    *,
-    max_steps: int,
-    tolerance: float,
-    rounding: float,
+    loss: Callable[[jax.Array], jax.Array], start: jax.Array, steps: jax.Array, search: _Search
 ) -> _DescentState:
-    """Minimise `loss` over a vector; the optimizer sees it as the pytree that `unravel` makes.
+    """Minimise `loss` over a vector, after so many `steps`. The optimizer sees it as a pytree.
 
     The loss is divided by its steepest slope at the start. Whenever the optimizer's step falls
-    under `tolerance`, Newton's step is measured. If that is under `tolerance` too, it is taken,
-    and the search has converged.
+    under the tolerance, Newton's step is measured. If that is under it too, it is taken, and the
+    search has converged.
     """
-    evaluate_unscaled = jax.jit(jax.value_and_grad(loss))
+    optimizer, tolerance = _checked_optimizer(search.optimizer), search.tolerance
+    evaluate_unscaled = jax.jit(jax.value_and_grad(lambda at: loss(at).astype(start.dtype)))
     value, slope = evaluate_unscaled(start)
     steepest = jnp.max(jnp.abs(slope))
     unit = jnp.where(steepest > 0, steepest, 1)
@@ -177,6 +261,10 @@ def _minimise(
         value, slope = evaluate(*primals)
         return value, jnp.sum(slope * tangents[0])
 
+    def unravel(vector: jax.Array) -> PyTree:
+        sigma, free = search.unravel(vector)
+        return sigma if free is None else (sigma, free)
+
     def as_vector(tree: PyTree) -> jax.Array:
         return ravel_pytree(tree)[0].astype(start.dtype)
 
@@ -195,18 +283,18 @@ def _minimise(
             optimizer_state=jax.tree.map(_cast_like, optimizer_state, state.optimizer_state),
             steps=state.steps + 1,
             stride=stride,
-            idle_steps=jnp.where(stride > rounding, 0, state.idle_steps + 1),
+            idle_steps=jnp.where(stride > search.rounding, 0, state.idle_steps + 1),
         )
 
     def can_go_on(state: _DescentState) -> jax.Array:
         alive = _is_finite(state.value, state.slope) & (state.idle_steps < _MAX_IDLE_STEPS)
-        return alive & (state.steps < max_steps) & ~state.converged
+        return alive & (state.steps < search.max_steps) & ~state.converged
 
     def descend_and_test(carry: tuple[_DescentState, jax.Array]) -> tuple[_DescentState, jax.Array]:
         # The test costs four gradients for each scale, so it waits until the steps are short.
         state = carry[0]._replace(stride=full_like(value, jnp.inf))
         state = lax.while_loop(lambda s: can_go_on(s) & (s.stride > tolerance), step, state)
-        newton = _newton_step(evaluate, state, rounding)
+        newton = _newton_step(evaluate, state, search.rounding)
         converged = (jnp.max(jnp.abs(newton)) <= tolerance) & jnp.isfinite(state.value)
         point = jnp.where(converged, state.point + newton, state.point)
         state = state._replace(point=point, converged=converged)
@@ -214,7 +302,7 @@ def _minimise(
 
     zero, false, stride = jnp.zeros((), jnp.int32), jnp.array(False), jnp.zeros_like(value)
     fresh = optimizer.init(unravel(start))
-    state = _DescentState(start, value / unit, slope / unit, fresh, zero, stride, zero, false)
+    state = _DescentState(start, value / unit, slope / unit, fresh, steps, stride, zero, false)
     first = varying_alike((state, ~false))
     return lax.while_loop(lambda carry: carry[1], descend_and_test, first)[0]
 
@@ -320,29 +408,15 @@ def _is_finite(value: jax.Array, slope: jax.Array) -> jax.Array:
     return jnp.isfinite(value) & jnp.all(jnp.isfinite(slope))
 
 
-def _closure_converted(
-    loss: Callable[[jax.Array], jax.Array], example: jax.Array
-) -> tuple[Loss, list[jax.Array], np.dtype]:
-    """`loss` with the arrays that it closes over as a second argument; those arrays; its dtype.
-
-    The minimum can then be differentiated in those arrays without entering the optimizer's loop.
-    """
-    traced, result = jax.make_jaxpr(loss, return_shape=True)(example)
-
-    def explicit_loss(point: jax.Array, data: list[jax.Array]) -> jax.Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, data, point)[0]
-
-    return explicit_loss, list(traced.consts), result.dtype
-
-
-def _starting_scales(sigma: PyTree) -> PyTree:
-    """`sigma` with checked leaves of one float dtype."""
-    leaves, structure = jax.tree.flatten(sigma)
-    if not sum(checks.as_scales("sigma", leaf, positive=True).size for leaf in leaves):
+def _starting_values(sigma: PyTree, free: PyTree) -> tuple[list[checks.AnyArray], Any, int]:
+    """The checked leaves of both in one float dtype, their structure, and the number of scales."""
+    scales, (_, structure) = jax.tree.leaves(sigma), jax.tree.flatten((sigma, free))
+    if not (count := sum(checks.as_scales("sigma", leaf, positive=True).size for leaf in scales)):
         raise ValueError(f"sigma must hold at least one starting scale, got {sigma!r}")
-    arrays = [checks.as_floats("sigma", leaf) for leaf in leaves]
+    arrays = [checks.as_floats("sigma", leaf) for leaf in scales]
+    arrays += [checks.as_floats("free", leaf) for leaf in jax.tree.leaves(free)]
     dtype = np.result_type(*(array.dtype for array in arrays))
-    return jax.tree.unflatten(structure, [jnp.asarray(array, dtype) for array in arrays])
+    return [array.astype(dtype) for array in arrays], structure, count
 
 
 def _checked_value(value: ArrayLike) -> jax.Array:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # its submodules are slow to import, and load when they are first used
 
 from jscsp._arguments.checks import AnyArray, SameArray, namespace
 from jscsp._kernels.bessel import scaled_bessel_up_to
@@ -97,9 +98,10 @@ def profile(x: AnyArray, sigma: SameArray, order: int = 0, *, boxes: int) -> Sam
     """The sampled, integrated or linearly integrated kernel at any real `x`; see `Method.boxes`."""
     if boxes == 0:
         return derivative(x, floored(sigma), order)
-    if boxes == 1:
-        return integrated_derivative(x, sigma, order) if order else integrated(x, sigma)
-    return linear_integrated(x, sigma)
+    if order:  # as in equation 9, the mean of a derivative over a box is a difference
+        after, before = (profile(x + h, sigma, order - 1, boxes=boxes - 1) for h in (0.5, -0.5))
+        return after - before
+    return integrated(x, sigma) if boxes == 1 else linear_integrated(x, sigma)
 
 
 def floored(sigma: SameArray, floor: float = FINEST) -> SameArray:
@@ -123,7 +125,7 @@ def _sum_of_samples(sigma: SameArray) -> SameArray:
 
 def _tail(x: AnyArray, sigma: SameArray) -> SameArray:
     """The integral of g from `x` to infinity."""
-    erfc: Any = jax.lax.erfc if namespace(x, sigma) is jnp else np.vectorize(math.erfc)
+    erfc: Any = jax.lax.erfc if namespace(x, sigma) is jnp else scipy.special.erfc
     return erfc(x / (math.sqrt(2) * sigma)) / 2
 
 

@@ -5,6 +5,14 @@ what a GPU or TPU runs. The native one, in C++, runs most operations faster on a
 """
 
 from jscsp._runtime.bank import FLOAT32_SCALE, Bank, Factor, Gaussian, Levels, Raw, scale_class
+from jscsp._runtime.batches import (
+    Batches,
+    add_patches,
+    cut_patches,
+    numpy_or_jit,
+    plan_batches,
+    until_done,
+)
 from jscsp._runtime.boundary import MODES, extend, period, source_index
 from jscsp._runtime.devices import fence, in_rounds, interruptible, runs_natively
 from jscsp._runtime.filters import derivatives
@@ -17,7 +25,6 @@ from jscsp._runtime.programs import jit
 from jscsp._runtime.sharding import Halo, Placement, over_shards, placement_of
 from jscsp._runtime.sweeps import Fold, Static, fold_levels, map_levels, stack_levels, times
 from jscsp._runtime.tables import (
-    Batches,
     Shape,
     by_row,
     count_rows,

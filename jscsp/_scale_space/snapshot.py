@@ -1,4 +1,4 @@
-"""What a user's function of a jet does: what it reads, what it computes, and if it is pointwise.
+"""What a user's function does: what it reads, what it computes, and if a feature is pointwise.
 
 JAX caches programs by the identity of a function, but a plain call must see the present value of
 every variable that the function reads. So the function is traced on each call, and a fingerprint
@@ -54,6 +54,35 @@ class Snapshot:
 
     def __call__(self, jet: Jet) -> jax.Array:
         return self.function(jet)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    fingerprint: Hashable
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Trace:
+    """A function that returns one array, as a pytree whose leaves are the arrays that it read.
+
+    So `jit` compiles it once for all their values, and a minimum can be differentiated in them.
+    """
+
+    code: _Code = dataclasses.field(metadata={"static": True})
+    constants: list[AnyArray]
+
+    def __call__(self, *arguments: PyTree) -> jax.Array:
+        return jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *jax.tree.leaves(arguments))[0]
+
+
+def trace_now(function: Callable[..., jax.Array], point: AnyArray, *others: PyTree) -> Trace:
+    """Trace `function(point, *others)`, which will be differentiated in the floats `point`."""
+    trace = jax.make_jaxpr(function)(point, *others)
+    rules = _custom_rules(function, point, trace, *others)
+    fingerprint = _equations(trace.jaxpr), str(trace.in_avals), rules
+    return Trace(_Code(trace.jaxpr, fingerprint), list(trace.consts))
 
 
 def snapshot(function: Callable[[Jet], jax.Array], ndim: int) -> Snapshot:
@@ -130,7 +159,7 @@ def _concrete(value: AnyArray) -> AnyArray:
 
 
 def _custom_rules(
-    function: Callable[..., PyTree], sample: jax.ShapeDtypeStruct, trace: ClosedJaxpr
+    function: Callable[..., PyTree], sample: PyTree, trace: ClosedJaxpr, *others: PyTree
 ) -> Hashable:
     """Fingerprints of the function's derivatives, until one brings in no new `custom_jvp` rule.
 
@@ -144,15 +173,15 @@ def _custom_rules(
         known |= found
         function = functools.partial(_differentiated, function)
         try:
-            trace = jax.make_jaxpr(function)(sample)
+            trace = jax.make_jaxpr(function)(sample, *others)
         except Exception:  # it has no derivative, which is an error only where one is needed
             return object()
         fingerprints.append(_fingerprint(trace))
     return tuple(fingerprints)
 
 
-def _differentiated(function: Callable[..., PyTree], sample: jax.Array) -> PyTree:
-    return jax.jvp(function, (sample,), (sample,))
+def _differentiated(function: Callable[..., PyTree], sample: jax.Array, *others: PyTree) -> PyTree:
+    return jax.jvp(lambda sample: function(sample, *others), (sample,), (sample,))
 
 
 def _custom_calls(value: object) -> Iterator[Hashable]:

@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 import jscsp
 from experiments.fitting import cramer_rao_bound, rms, rough_starts, spot_field
-from jscsp._fitting.patches import groups_by_size
+from jscsp._runtime import plan_batches
 
 # Starting widths from 1.01 to 1.75 share one compiled program, and so most tests use them.
 SHAPE = (40, 48)
@@ -126,7 +126,7 @@ def test_one_sigma_is_shared_in_physical_units():
 
 
 def test_sampled_signals_of_very_different_widths_keep_their_order(monkeypatch, x64):
-    monkeypatch.setattr("jscsp._fitting.patches._WORTH_COMPILING", 0)
+    monkeypatch.setattr("jscsp._runtime.batches._WORTH_COMPILING", 0)
     centres, sigmas = np.array([20.2, 200.6, 400.4]), np.array([0.8, 20.0, 0.7])
     signal = np.exp(-(((np.arange(450)[:, None] - centres) / sigmas) ** 2) / 2).sum(axis=1)
     fit = jscsp.fit_blobs(signal.astype("f4"), centres.round()[:, None], sigmas, method="sampled")
@@ -136,12 +136,13 @@ def test_sampled_signals_of_very_different_widths_keep_their_order(monkeypatch, 
 
 
 def test_one_large_blob_does_not_enlarge_the_patches_of_many_small_ones():
-    sigma = np.ones((10_001, 2))
-    sigma[5] = 30
-    (large, large_rows), (small, small_rows) = groups_by_size(sigma, (1000, 200))
+    plan = functools.partial(plan_batches, traced=False, needs_jax=True)
+    half_width = np.full((10_001, 2), 6)
+    half_width[5] = 122
+    (large, large_rows), (small, small_rows) = plan(half_width, (1000, 200)).groups
     assert (large[1], large_rows.tolist()) == (200, [5])
     assert (small, len(small_rows)) == ((13, 13), 10_000)
-    assert len(groups_by_size(np.array([[1.0], [2.0], [4.0]]), (100,))) == 1
+    assert len(plan(np.array([[6], [10], [18]]), (100,)).groups) == 1
 
 
 @pytest.mark.parametrize(

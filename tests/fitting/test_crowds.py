@@ -11,6 +11,7 @@ from scipy import ndimage, optimize, special
 import jscsp
 from experiments.fitting import photon_bounds, rms
 from experiments.simulate import lattice, pairs, spots
+from tests.runtime.switch import using
 
 SHAPE = (40, 48)
 CLUSTER = np.array([[18.2, 20.4], [19.1, 23.9], [22.3, 21.7], [21.6, 26.8]])
@@ -121,3 +122,42 @@ def test_gradients_under_shard_map_are_right_and_ignore_far_values(rng, x64):
     # Along a random direction, the slope is about as large as the gradient is long.
     slope, length = (values[3] - values[2]) / 2e-4, np.linalg.norm(gradients[0])
     assert gradients[0] @ direction == pytest.approx(slope, abs=0.01 * length)
+
+
+@pytest.mark.parametrize(
+    ("apart", "height"), [(12, 0.6), (14, 0.6), (16, 0.6), (20, 0.6), (18, 0.2)]
+)
+def test_a_neighbour_biases_no_width_even_from_beyond_the_patch(apart, height):
+    x = np.arange(128)
+    signal = np.exp(-((x - 50) ** 2) / 32) + height * np.exp(-((x - 50 - apart) ** 2) / 32)
+    blobs = jscsp.detect_blobs(signal, np.geomspace(1, 8, 10))
+    assert blobs.count == 2
+    fit = careful(signal, blobs.position, blobs.sigma, method="sampled")
+    np.testing.assert_allclose(fit.sigma, 4, rtol=2e-3)
+    assert fit.converged.all()
+
+
+def test_a_profile_with_wings_has_the_same_share_of_its_flux_at_every_brightness(rng):
+    centres, heights = lattice(12, 24, rng), np.tile([30, 3000], 72)
+    light = sum(spots((288, 288), centres, s, a * heights) for s, a in [(1.4, 0.9), (2.8, 0.1)])
+    fit = careful(rng.normal(light, 1), centres.round(), 1.5, details=True)
+    share = np.asarray(fit.flux) / (heights * 2 * np.pi * (0.9 * 1.4**2 + 0.1 * 2.8**2))
+    assert np.median(share[1::2]) == pytest.approx(np.median(share[::2]), rel=0.02)
+    assert np.median(share) > 0.85
+
+
+def test_texture_does_not_count_as_flux(rng):
+    centres = lattice(10, 24, rng)
+    texture = 3 * ndimage.gaussian_filter(rng.normal(size=(240, 240)), 4)
+    image = rng.normal(texture + spots((240, 240), centres, 1.4), 0.01)
+    fit = careful(image, centres.round(), 1.5, details=True)
+    assert rms(fit.flux / (2 * np.pi * 1.4**2) - 1) < 0.25
+
+
+def test_a_compiled_fit_gives_the_results_of_a_plain_one(rng):
+    image = rng.poisson(20 + spots(SHAPE, CLUSTER, 1.4, HEIGHTS))
+    fit = functools.partial(careful, image, CLUSTER.round(), 1.5, gain=1, details=True)
+    with using("portable"):
+        compiled = fit()
+    for one, other in zip(*map(jax.tree.leaves, (compiled, fit())), strict=True):
+        np.testing.assert_allclose(one, other, rtol=2e-3)

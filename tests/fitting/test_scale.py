@@ -5,6 +5,7 @@ import optax
 import pytest
 from jax import lax
 from scipy import ndimage, optimize, special
+from scipy.optimize import curve_fit
 from skimage import data
 
 import jscsp
@@ -177,3 +178,59 @@ def test_each_device_of_a_shard_map_finds_its_own_scale():
         fitted, mesh=mesh, in_specs=(batch, jax.sharding.PartitionSpec()), out_specs=batch
     )
     np.testing.assert_allclose(jax.jit(each)(jnp.array([0.5, 3.0]), 1.0), [0.5, 3], rtol=1e-4)
+
+
+def peak_loss(sigma, free, x, y, noise):
+    mean = free["level"] + free["height"] * jnp.exp(-(((x - free["centre"]) / sigma) ** 2) / 2)
+    return jnp.sum(((mean - y) / noise) ** 2) / 2
+
+
+@pytest.mark.parametrize(("light", "length"), [(1, 1), (1e4, 1e-6), (1e-6, 1e3)])
+def test_free_parameters_and_errors_are_those_of_curve_fit_in_any_units(light, length, rng):
+    def model(x, sigma, centre, height, level):
+        return level + height * np.exp(-(((x - centre) / sigma) ** 2) / 2)
+
+    x = np.linspace(-8, 8, 200)
+    y = rng.normal(model(x, 1.5, 0.4, 3, -1), 0.02)
+    best, covariance = curve_fit(model, x, y, [1, 0, 1, 0], np.full(200, 0.02), absolute_sigma=True)
+    free = {"centre": 0.0, "height": float(light), "level": 0.0}
+    args = np.float32(length * x), np.float32(light * y), 0.02 * light
+    fit = jscsp.fit_scale(peak_loss, float(length), free=free, args=args, details=True)
+    assert fit.converged
+    units, errors = np.array([length, length, light, light]), np.sqrt(np.diag(covariance))
+    found = np.array(jax.tree.leaves((fit.sigma, fit.free))) / units
+    assert np.all(np.abs(found - best) < 0.02 * errors)
+    stated = np.array(jax.tree.leaves((fit.sigma_error, fit.free_error))) / units
+    np.testing.assert_allclose(stated, errors, rtol=0.01)
+    assert list(jscsp.table(fit))[:4] == ["sigma", "sigma_error", "centre", "height"]
+
+
+def test_new_args_compile_nothing_and_a_changed_variable_is_seen(caplog, rng):
+    def loss(sigma, sharp, blurred):
+        return jnp.sum((jscsp.smooth(sharp, factor * sigma) - blurred) ** 2)
+
+    pairs = [
+        (x, jscsp.smooth(x, s))
+        for x, s in zip(np.float32(rng.normal(size=(2, 32))), (1, 2), strict=True)
+    ]
+    factor = 1
+    jscsp.fit_scale(loss, 1.5, args=pairs[0])
+    with jax.log_compiles():
+        fit = jscsp.fit_scale(loss, 1.4, args=pairs[1])
+    assert "XLA compilation" not in caplog.text
+    assert fit.sigma == pytest.approx(2, rel=1e-4)
+    factor = 2
+    assert jscsp.fit_scale(loss, 1.4, args=pairs[1]).sigma == pytest.approx(1, rel=1e-4)
+
+
+def test_the_error_of_a_deviation_is_the_textbook_one_and_nan_without_a_minimum(rng):
+    def loss(sigma, x):
+        return jnp.sum(jnp.log(sigma) + (x / sigma) ** 2 / 2)
+
+    x = np.float32(rng.normal(0, 3, 50))
+    fit = jscsp.fit_scale(loss, 1.0, args=(x,), details=True)
+    assert fit.sigma_error == pytest.approx(np.sqrt(np.mean(x**2) / 100), rel=1e-3)
+    assert fit.free is None
+    assert np.isnan(jscsp.fit_scale(loss, 1.0, args=(0 * x,), details=True).sigma_error)
+    with pytest.raises(TypeError, match="args must be a tuple"):
+        jscsp.fit_scale(loss, 1.0, args=x)
