@@ -19,6 +19,7 @@ from jscsp._detection.paths.result import Paths
 from jscsp._detection.paths.trace import trace_edges, trace_ridges
 from jscsp._fitting.blobs import BlobFit, BlobFitDetails, fit_blobs
 from jscsp._fitting.deblend import Spots, deblend
+from jscsp._fitting.own_model import PatchFit, fit_patches
 from jscsp._fitting.scale import ScaleFit, ScaleFitDetails, fit_scale
 from jscsp._fitting.solver import FitStatus
 from jscsp._kernels.bessel import ive
@@ -44,6 +45,7 @@ __all__ = [
     "FeatureStack",
     "FitStatus",
     "Jet",
+    "PatchFit",
     "Paths",
     "ScaleEstimate",
     "ScaleFit",
@@ -60,6 +62,7 @@ __all__ = [
     "engine",
     "feature_stack",
     "fit_blobs",
+    "fit_patches",
     "fit_scale",
     "invariants",
     "ive",

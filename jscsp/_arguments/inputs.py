@@ -20,7 +20,7 @@ _BARE = {bool, int, float, complex, str, type(None), np.ndarray, np.float32, np.
 # For each argument that may have a unit, the other argument that it must share its unit with.
 _MEASURED_IN = {
     **dict.fromkeys(["spacing", "sigma", "sigmas", "max_sigma"], "spacing"),
-    **dict.fromkeys(["position", "exclude_border"], "spacing"),
+    **dict.fromkeys(["position", "exclude_border", "length", "radius"], "spacing"),
     **dict.fromkeys(["cval", "threshold"], "x"),
 }
 # Units that can be dropped, because a plain number means the same.
