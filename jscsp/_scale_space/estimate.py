@@ -12,6 +12,7 @@ from jax import lax
 from jscsp._arguments.installation import full_like
 from jscsp._runtime import FLOAT32_SCALE
 from jscsp._scale_space.algebra import dot, largest_size
+from jscsp._scale_space.calibration import Calibration
 from jscsp._scale_space.features import Feature, degree, gradient_magnitude, sides
 from jscsp._scale_space.grid import Order
 from jscsp._scale_space.jet import Jet, unit_of
@@ -47,6 +48,7 @@ class Search(NamedTuple):
     feature: Feature
     polarity: str
     refine: str | None
+    calibration: Calibration | None = None
 
     def unit(self, values: Iterable[jax.Array], ndim: int) -> Any:
         """A unit of intensity in which none of these values is above about 1."""

@@ -131,7 +131,7 @@ def along_vectors(jet: Jet, vectors: Sequence[Vector]) -> jax.Array:
 def parse_feature(feature: FeatureLike, gamma: float | None = None) -> Feature:
     """A name, a function or a `Feature` as a `Feature`, with its γ replaced if one is given."""
     if callable(feature):
-        feature = _NAMED[feature.__name__] if _is_named(feature) else Feature(feature)
+        feature = _NAMED[feature.__name__] if is_named(feature) else Feature(feature)
     elif not isinstance(feature, Feature):
         feature = _NAMED[choice("feature", feature, _NAMED)]
     return feature if gamma is None else dataclasses.replace(feature, gamma=gamma)
@@ -150,7 +150,7 @@ def parse_polarity(polarity: str, feature: Feature) -> str:
 
 def sides(feature: Feature, jet: Jet, polarity: str) -> list[Side]:
     """The feature's bright side, its dark side, or both. Dark in x means bright in −x."""
-    if _is_named(feature.function):
+    if is_named(feature.function):
         both = _SIDES[feature.function](jet)
     else:
         value = feature.function(jet)
@@ -170,7 +170,7 @@ def axes_for(feature: Feature, x: AnyArray, grid: Grid) -> list[int]:
 
     A named feature skips axes of length 1. Any other may index its jet by each, so it keeps all.
     """
-    return grid.thick_axes(x) if _is_named(feature.function) else list(range(grid.ndim))
+    return grid.thick_axes(x) if is_named(feature.function) else list(range(grid.ndim))
 
 
 def degree(feature: Feature, ndim: int) -> int:
@@ -210,7 +210,8 @@ def orders_read(function: Callable[[Jet], jax.Array], ndim: int) -> tuple[Order,
     return (function if isinstance(function, Snapshot) else snapshot(function, ndim)).orders
 
 
-def _is_named(function: Callable[[Jet], jax.Array]) -> bool:
+def is_named(function: Callable[[Jet], jax.Array]) -> bool:
+    """Whether the function is that of one of the four features that have a name."""
     return any(function is named for named in _SIDES)  # a user's function may not be hashable
 
 

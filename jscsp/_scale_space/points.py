@@ -25,6 +25,7 @@ from jscsp._scale_space.jet import Jet, normalised, unit_of
 from jscsp._scale_space.plan import filtered_last
 
 _KEYS_REACH = 3  # samples that interpolation between samples reads on each side
+INTERPOLATED_TAPS = 2 * _KEYS_REACH
 _RADIUS_STEP = 8  # windows grow in steps of this many samples, so nearby scales share a program
 _SAMPLES_AT_ONCE = 2**22  # in one group of patches: more would save loop trips, but take memory
 

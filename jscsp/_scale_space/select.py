@@ -24,8 +24,9 @@ from jscsp._arguments.installation import varying_alike
 from jscsp._arguments.limits import check_bytes
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._runtime import Levels, Static, jit
-from jscsp._scale_space import features
+from jscsp._scale_space import algebra, features
 from jscsp._scale_space.algebra import Vector, safe_divide
+from jscsp._scale_space.calibration import calibration_for
 from jscsp._scale_space.estimate import (
     ScaleEstimate,
     Search,
@@ -36,9 +37,17 @@ from jscsp._scale_space.estimate import (
 )
 from jscsp._scale_space.features import FeatureLike
 from jscsp._scale_space.grid import GridOptions, parse_grid, parse_sigmas, total_order
+from jscsp._scale_space.jet import Jet, along
 from jscsp._scale_space.peaks import REFINERS, Sample, falling_root
 from jscsp._scale_space.plan import Plan, map_signal, plan_sweep
-from jscsp._scale_space.points import PointPatch, PointPlan, jet_of_patch, map_patches, plan_points
+from jscsp._scale_space.points import (
+    INTERPOLATED_TAPS,
+    PointPatch,
+    PointPlan,
+    jet_of_patch,
+    map_patches,
+    plan_points,
+)
 from jscsp._scale_space.sweep import Level, fold_levels
 
 # For each side, its last strength and its trend. The trend tells whether the side was rising: it is
@@ -59,6 +68,7 @@ def select_scale(
     polarity: str = "both",
     refine: str | None = "gradient",
     gamma: float | None = None,
+    calibrate: bool = False,
     **grid: Unpack[GridOptions],
 ) -> ScaleEstimate:
     """The scale at which a normalised feature has its strongest extremum.
@@ -79,6 +89,8 @@ def select_scale(
             not depend on the grid; in a map, the cubic between two levels. `"parabolic"` fits
             three levels, as the paper does. None returns a level.
         gamma: The exponent of scale normalisation; by default the feature's own.
+        calibrate: Whether to report, in place of the scale, the width that the feature's blob, edge
+            or ridge had before the pixels averaged it. It is 0 for what is sharper than any.
         **grid: The shared options.
 
     Examples:
@@ -99,6 +111,10 @@ def select_scale(
     searched = given.only(kept)
     orders = features.orders_read(feature.function, searched.ndim)
     scales = parse_sigmas(sigmas, x, searched, total_order(orders), selecting=True)
+    calibration = (
+        calibration_for(feature, searched) if checks.flag("calibrate", calibrate) else None
+    )
+    search = search._replace(calibration=calibration)
     if at is None:
         plan, levels = plan_sweep(x, scales, feature, searched, rates=REFINERS[refine].uses_slopes)
         table = _level_table(scales, x.dtype)
@@ -112,6 +128,8 @@ def select_scale(
     check_bytes("the result", (3, *shape), x.dtype, "pass fewer points", traced=is_traced(x))
     order = total_order(orders) + 2  # a slope in σ reaches as far as two more derivatives in space
     between = points.dtype.kind == "f"
+    if calibration and between:
+        search = search._replace(calibration=calibration._replace(taps=INTERPOLATED_TAPS))
     point_plan = plan_points(x, searched, scales[-1], orders, feature.gamma, order, between)
     estimate = _select_at_points(x, scales.astype(x.dtype), points, search, point_plan)
     return jax.tree.map(lambda y: y.reshape(shape), estimate)
@@ -152,6 +170,7 @@ class _Best(NamedTuple):
     sigma: Any
     response: Any  # 0 while nothing is found, NaN once a level was not finite
     unit: Any  # the largest `Search.unit` so far; None if the feature needs none
+    shares: Vector  # as from `_shares`
 
 
 def _level_table(sigmas: AnyArray, dtype: np.dtype) -> AnyArray:
@@ -168,13 +187,18 @@ def _select_everywhere(
     ndim = plan.grid.ndim
     power = features.degree(search.feature, ndim)
     # Only the structure of this tree counts. Every map in it starts at 0.
-    like = _Best(0, 0, 0 if power > 1 else None), [(0, 0)] * _followed(search).side_count
+    is_directed = search.calibration is not None and not search.calibration.is_blob
+    shares: list[Any] = [0] * ndim * is_directed
+    like = _Best(0, 0, 0 if power > 1 else None, shares), [(0, 0)] * _followed(search).side_count
     watch, record = Static(_watch, search), Static(_record, (search, plan.grid.spacing))
     size, step = size_and_step(x, ndim)
     maps = (size,) if plan.laplacian_first else (size, step)
     best = fold_levels(watch, record, like, x, levels, plan, table, maps)
     response = from_unit(best.response, best.unit, power)
-    return make_estimate(best.sigma, response, jnp.abs(best.response) > 0)
+    sigma = (
+        search.calibration.width(best.sigma, best.shares, []) if search.calibration else best.sigma
+    )
+    return make_estimate(sigma, response, jnp.abs(best.response) > 0)
 
 
 def _watch(
@@ -186,7 +210,7 @@ def _watch(
         unit = search.unit([best.unit, *jax.tree.leaves(level.jet)], level.jet.ndim)
         shrink = lax.stop_gradient(safe_divide(best.unit, unit)) ** level.jet.ndim
         response, memory = jax.tree.map(lambda y: y * shrink, (best.response, memory))
-        best = _Best(best.sigma, response, unit)
+        best = best._replace(response=response, unit=unit)
     refiner = REFINERS[search.refine]
     measure = functools.partial(_followed(search).strengths, unit=unit)
     strengths = slopes = measure(level.jet)[0]  # placeholders, if the slopes are not used
@@ -216,9 +240,20 @@ def _record(
         samples, flip = _last_samples(level, search, strength, notes[3 * k : 3 * k + 3])
         peak, sign = refiner.peak(*samples), flip * sign
         better = (peak.strength > jnp.abs(best.response)) & (peak.strength > floors[k])
-        sigma = jnp.where(better, peak.sigma, best.sigma)
-        best = _Best(sigma, jnp.where(better, sign * peak.strength, best.response), best.unit)
+        new = _Best(peak.sigma, sign * peak.strength, best.unit, _shares(search, level.jet))
+        best = jax.tree.map(functools.partial(jnp.where, better), new, best)._replace(
+            unit=best.unit
+        )
     return best
+
+
+def _shares(search: Search, jet: Jet) -> list[jax.Array]:
+    """The squared components of a curve's normal, up to a factor, if a calibration needs them."""
+    if search.calibration is None or search.calibration.is_blob:
+        return []
+    if search.calibration.order == 1:
+        return [component**2 for component in algebra.unit(features.gradient(jet))]
+    return [jnp.abs(along(jet, axis, axis)) for axis in range(jet.ndim)]
 
 
 def _followed(search: Search) -> Search:
@@ -325,4 +360,8 @@ def _select_in_patch(
     response = from_unit(
         signs[level + 1, side] * strength, unit, features.degree(search.feature, grid.ndim)
     )
+    if search.calibration is not None:
+        offsets = [] if patch.fraction is None else list(patch.fraction - jnp.round(patch.fraction))
+        offsets = [d * h for d, h in zip(offsets, grid.spacing, strict=False)]
+        sigma = search.calibration.width(sigma, _shares(search, jet_at(patch, sigma)), offsets)
     return ScaleEstimate(sigma, response, found)

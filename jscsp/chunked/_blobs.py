@@ -47,6 +47,7 @@ def detect_blobs(
     exclude_border: Border = False,
     include_ends: bool = True,
     chunks: Chunks = None,
+    calibrate: bool = False,
     **grid: Unpack[GridOptions],
 ) -> Blobs:
     """`jscsp.detect_blobs`, computed now on Dask's current scheduler, with every axis filtered.
@@ -73,6 +74,7 @@ def detect_blobs(
         overlap=overlap,
         exclude_border=exclude_border,
         include_ends=include_ends,
+        calibrate=calibrate,
     )
     rules = detector.rules
     if rules.given.axes != tuple(range(len(x.shape))):
@@ -153,6 +155,8 @@ def fit_blobs(
         >>> print(jscsp.chunked.fit_blobs(image, [[201.0]], 2.5, chunks=100).position.round(2))
         [[200.]]
     """
+    if options.get("axes") is not None:
+        raise ValueError("every axis of a stored array is fitted, so there is no `axes`; index x")
     x, position = _tiles.as_stored(x), np.asarray(as_floats("position", position))
     mask, shape = None if mask is None else _tiles.as_stored_mask(mask, x.shape), np.array(x.shape)
     ndim = len(shape)

@@ -82,6 +82,7 @@ def detect_blobs(
     exclude_border: Border = False,
     include_ends: bool = True,
     max_count: int | None = None,
+    calibrate: bool = False,
     **grid: Unpack[GridOptions],
 ) -> Blobs:
     """Blobs as extrema over space and scale, with sub-pixel positions and continuous widths.
@@ -109,6 +110,8 @@ def detect_blobs(
             whose centre is nearer to it than that. One value, or one for each filtered axis.
         include_ends: Whether to keep blobs that peak at or past an end of `sigmas`.
         max_count: A fixed number of rows, which `jit` and `vmap` need. The strongest are kept.
+        calibrate: Whether to report the width that the blob had before the pixels averaged it,
+            in place of the selected one. It is 0 for what is sharper than any.
         **grid: The shared options.
 
     Examples:
@@ -131,6 +134,7 @@ def detect_blobs(
         overlap=overlap,
         exclude_border=exclude_border,
         include_ends=include_ends,
+        calibrate=calibrate,
     )
     if detector.rules.against_noise and mask is None:
         warn_of_padding(x, detector.rules.given.axes)
@@ -270,11 +274,15 @@ def report(detector: Detector, blobs: Candidates, count: AnyArray) -> Blobs:
     valid = blobs.valid & (count >= 0)
     along, zero = dict(zip(rules.kept, blobs.position, strict=True)), xp.zeros_like(blobs.sigma)
     position = [step * along.get(axis, zero) for axis, step in enumerate(rules.given.spacing)]
+    sigma = blobs.sigma
+    if rules.calibration is not None:
+        width = rules.calibration.width(rules.stretch * sigma, [], detector.offsets(blobs.position))
+        sigma = xp.where(sigma < detector.widths[-1], width, sigma)  # which is only a bound
     with np.errstate(over="ignore"):
         response = blobs.sign * blobs.strength**rules.degree
     return Blobs(
         xp.where(valid[:, None], xp.stack(position, axis=-1), np.nan),
-        xp.where(valid, blobs.sigma, np.nan),
+        xp.where(valid, sigma, np.nan),
         xp.where(valid, response, 0),
         valid,
         count,

@@ -23,6 +23,7 @@ from jscsp._detection.options import (
 )
 from jscsp._runtime import Levels, Part
 from jscsp._scale_space import features
+from jscsp._scale_space.calibration import Calibration, calibration_for
 from jscsp._scale_space.estimate import Search
 from jscsp._scale_space.features import FeatureLike, degree
 from jscsp._scale_space.grid import Grid, GridOptions, parse_grid, parse_sigmas
@@ -31,6 +32,7 @@ from jscsp._scale_space.plan import Plan, filtered_last, plan_sweep, remembered
 
 Border: TypeAlias = bool | float | Sequence[bool | float]
 
+_WITH_A_MODEL = features.LAPLACIAN, features.DET_HESSIAN  # whose blob is a Gaussian
 _MOST_SAMPLES = 2**30  # so that a flat index fits in 32 bits
 _OCTAVE_SLACK = 1e-3  # keeps rounding from adding an octave to a range that spans whole ones
 
@@ -53,6 +55,7 @@ class Rules(NamedTuple):
         margins: The least distance of a centre from each axis's ends, in samples; None for the
             blob's radius.
         include_ends: Whether blobs that peak at an end of the scales are kept.
+        calibration: What turns the reported widths into true ones, if that is asked.
     """
 
     given: Grid
@@ -68,6 +71,7 @@ class Rules(NamedTuple):
     overlap: float
     margins: tuple[float | None, ...]
     include_ends: bool
+    calibration: Calibration | None
 
 
 @jax.tree_util.register_dataclass
@@ -111,6 +115,11 @@ class Detector:
         """The grid of the axes that are searched."""
         return self.sweep.plan.grid
 
+    def offsets(self, position: Sequence[AnyArray]) -> list[AnyArray]:
+        """From the nearest samples to positions that are in samples, as a `Calibration` needs."""
+        steps = zip(position, self.grid.spacing, strict=True)
+        return [step * (index - namespace(index).round(index)) for index, step in steps]
+
     def least_snr(self) -> AnyArray:
         """A signal-to-noise ratio under which a maximum neither passes nor sways the threshold."""
         stated, earlier = self.threshold.min_snr, self.earlier_threshold
@@ -134,6 +143,7 @@ def parse_detector(
     overlap: float = 1,
     exclude_border: Border = False,
     include_ends: bool = True,
+    calibrate: bool = False,
 ) -> Detector:
     """Check the arguments of `detect_blobs` against the float array `x`."""
     given = parse_grid(x, options)
@@ -146,9 +156,7 @@ def parse_detector(
     features.check_pointwise(measure, "detect_blobs")
     # A Gaussian of width σ₀ peaks at σ₀√(2/D). Other features have no model of a blob, and report
     # their own scale.
-    stretch = (
-        math.sqrt(2 / grid.ndim) if measure in (features.LAPLACIAN, features.DET_HESSIAN) else 1.0
-    )
+    stretch = math.sqrt(2 / grid.ndim) if measure in _WITH_A_MODEL else 1.0
     power = degree(measure, grid.ndim)
     widths = _parse_widths(sigmas, x, grid)
     automatic, chosen = is_automatic(threshold), None
@@ -160,6 +168,8 @@ def parse_detector(
     sweep = Sweep(search, *plan_sweep(x, widths, measure, grid, stretch=stretch))
     sloped = Sweep(search, *plan_sweep(x, widths, measure, grid, stretch=stretch, rates=True))
     octaves = None if is_traced(widths) else math.log2(widths[-1] / widths[0]) - _OCTAVE_SLACK
+    if checks.flag("calibrate", calibrate) and (len(widths) == 1 or measure not in _WITH_A_MODEL):
+        raise ValueError("calibrate=True needs a grid of sigmas, and 'laplacian' or 'det_hessian'")
     rules = Rules(
         given=given,
         kept=tuple(kept),
@@ -174,8 +184,9 @@ def parse_detector(
         overlap=checks.real_number("overlap", overlap, 0, 1),
         margins=tuple(margins[axis] for axis in kept),
         include_ends=checks.flag("include_ends", include_ends) or len(widths) == 1,
+        calibration=calibration_for(measure, grid, taps=3) if calibrate else None,
     )
-    if rules.against_noise and measure not in (features.LAPLACIAN, features.DET_HESSIAN):
+    if rules.against_noise and measure not in _WITH_A_MODEL:
         raise ValueError(
             "the noise is known for 'laplacian' and 'det_hessian' only; pass a number as threshold"
         )

@@ -27,6 +27,7 @@ _OTHER_OPTIONS = (
     "threshold",
     "threshold_rel",
     "min_snr",
+    "calibrate",
     "overlap",
     "exclude_border",
     "include_ends",
@@ -154,6 +155,7 @@ def blob_snr(
     polarity: str = "bright",
     mask: Values | None = None,
     aspect: Values | None = None,
+    calibrate: bool = False,
     **grid: Any,
 ) -> jax.Array:
     """Each blob's response in deviations of the noise at its own scale and place.
@@ -170,6 +172,7 @@ def blob_snr(
         polarity: See `feature`.
         mask: See `feature`.
         aspect: See `feature`.
+        calibrate: Whether the blobs' widths are calibrated. `sigmas` is then needed.
         **grid: The shared options.
 
     Examples:
@@ -181,9 +184,18 @@ def blob_snr(
     """
     x = checks.as_floats("x", x)
     options: Any = {name: value for name, value in grid.items() if name not in _OTHER_OPTIONS}
+    if calibrate and sigmas is None:
+        raise ValueError("with calibrate=True, blob_snr needs the sigmas of the detection")
     sigmas = _range_of(blobs.sigma) if sigmas is None else sigmas
     detector = parse_detector(
-        x, sigmas, options, feature=feature, polarity=polarity, min_snr=0, aspect=aspect
+        x,
+        sigmas,
+        options,
+        feature=feature,
+        polarity=polarity,
+        min_snr=0,
+        aspect=aspect,
+        calibrate=calibrate,
     )
     signals, batch = as_signals(x, mask, detector)
     if np.shape(blobs.position) != (*batch, np.shape(blobs.sigma)[-1], detector.rules.given.ndim):
@@ -204,6 +216,9 @@ def _snr(detector: Detector, given: tuple[Part, tuple[AnyArray, ...]]) -> AnyArr
     place = [position[:, axis] / rules.given.spacing[axis] for axis in rules.kept]
     xp = namespace(response)
     strength, sign = xp.abs(response) ** (1 / rules.degree), xp.sign(response)
+    if rules.calibration is not None:
+        selected = rules.calibration.blob_scale(sigma, detector.offsets(place)) / rules.stretch
+        sigma = xp.minimum(selected, detector.widths[-1])
     with np.errstate(all="ignore"):
         return snr.signal_to_noise(part, detector, place, sigma, strength, sign)[0]
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._arguments.checks import AnyArray, Values, choice, namespace
+from jscsp._arguments.checks import AnyArray, Values, choice, namespace, static_lengths
 from jscsp._arguments.inputs import checks_units
 from jscsp._arguments.meshes import on_whole_arrays
-from jscsp._arguments.results import with_axes
+from jscsp._arguments.results import array_order, with_axes
 from jscsp._detection.curves import geometry
 from jscsp._detection.curves.noise import CurveNoise, measure_noise, signal_to_noise
 from jscsp._detection.curves.search import (
@@ -20,6 +20,7 @@ from jscsp._detection.curves.search import (
     fill_masked,
     make_request,
     search_curves,
+    true_width,
 )
 from jscsp._runtime import interruptible, jit
 from jscsp._scale_space.algebra import norm, safe_divide
@@ -51,6 +52,26 @@ class Curves(NamedTuple):
     normal: jax.Array
     offset: jax.Array
 
+    def points(self, spacing: Values = 1.0) -> tuple[jax.Array, jax.Array]:
+        """The curves' positions `(N, D)` and widths `(N,)`, to start `fit_edges` or `fit_ridges`.
+
+        `spacing` is that of the detection. In a batch, each signal gets as many rows as the
+        fullest, and spare ones hold NaN. That number depends on the data, so this cannot be traced.
+        """
+        ndim = self.normal.shape[-1]
+        order, steps = array_order(self, ndim), static_lengths("spacing", spacing, ndim)
+        curves = with_filtered_axes_last(self)
+        batch, index = curves.mask.shape[:-ndim], np.argwhere(curves.mask)
+        normal, offset, sigma = (
+            y[curves.mask] for y in (curves.normal, curves.offset, curves.sigma)
+        )
+        position = index[:, -ndim:] * np.take(steps, order) + offset[:, None] * normal
+        counts = np.sum(curves.mask.reshape(*batch, -1), axis=-1, keepdims=True)
+        rows = np.full((*batch, counts.max(initial=0), ndim + 1), np.nan, sigma.dtype)
+        is_used = np.arange(rows.shape[-2]) < counts
+        rows[is_used] = np.column_stack([position[:, np.argsort(order)], sigma])
+        return jax.device_put((rows[..., :-1], rows[..., -1]))
+
 
 @checks_units
 @on_whole_arrays
@@ -63,6 +84,7 @@ def detect_edges(
     min_snr: Values | None = None,
     include_ends: bool = True,
     mask: Values | None = None,
+    calibrate: bool = False,
     **grid: Unpack[GridOptions],
 ) -> Curves:
     """Edges, each at the scale where its normalised gradient is strongest.
@@ -80,6 +102,8 @@ def detect_edges(
         min_snr: The least response, in deviations of the noise at its own scale and place.
         include_ends: Whether to keep edges that peak at or past an end of `sigmas`.
         mask: True at the samples to use. What lies under False has no effect.
+        calibrate: Whether to report the width that the edge had before the pixels averaged it,
+            in place of the selected one. It is 0 for what is sharper than any.
         **grid: The shared options.
 
     Examples:
@@ -97,6 +121,7 @@ def detect_edges(
         threshold=threshold,
         threshold_rel=threshold_rel,
         min_snr=min_snr,
+        calibrate=calibrate,
     )
     request = fill_masked(request)
     noise = measure_noise(request) if request.search.against_noise else None
@@ -116,6 +141,7 @@ def detect_ridges(
     include_ends: bool = True,
     mask: Values | None = None,
     aspect: Values | None = None,
+    calibrate: bool = False,
     **grid: Unpack[GridOptions],
 ) -> Curves:
     """Ridges, each at the scale where its normalised curvature is strongest.
@@ -135,6 +161,8 @@ def detect_ridges(
         include_ends: Whether to keep ridges that peak at or past an end of `sigmas`.
         mask: True at the samples to use. What lies under False has no effect.
         aspect: One factor for each filtered axis, along which a tube is that many `sigma` wide.
+        calibrate: Whether to report the width that the ridge had before the pixels averaged it,
+            in place of the selected one. It is 0 for what is sharper than any.
         **grid: The shared options.
 
     Examples:
@@ -155,6 +183,7 @@ def detect_ridges(
         threshold=threshold,
         threshold_rel=threshold_rel,
         min_snr=min_snr,
+        calibrate=calibrate,
     )
     request = fill_masked(request)
     noise = measure_noise(request) if request.search.against_noise else None
@@ -203,7 +232,12 @@ def _report(
     """The marked curves, with normals and offsets along the user's axes and in the user's units."""
     search, widths = request.search, request.table[0]
     sigma = jnp.where(marked, curve.sigma, widths[-1])  # a width of 0 would give NaN gradients
-    sigma = jnp.where(marked, search.structure.width_on_curve(sigma, curve.offset, widths), np.nan)
+    if search.calibration is None:
+        sigma = jnp.asarray(search.structure.width_on_curve(sigma, curve.offset, widths))
+    else:
+        shares = [1 - t**2 for t in curve.tangent or []] or [n**2 for n in curve.normal]
+        sigma = true_width(search, sigma, shares, curve.offset, widths)
+    sigma = jnp.where(marked, sigma, np.nan)
     response = jnp.where(is_known, jnp.where(marked, curve.response, 0), np.nan)
     offset = jnp.where(marked, curve.offset, 0)
     normal = [jnp.zeros_like(offset)] * len(search.axes)

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,8 @@ from jscsp._detection.curves.geometry import STEEPEST, Structure
 from jscsp._detection.options import Threshold, is_automatic, parse_threshold, search_grid
 from jscsp._runtime import Levels, Static, in_rounds
 from jscsp._scale_space.algebra import Vector, dot, safe_divide
-from jscsp._scale_space.features import laplacian
+from jscsp._scale_space.calibration import Calibration, calibration_for
+from jscsp._scale_space.features import GRADIENT_MAGNITUDE, PRINCIPAL_CURVATURE, laplacian
 from jscsp._scale_space.grid import Grid, GridOptions, parse_grid, parse_sigmas, total_order
 from jscsp._scale_space.holes import fill_holes, parse_mask
 from jscsp._scale_space.jet import Jet
@@ -36,6 +37,7 @@ _MARKED_WITHIN = 0.75  # offsets are estimates, so the nearer sample may seem ov
 _BIAS = 1e-3  # offsets count from this far to one side, so that ties fall the same way all along
 _SAME_CURVE = 0.5  # neighbours whose normals have a lower cosine have noted different curves
 _ALONG_BORDER = 0.9  # a curve that lies along a border, to this cosine, is made by the reflection
+_JUST_UNDER = 0.9999  # of the last width: a mean of many that are at it may be rounded down
 _THINNING_ROUNDS = 2  # a fixed number, so that thinning reads only a few samples round each
 
 
@@ -51,6 +53,7 @@ class CurveSearch(NamedTuple):
     kept: tuple[int, ...]  # which of the user's filtered axes those are; the others have length 1
     aspect: tuple[float, ...]  # for each of the user's filtered axes
     axes: tuple[int, ...]  # the user's filtered axes, counted from the end
+    calibration: Calibration | None  # what turns the widths into true ones, if that is asked
 
 
 @jax.tree_util.register_dataclass
@@ -77,7 +80,7 @@ class NearbyCurve(NamedTuple):
     offset: jax.Array
     normal: Vector
     slicing: tuple[jax.Array, jax.Array] | None  # for tubes: the results of `_miss_in_slice`
-    tangent: Vector | None  # for tubes that may be traced
+    tangent: Vector | None  # for tubes that may be traced or calibrated
 
 
 # Each sample's curve so far, and its greatest strength so far, whether on a curve or not.
@@ -98,6 +101,7 @@ def make_request(
     threshold_rel: Values | None = None,
     min_snr: Values | None = None,
     for_paths: bool = False,
+    calibrate: bool = False,
 ) -> CurveRequest:
     """Check the arguments of a detector. `kind` is `geometry.edges` or `geometry.ridges`."""
     x = as_floats("x", x)
@@ -115,9 +119,12 @@ def make_request(
     # A path may climb the flank of a bead. The flanks of a lone blob are too short to be paths.
     steepest = 2 * STEEPEST if for_paths else STEEPEST
     axes = tuple(axis - x.ndim for axis in given.axes)
-    search = CurveSearch(
-        structure, polarity, include_ends, against_noise, steepest, grid.spacing, kept, aspect, axes
-    )
+    calibration = None
+    if flag("calibrate", calibrate) or for_paths:
+        feature = GRADIENT_MAGNITUDE if structure.is_edge else PRINCIPAL_CURVATURE
+        calibration = calibration_for(feature, grid, across=1 + structure.is_tube, taps=2)
+    rules = structure, polarity, include_ends, against_noise, steepest
+    search = CurveSearch(*rules, grid.spacing, kept, aspect, axes, calibration)
     widths = parse_sigmas(sigmas, x, grid, total_order(orders), selecting=True)
     if is_traced(widths):
         widest = min(grid.max_sigma) if grid.max_sigma else coarsest_scale(x, grid)
@@ -138,6 +145,15 @@ def fill_masked(request: CurveRequest) -> CurveRequest:
     return dataclasses.replace(request, x=filled)
 
 
+def true_width(
+    search: CurveSearch, width: AnyArray, shares: Vector, offset: AnyArray, widths: AnyArray
+) -> Any:
+    """`Calibration.width`. One at the upper end of the `widths` is only a bound, and stays."""
+    assert search.calibration is not None
+    true = search.calibration.width(search.structure.filter_scale * width, shares, [offset])
+    return namespace(width).where(width < _JUST_UNDER * widths[-1], true, widths[-1])
+
+
 def coarsest_scale(x: AnyArray, grid: Grid) -> float:
     """A quarter of the signal's shortest side: at this σ, a filter's ±2σ span all of it."""
     return min(np.multiply(grid.lengths(x), grid.spacing)) / 4
@@ -154,7 +170,7 @@ def _search(
 ) -> tuple[jax.Array, NearbyCurve, jax.Array]:
     """Sweep and mark, with the filtered axes last."""
     is_tube = search.structure.is_tube
-    tangent = [x] * 3 if is_tube and search.against_noise else None
+    tangent = [x] * 3 if is_tube and (search.against_noise or search.calibration) else None
     # Only the structure of these trees counts. Every map in them starts at 0.
     like = NearbyCurve(x, x, x, [x] * plan.grid.ndim, (x, x) if is_tube else None, tangent)
     steps = Static(_bracket_peaks, search), Static(_note_curves, search)
@@ -224,7 +240,7 @@ def _note_curves(search: CurveSearch, level: Level, best: _Best, notes: Vector, 
     if search.against_noise:  # the response to white noise falls as σ^(-(D + 1)/2), for both kinds
         rival *= jnp.sqrt(lax.stop_gradient(old.sigma / peak.sigma)) ** (len(normal) + 1)
     better = plausible & near & (peak.strength > rival)
-    tangent = list(tangent) if tangent and search.against_noise else None
+    tangent = list(tangent) if tangent and old.tangent else None
     new = NearbyCurve(response, peak.sigma, offset, list(normal), slicing, tangent)
     curve = jax.tree.map(functools.partial(jnp.where, better), new, old)
     return curve, jnp.maximum(max_strength, lax.stop_gradient(peak.strength))

@@ -10,7 +10,13 @@ import numpy as np
 from jscsp._arguments.checks import AnyArray
 from jscsp._arguments.results import unless_in_order
 from jscsp._detection.curves.noise import CurveNoise, least_deviation, signal_to_noise
-from jscsp._detection.curves.search import CurveRequest, NearbyCurve, level_table, search_curves
+from jscsp._detection.curves.search import (
+    CurveRequest,
+    NearbyCurve,
+    level_table,
+    search_curves,
+    true_width,
+)
 from jscsp._detection.paths import joining, trimming
 from jscsp._detection.paths.chains import BEND, LEAST_SNR, REACH, Chains, Points, StrengthMap
 from jscsp._detection.paths.graphs import components, direction
@@ -19,9 +25,6 @@ from jscsp._scale_space.plan import filtered_last
 
 _BESIDE = 0.75  # a sample beside a curve helps to place it, and has this share of its strength
 _FIBRE_COURSE = 8  # in widths: a path's direction at a junction is taken over this length
-# The variances of the blur in a box one sample wide, and in a central difference of each order.
-_BOX = 1 / 12
-_DIFFERENCE = {1: 4 * _BOX, 2: 2 * _BOX}
 
 
 def find_points(
@@ -82,7 +85,9 @@ def measure_paths(chains: Chains, junction: np.ndarray, request: CurveRequest) -
     """The chains as `Paths`: most salient first, with the junctions numbered as they come."""
     order = np.argsort(-chains.saliency, kind="stable")
     chains, junction = chains.select(order), joining.ends_of(junction, order)
-    sigma, saliency = _true_width(chains, request), chains.saliency
+    width, shares, saliency = chains.points.sigma, 1 - chains.points.tangent.T**2, chains.saliency
+    sigma = true_width(request.search, width, list(shares), 0 * width, request.widths)
+    sigma = np.maximum(sigma, request.widths[0])
     stretched = chains.points.position * np.take(request.search.aspect, request.search.kept)
     chains = dataclasses.replace(chains, points=chains.points._replace(position=stretched))
     position = np.zeros((len(stretched), len(request.search.aspect)))
@@ -128,20 +133,6 @@ def search_in_numpy(
     )
     strength = StrengthMap(max_strength, np.array(grid.spacing), request.search.structure, valid)
     return marked if valid is None else marked & valid, curve, strength
-
-
-def _true_width(chains: Chains, request: CurveRequest) -> np.ndarray:
-    """√(σ² - the variance that the method's differences and boxes add), within `sigmas`."""
-    grid, points = request.plan.grid, chains.points
-    structure, across = request.search.structure, (1 - points.tangent**2) / (grid.ndim - 1)
-    # A difference blurs only its own component of the gradient, so a diagonal edge gets half.
-    differenced = across**2 if structure.is_edge else across
-    blur = _DIFFERENCE[structure.order] * grid.method.differences * differenced
-    blur += _BOX * (grid.method.boxes or 0) * across
-    width = np.sqrt(np.maximum(points.sigma**2 - blur @ np.square(grid.spacing), 0))
-    low, high = request.widths[[0, -1]]
-    # A width at the upper end, up to rounding, stays there.
-    return np.where(points.sigma > 0.9999 * high, high, np.maximum(width, low))
 
 
 def _fibres(chains: Chains, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,8 +20,8 @@ class Paths:
 
     Attributes:
         position: The points, of shape `(P, D)`.
-        sigma: The width at each point. Unlike that of `Curves`, it is corrected for the blur that
-            the discretisation adds, and so is smaller at fine scales.
+        sigma: The width at each point. It is corrected as `calibrate=True` corrects that of
+            `Curves`, but stays within `sigmas`.
         response: The normalised response at each point, with its sign.
         path: The number of each point's path.
         saliency: For each path, the integral of the size of the response along it.
