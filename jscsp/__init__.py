@@ -18,6 +18,7 @@ from jscsp._detection.options import BlobThreshold
 from jscsp._detection.paths.result import Paths
 from jscsp._detection.paths.trace import trace_edges, trace_ridges
 from jscsp._fitting.blobs import BlobFit, BlobFitDetails, fit_blobs
+from jscsp._fitting.curves import CurveFit, fit_edges, fit_ridges
 from jscsp._fitting.deblend import Spots, deblend
 from jscsp._fitting.own_model import PatchFit, fit_patches
 from jscsp._fitting.scale import ScaleFit, ScaleFitDetails, fit_scale
@@ -39,6 +40,7 @@ __all__ = [
     "BlobFitDetails",
     "BlobThreshold",
     "Blobs",
+    "CurveFit",
     "Curves",
     "Engine",
     "Feature",
@@ -62,7 +64,9 @@ __all__ = [
     "engine",
     "feature_stack",
     "fit_blobs",
+    "fit_edges",
     "fit_patches",
+    "fit_ridges",
     "fit_scale",
     "invariants",
     "ive",

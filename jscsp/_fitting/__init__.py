@@ -1,6 +1,6 @@
 """Scales, positions and fluxes that are found by minimising a loss.
 
-The public functions are in `blobs`, `deblend` and `scale`. Below `blobs` lie `patch_fit`,
-`blob_model` and `patches`, and below `deblend` lies `frame`. All three functions use
+`solver` fits any model to patches, which `patches` cuts. Its public faces are `blobs`, `curves` and
+`own_model`. `deblend` fits a whole `frame` at once, and `scale` minimises a user's loss. All use
 `least_squares`, which knows no model.
 """
