@@ -1,17 +1,22 @@
 """The results of detectors and fits as named columns."""
 
+import itertools
 import math
+from collections.abc import Sequence
 
+import jax
 import numpy as np
 
-from jscsp._arguments.checks import Values, static_lengths
+from jscsp._arguments.checks import PyTree, Values
 from jscsp._arguments.results import array_order
 from jscsp._detection.blobs.detect import Blobs
 from jscsp._detection.curves.detect import Curves, with_filtered_axes_last
 from jscsp._detection.paths.result import Paths
 from jscsp._fitting.blobs import BlobFit, BlobFitDetails
+from jscsp._fitting.curves import CurveFit
 from jscsp._fitting.deblend import Spots
-from jscsp._fitting.scale import ScaleFit
+from jscsp._fitting.own_model import PatchFit
+from jscsp._fitting.scale import ScaleFit, ScaleFitDetails
 from jscsp._scale_space.estimate import ScaleEstimate
 
 Columns = dict[str, np.ndarray]
@@ -55,7 +60,22 @@ def table(result: object, *, spacing: Values = 1.0, per_path: bool = False) -> C
         )
         if isinstance(result, BlobFitDetails):
             fields |= _fields(result, "flux flux_error misfit status")
+            if result.covariance is not None:
+                fields |= _of_covariances(result)
         return _rows(fields, np.ones(result.converged.shape, bool))
+    if isinstance(result, CurveFit):
+        names = "position sigma normal amplitude background position_error sigma_error converged"
+        return _rows(_fields(result, names + " misfit status"), np.ones(result.status.shape, bool))
+    if isinstance(result, PatchFit):
+        fields = _of_parameters(result.parameters, result.errors, "parameter", result.status.ndim)
+        fields |= _fields(result, "converged misfit status")
+        return _rows(fields, np.ones(result.status.shape, bool))
+    if isinstance(result, ScaleFitDetails):
+        rank = result.converged.ndim
+        fields = _of_parameters(result.sigma, result.sigma_error, "sigma", rank)
+        fields |= _of_parameters(result.free, result.free_error, "free", rank)
+        fields |= _fields(result, "loss converged steps")
+        return {name: column.ravel() for name, column in fields.items()}
     if isinstance(result, ScaleEstimate | ScaleFit):
         fields = {name: np.asarray(value) for name, value in result._asdict().items()}
         rank = fields["found" if "found" in fields else "converged"].ndim
@@ -64,11 +84,41 @@ def table(result: object, *, spacing: Values = 1.0, per_path: bool = False) -> C
 
 
 def _fields(result: object, names: str) -> Columns:
-    """The named fields of a result, with the components of positions put in array order."""
+    """The named fields of a result, with the components of vectors put in array order."""
     fields = {name: np.asarray(getattr(result, name)) for name in names.split()}
-    for name in fields.keys() & {"position", "position_error"}:
-        fields[name] = fields[name][..., array_order(result, fields[name].shape[-1])]
+    for name, values in fields.items():
+        # Those with as many axes as `position` are vectors.
+        if "position" in fields and values.ndim == fields["position"].ndim:
+            fields[name] = values[..., array_order(result, values.shape[-1])]
     return fields
+
+
+def _of_covariances(fit: BlobFitDetails) -> Columns:
+    """The entries on and above the diagonal, named as yx_covariance is, and then their errors."""
+    ndim = fit.position.shape[-1]
+    named = zip(_axis_names(ndim), array_order(fit, ndim), strict=True)
+    pairs = list(itertools.combinations_with_replacement(named, 2))
+    matrices = _fields(fit, "covariance covariance_error").items()
+    return {f"{a}{b}_{name}": y[..., i, j] for name, y in matrices for (a, i), (b, j) in pairs}
+
+
+def _of_parameters(values: PyTree, errors: PyTree, name: str, rank: int) -> Columns:
+    """A column for each number of a user's pytree, named by its keys and indices; then its error.
+
+    The first `rank` axes of each leaf count the fits. Without a key, a name begins with `name`.
+    """
+    columns = {}
+    for ending, tree in ("", values), ("_error", errors):
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            for index in np.ndindex(leaf.shape[rank:]):
+                words = [*(jax.tree_util.keystr((key,)).strip("[].'") for key in path), *index]
+                words = words if words and not str(words[0]).isdigit() else [name, *words]
+                columns["_".join(map(str, words)) + ending] = np.asarray(leaf)[(..., *index)]
+    return columns
+
+
+def _axis_names(count: int) -> Sequence[str]:
+    return "zyx"[-count:] if count <= 3 else [f"axis{k}" for k in range(count)]
 
 
 def _rows(fields: Columns, valid: np.ndarray) -> Columns:
@@ -90,8 +140,7 @@ def _flat(fields: Columns) -> Columns:
         if values.ndim == 1:
             columns[name] = values
             continue
-        count = values.shape[1]
-        axes = "zyx"[-count:] if count <= 3 else [f"axis{k}" for k in range(count)]
+        axes = _axis_names(values.shape[1])
         columns |= {
             axis + _ENDINGS.get(name, f"_{name}"): values[:, k] for k, axis in enumerate(axes)
         }
@@ -99,15 +148,10 @@ def _flat(fields: Columns) -> Columns:
 
 
 def _of_curves(curves: Curves, spacing: Values) -> Columns:
-    ndim = curves.normal.shape[-1]
-    steps = np.array(static_lengths("spacing", spacing, ndim))[array_order(curves, ndim)]
-    curves = with_filtered_axes_last(curves)
-    mask = np.asarray(curves.mask)
-    fields = {name: y[mask] for name, y in _fields(curves, "sigma response normal offset").items()}
-    # The curve passes each of its samples at the distance `offset`, along the normal.
-    samples = np.argwhere(mask)[:, -ndim:] * steps
-    position = samples + fields.pop("offset")[:, None] * fields["normal"]
-    position = position.astype(fields["sigma"].dtype)
+    position, sigma = map(np.asarray, curves.points(spacing))
+    ndim, maps = position.shape[-1], with_filtered_axes_last(curves)
+    position, mask = position[~np.isnan(sigma)][:, array_order(curves, ndim)], np.asarray(maps.mask)
+    fields = {name: y[mask] for name, y in _fields(maps, "sigma response normal").items()}
     return _frames(mask, ndim) | _flat({"position": position, **fields})
 
 

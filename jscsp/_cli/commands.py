@@ -29,7 +29,7 @@ _ENDINGS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SI
 _SIGNALLED = 128  # a shell reports this plus the number of the signal that ended a process
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # those statuses for SIGINT and SIGPIPE
 # These flags of `blobs` are keyword arguments of `fit_blobs`.
-_FIT_OPTIONS = ("per_axis", "neighbours", "background", "gain", "fixed_sigma", "details")
+_FIT_OPTIONS = ("per_axis", "neighbours", "background", "gain", "fixed_sigma", "details", "tilted")
 # These flags of `blobs` steer only the detector, so `--deblend` refuses any other value.
 _SEARCH_DEFAULTS = {
     **dict.fromkeys(("threshold", "threshold_rel", "min_snr", "border", "max_count")),
@@ -37,6 +37,7 @@ _SEARCH_DEFAULTS = {
     "feature": "laplacian",
     "overlap": 0.5,
     "exclude_border": False,
+    "calibrate": False,
     "method": "discrete",
     "mode": "reflect",
 }
@@ -124,6 +125,8 @@ def blobs(fit: bool, deblend: bool, **flags: Any) -> int:
         raise click.UsageError("pass --exclude-border or --border, not both")
     if flags["pooled"] and flags["threshold"] not in (None, "auto"):
         raise click.UsageError("--pooled chooses the threshold; leave out --threshold")
+    if flags["calibrate"] and flags["sigma"]:
+        raise click.UsageError("--calibrate needs a range of scales; leave out --sigma")
     fitting = {name: value for name in _FIT_OPTIONS if (value := flags.pop(name))}
     if deblend:
         return _deblend(fit, fitting, flags)
@@ -131,7 +134,8 @@ def blobs(fit: bool, deblend: bool, **flags: Any) -> int:
     columns = writers.BLOB_COLUMNS + (writers.FIT_COLUMNS if fit else ())
     columns += writers.PER_AXIS_COLUMNS if "per_axis" in fitting else ()
     last = ["snr"] if flags["pooled"] or is_chosen_by_snr(flags) else []
-    last += writers.DETAIL_COLUMNS if "details" in fitting else ()
+    last += writers.DETAIL_COLUMNS if fitting.keys() & {"details", "tilted"} else ()
+    last += writers.TILT_COLUMNS if "tilted" in fitting else ()
     find = partial(find_blobs, fitting=fitting if fit else None)
     plain = not (flags["valid"] or flags["skip_nan"] or fit)
     return Detection("blobs", "blobs", find, flags, plain=plain).run(columns, last)
@@ -226,16 +230,20 @@ def _deblend(fit: bool, fitting: dict[str, Any], flags: dict[str, Any]) -> int:
 
 def _detect_curves(kind: str, paths: bool, min_saliency: float | str | None, **flags: Any) -> int:
     """Run a detector of curves, or trace them if any flag asks for paths."""
-    find = partial(find_curves, kind)
+    fit, length = flags.pop("fit"), flags.pop("length")
+    find = partial(find_curves, kind, fitting={"length": length} if fit or length else None)
+    fitted = writers.CURVE_FIT_COLUMNS if fit or length else ()
     asked = (min_saliency, flags["path_table"], flags["geojson"], flags["swc"])
     if not paths and all(flag is None for flag in asked):
-        return Detection(f"{kind}s", f"{kind} points", find, flags).run(writers.CURVE_COLUMNS, ())
+        points = Detection(f"{kind}s", f"{kind} points", find, flags)
+        return points.run(writers.CURVE_COLUMNS, fitted)
     if flags.pop("threshold") not in (None, "auto") or flags.pop("threshold_rel") is not None:
         raise click.UsageError(
             "paths are chosen by --min-saliency or --min-snr, not by a threshold"
         )
     flags.update(min_saliency="auto" if min_saliency is None else min_saliency, skip_nan=True)
-    last = ("path", *writers.FIBRE_COLUMNS)
+    del flags["calibrate"]  # the widths of paths always are
+    last = ("path", *writers.FIBRE_COLUMNS, *fitted)
     return Detection(f"{kind}s", f"{kind} paths", find, flags).run(writers.CURVE_COLUMNS, last)
 
 

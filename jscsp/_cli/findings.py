@@ -15,15 +15,19 @@ from jscsp._detection.curves import geometry
 from jscsp._detection.curves.detect import Curves, detect_edges, detect_ridges
 from jscsp._detection.paths.result import Paths
 from jscsp._detection.paths.trace import trace_edges, trace_ridges
+from jscsp._fitting.curves import fit_edges, fit_ridges
 from jscsp._fitting.deblend import deblend
+from jscsp._fitting.solver import FitStatus
 from jscsp._tables import Columns, table
 from jscsp.io._lazy import Box, LazyArray
 
 UNCLEAR = "with no clear threshold, so the count may jump between like images; state a --min-snr"
-# For each kind of curve: its description for a search in pieces, its detector and its tracer.
-_CURVES: dict[str, tuple[Callable, Callable, Callable]] = {
-    "edge": (geometry.edges, detect_edges, trace_edges),
-    "ridge": (geometry.ridges, detect_ridges, trace_ridges),
+_UNFITTED = "not fitted; those rows keep the detector's position and sigma"
+_FEW_FAILURES = 0.1  # in any real image, this share of the blobs is not what the model describes
+# For each kind of curve: its description for a search in pieces, its detector, tracer and fit.
+_CURVES: dict[str, tuple[Callable, Callable, Callable, Callable]] = {
+    "edge": (geometry.edges, detect_edges, trace_edges, fit_edges),
+    "ridge": (geometry.ridges, detect_ridges, trace_ridges, fit_ridges),
 }
 
 
@@ -116,9 +120,11 @@ def find_blobs(
         columns["snr"] = np.asarray(blob_snr(x, blobs, signal.scales, **options))[valid]
     good = np.zeros(len(sigma), bool)
     if fitting is not None:
-        fitted_position, fitted_sigma, more = _fit(signal, position, sigma, fitting)
+        # A calibrated width may be 0, where no fit could start.
+        start = np.maximum(sigma, signal.sigmas[0].astype(sigma.dtype))
+        fitted_position, fitted_sigma, more = _fit(signal, position, start, fitting)
         columns, good = columns | more, more["converged"]
-        doubts["not fitted; those rows keep the detector's position and sigma"] = int(sum(~good))
+        doubts[_UNFITTED + _advice(more["status"], fitting)] = int(sum(~good))
         position = np.where(good[:, None], fitted_position, position)
         sigma = np.where(good, fitted_sigma, sigma)
     if len(signal.sigmas) > 1:
@@ -153,12 +159,25 @@ def _fit(
     fit = dataclasses.replace(
         fit, position=fit.position * aspect, position_error=fit.position_error * aspect
     )
+    if fit.covariance is not None:
+        areas = np.outer(aspect, aspect)[None]
+        scaled = {name: getattr(fit, name) * areas for name in ("covariance", "covariance_error")}
+        fit = dataclasses.replace(fit, **scaled)
     sigma = fit.sigma
     if sigma.ndim == 2:  # a width for each axis, whose geometric mean stands for them all
         widths = np.where(fit.converged[:, None], sigma, np.nan)
         fit = dataclasses.replace(fit, sigma=widths * aspect, sigma_error=fit.sigma_error * aspect)
         sigma = np.exp(np.log(widths).mean(axis=1))
     return fit.position, sigma, _renamed(table(fit), signal.letters)
+
+
+def _advice(status: np.ndarray, fitting: dict[str, Any]) -> str:
+    """If many fits of blobs failed, the flags that were not given and would help."""
+    failed = status[status != FitStatus.CONVERGED]
+    flags = ["--background plane"] * (fitting.get("background") != "plane")
+    flags += ["--neighbours"] * ("neighbours" not in fitting)
+    flags += ["--fixed-sigma"] * (2 * int(np.sum(failed == FitStatus.TOO_NARROW)) > len(failed))
+    return f"; try {' '.join(flags)}" if flags and len(failed) > _FEW_FAILURES * len(status) else ""
 
 
 def find_spots(signal: SearchInput, *, gain: float | None, fit_sigma: bool) -> Findings:
@@ -173,10 +192,14 @@ def find_spots(signal: SearchInput, *, gain: float | None, fit_sigma: bool) -> F
     return Findings(drawn, columns, {})
 
 
-def find_curves(kind: str, signal: SearchInput, **options: Any) -> Findings:
+def find_curves(
+    kind: str, signal: SearchInput, *, fitting: dict[str, Any] | None, **options: Any
+) -> Findings:
     """List the points of edges or ridges; in order along paths if there is a `min_saliency`."""
-    structure, detect, trace = _CURVES[kind]
+    structure, detect, trace, fit = _CURVES[kind]
     x, sigmas, tracing = signal.x, signal.sigmas, "min_saliency" in options
+    if fitting and isinstance(x, Pieces):
+        raise ValueError("it is too large for --fit; crop it")
     if kind == "ridge":
         options["aspect"] = signal.factors
     options["spacing"], mask = signal.spacing, signal.mask()
@@ -190,17 +213,46 @@ def find_curves(kind: str, signal: SearchInput, **options: Any) -> Findings:
             mask = None if mask is None or mask.all() else mask
             curves = (trace if tracing else detect)(x, sigmas, mask=mask, **options)
         columns = table(curves, spacing=signal.spacing)
-    columns = _renamed(columns, signal.letters)
-    return Findings(curves, columns, _at_the_ends(columns["sigma"], sigmas))
+    columns, doubts = _renamed(columns, signal.letters), {}
+    if fitting:
+        columns = _with_fits(fit, signal, columns, fitting)
+        doubts[_UNFITTED] = int(np.sum(~columns["converged"]))
+    selected = columns["sigma"][~columns["converged"]] if fitting else columns["sigma"]
+    return Findings(curves, columns, doubts | _at_the_ends(selected, sigmas))
+
+
+def _with_fits(
+    fit: Callable, signal: SearchInput, points: Columns, options: dict[str, Any]
+) -> Columns:
+    """The points of curves with a fit at each. A failed one keeps the detector's estimates."""
+    # As for blobs, with lengths divided by the aspect.
+    aspect, letters = signal.factors.astype(points["sigma"].dtype)[None], signal.letters.lower()
+    position = np.stack([points[letter] for letter in letters], axis=1) / aspect
+    options = options | {
+        "spacing": np.divide(signal.spacing, signal.factors),
+        "mask": signal.mask(),
+    }
+    found = jax.device_get(fit(signal.x, position, points["sigma"], **options))
+    normal = found.normal / aspect
+    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+    found = dataclasses.replace(found, position=found.position * aspect, normal=normal)
+    columns = _renamed(table(found), signal.letters)
+    kept = {
+        name: np.where(found.converged, columns[name], points[name])
+        for name in columns.keys() & points.keys()
+    }
+    return points | columns | kept
 
 
 def _renamed(columns: Columns, letters: str) -> Columns:
     """The columns with the file's letters for the axes: in a section ZX, y_error is z_error."""
-    own = dict(zip("zyx"[-len(letters) :], letters.lower(), strict=True))
+    usual = "zyx"[-len(letters) :]
+    own = str.maketrans(usual, letters.lower())
     renamed = {}
     for name, values in columns.items():
         axis, underscore, rest = name.partition("_")
-        renamed[own.get(axis, axis) + underscore + rest] = values
+        axis = axis.translate(own) if set(axis) <= set(usual) else axis
+        renamed[axis + underscore + rest] = values
     return renamed
 
 

@@ -147,6 +147,11 @@ def _detector(default_high: int) -> Callable:
             type=Numbers(zero=True),
             help="The least response, in deviations of the noise at its own scale and place.",
         ),
+        click.option(
+            "--calibrate",
+            is_flag=True,
+            help="Report the width before the pixels and the filters blurred it.",
+        ),
     )
 
 
@@ -215,6 +220,7 @@ blobs = _together(
         "--details", is_flag=True, help="Add flux, misfit and why a fit failed; implies --fit."
     ),
     click.option("--per-axis", is_flag=True, help="Fit a width along each axis; implies --fit."),
+    click.option("--tilted", is_flag=True, help="Fit an ellipse at any angle; implies --details."),
     click.option("--neighbours", is_flag=True, help="Model the other blobs' light; implies --fit."),
     click.option(
         "--background",
@@ -237,6 +243,10 @@ curves = _together(
         "--mask",
         metavar="PATH",
         help="Write an image that is 255 on the curves: a .tif, .png or .npy file, or a folder.",
+    ),
+    click.option("--fit", is_flag=True, help="Fit the width at each point, with standard errors."),
+    click.option(
+        "--length", type=Numbers(), help="How much of the curve one fit reads; implies --fit."
     ),
     click.option(
         "--paths", is_flag=True, help="Link the points into paths, and give each its path's number."

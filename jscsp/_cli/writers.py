@@ -23,6 +23,17 @@ _POSITION_ERRORS = ("z_error", "y_error", "x_error")
 FIT_COLUMNS = ("amplitude", "background", *_POSITION_ERRORS, "sigma_error", "converged")
 PER_AXIS_COLUMNS = tuple(f"{a}_{name}" for name in ("sigma", "sigma_error") for a in "zyx")
 DETAIL_COLUMNS = ("flux", "flux_error", "misfit", "status")
+_PAIRS = "zz", "zy", "zx", "yy", "yx", "xx"
+TILT_COLUMNS = tuple(f"{pair}_covariance{ending}" for ending in ("", "_error") for pair in _PAIRS)
+CURVE_FIT_COLUMNS = (
+    "amplitude",
+    "background",
+    "position_error",
+    "sigma_error",
+    "converged",
+    "misfit",
+    "status",
+)
 SPOT_COLUMNS = (*_POSITION_ERRORS, "flux", "flux_error")
 CURVE_COLUMNS = (*BLOB_COLUMNS, "z_normal", "y_normal", "x_normal")
 PATH_COLUMNS = ("path", "length", "sigma", "saliency", "closed", "first_junction", "last_junction")

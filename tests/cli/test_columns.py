@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jscsp
+from experiments.simulate import binned, lattice, structure
+from experiments.simulate import spots as draw_spots
 
 
 def column(outcome, name):
@@ -40,3 +42,46 @@ def test_flux(run, rng):
     for flags in ("--deblend --sigma 1.4", "--details --min-snr 8"):
         assert column(run(f"blobs a.npy {flags}"), "flux") == [pytest.approx(1414, rel=0.15)]
     assert "takes no --polarity" in run("blobs a.npy --deblend --sigma 1 --polarity dark").lines[0]
+
+
+@pytest.mark.parametrize("kind", ["blob", "edge", "ridge"])
+def test_calibrate_and_fit_give_the_true_width(run, kind, rng):
+    image = binned(lambda u: structure(kind, u - 16.2, np.array([0.6, 0.8]), 0.7), (33, 33))
+    np.save("a", np.float32(rng.normal(image, 0.001)))
+    command = f"{kind}s a.npy --spacing 2 --min-sigma 1 --max-sigma 4"
+    assert np.median(column(run(command), "sigma")) > 1.7
+    for flags in "--calibrate", "--fit", "--calibrate --fit --min-snr 30":
+        outcome = run(f"{command} {flags}")
+        assert np.median(column(outcome, "sigma")) == pytest.approx(1.4, rel=0.02)
+    assert 0 < float(outcome.rows[len(outcome.rows) // 2]["sigma_error"]) < 0.01
+
+
+@pytest.mark.slow
+def test_paths_are_fitted_with_an_aspect_and_a_length(run, rng):
+    image = binned(
+        lambda u: structure("ridge", (u - 24) / [2, 1], np.array([0.6, 0.8]), 1), (49, 49)
+    )
+    np.save("a", np.float32(rng.normal(image, 0.001)))
+    outcome = run("ridges a.npy --paths --aspect 2,1 --length 8 --min-sigma 0.7")
+    sigma, y, x = outcome.numbers("sigma", "y", "x").T
+    assert np.median(sigma) == pytest.approx(1, rel=0.005)
+    assert np.median(np.abs(0.3 * (y - 24) + 0.8 * (x - 24))) < 0.005
+    assert list(outcome.rows[0])[-8:-6] == ["fibre_length", "amplitude"]
+
+
+@pytest.mark.slow
+def test_tilted_adds_the_covariance_with_the_letters_of_the_file(run):
+    np.save(
+        "a", binned(lambda u: structure("ellipse", u - 16.2, np.array([0.6, 0.8]), 1), (33, 33))
+    )
+    outcome = run("blobs a.npy --tilted --axes ZX")
+    found = outcome.numbers("zz_covariance", "zx_covariance", "xx_covariance")
+    np.testing.assert_allclose(found, [[2.08, 1.44, 2.92]], rtol=1e-3)
+
+
+def test_many_failed_fits_come_with_the_flags_that_help(run, rng):
+    centres = lattice(4, 24, rng)
+    np.save("a", rng.normal(draw_spots((96, 96), centres, 1.5) + 0.3 * np.arange(96), 0.01))
+    command = "blobs a.npy --max-sigma 3 --border 6 -q --fit"
+    assert run(command).lines[0].endswith("; try --background plane --neighbours")
+    assert not run(f"{command} --background plane --neighbours").lines
