@@ -26,6 +26,7 @@ EXPERIMENTS = {
     "vessels": ("experiments", "retinal vessels beside Sato, Frangi and Steger; needs --data"),
     "centre_lines": ("experiments", "paths in sets of real images, and fibres that cross"),
     "fitting": ("experiments", "fitted scales against the Cramér-Rao bound and SciPy"),
+    "widths": ("experiments", "calibrated and fitted widths of blobs, edges and ridges"),
     "learning": ("experiments", "learning sigma by backpropagation with each method"),
     "digits": ("experiments", "scale channels on digits of sizes never trained on"),
     "benchmark": ("benchmark", "speed and memory beside other libraries"),

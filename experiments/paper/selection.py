@@ -14,10 +14,12 @@ from experiments.paper.protocol import (
     DETECTORS,
     LEVELS,
     METHODS,
+    SHAPE,
     SIZES,
     Advance,
 )
 from experiments.report import new_figure, write_table
+from experiments.simulate import binned, structure
 
 STEPS = len(DETECTORS) * len(METHODS)
 
@@ -48,6 +50,23 @@ def sweep(
     return jax.vmap(select)(sizes)
 
 
+def true_widths(feature: str) -> dict[str, np.ndarray]:
+    """The calibrated and the fitted width of continuous models that pixels have integrated."""
+    kind, across = DETECTORS[feature].structure, np.array([0, 1])
+    images = np.array(
+        [
+            binned(lambda u, s=s: structure(kind, u - CENTRE, across, s), SHAPE, nodes=6)
+            for s in SIZES
+        ]
+    )
+    options = {"polarity": "bright", "calibrate": True, "axes": (1, 2)}
+    calibrated = jscsp.select_scale(images, LEVELS, feature, at=CENTRE, **options).sigma
+    fit = getattr(jscsp, f"fit_{kind}s")
+    centres = np.broadcast_to(CENTRE, (len(SIZES), 1, 2))
+    fitted = fit(images, centres, np.maximum(calibrated, 0.5)[:, None], axes=(1, 2)).sigma[:, 0]
+    return {"calibrated": np.asarray(calibrated), "fitted": np.asarray(fitted)}
+
+
 def relative_error(selected: np.ndarray) -> np.ndarray:
     return selected / SIZES - 1
 
@@ -72,8 +91,12 @@ def report(output: Path, scales: Scales) -> None:
             for size, sigma, error in zip(SIZES, selected[method], errors[method], strict=True)
         ]
         write_table(output / f"{name}.csv", rows)
+        widths = true_widths(feature)
+        columns = zip(SIZES, *widths.values(), strict=True)
+        rows = [dict(zip(["sigma0", *widths], row, strict=True)) for row in columns]
+        write_table(output / f"{name}-true-widths.csv", rows)
 
-        figure = new_figure(10, 4)
+        figure = new_figure(11, 4)
         figure.suptitle(f"{detector.title} on {detector.structure}s")
         left, right = figure.subplots(1, 2)
         left.plot(SIZES, SIZES, **CONTINUOUS)
@@ -82,6 +105,10 @@ def report(output: Path, scales: Scales) -> None:
         label_ticks(left.yaxis, [1 / 3, 0.5, 1, 2, 3])
         right.plot(SIZES, np.zeros_like(SIZES), **CONTINUOUS)
         plot_methods(right, SIZES, errors)
+        for k, (label, width) in enumerate(widths.items()):
+            style = {"markersize": 5, "fillstyle": "none", "markevery": (2 * k, 4), "label": label}
+            for axes, y in (left, width), (right, relative_error(width)):
+                axes.plot(SIZES, y, "k" + "ox"[k], **style)
         right.set_ylabel("relative error, selected σ / σ₀ − 1")
         right.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         for axes in (left, right):
