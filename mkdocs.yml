@@ -25,6 +25,7 @@ nav:
   - detectors.md
   - paths.md
   - spots.md
+  - widths.md
   - fitting.md
   - crowded.md
   - local.md

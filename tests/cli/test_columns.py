@@ -50,7 +50,7 @@ def test_calibrate_and_fit_give_the_true_width(run, kind, rng):
     np.save("a", np.float32(rng.normal(image, 0.001)))
     command = f"{kind}s a.npy --spacing 2 --min-sigma 1 --max-sigma 4"
     assert np.median(column(run(command), "sigma")) > 1.7
-    for flags in "--calibrate", "--fit", "--calibrate --fit --min-snr 30":
+    for flags in "--calibrate", "--fit", "--calibrate --fit --min-snr 8":
         outcome = run(f"{command} {flags}")
         assert np.median(column(outcome, "sigma")) == pytest.approx(1.4, rel=0.02)
     assert 0 < float(outcome.rows[len(outcome.rows) // 2]["sigma_error"]) < 0.01
