@@ -25,7 +25,7 @@ FITS = {
     "ridge": jscsp.fit_ridges,
     "ellipse": functools.partial(jscsp.fit_blobs, tilted=True),
 }
-PHOTOGRAPHS = ("camera", "astronaut", "coffee", "coins")
+PHOTOGRAPHS = ("camera", "astronaut", "coffee", "brick", "coins", "chelsea")
 CLEAN = 0.05  # the misfit over the height of an edge that is a lone step
 
 
@@ -35,7 +35,9 @@ def run(output: Path) -> None:
     write_table(output / "calibrated.csv", rows, show=True)
     rows = [fitted(kind, sigma) for kind in FITS for sigma in SIGMAS]
     write_table(output / "fitted.csv", rows, show=True)
-    rows = [row for name in PHOTOGRAPHS for row in real_edges(name)]
+    rows = [row for kind in ("edge", "ridge") for row in beside_a_neighbour(kind)]
+    write_table(output / "neighbours.csv", rows, show=True)
+    rows = [row for name in PHOTOGRAPHS for flag in (False, True) for row in real_edges(name, flag)]
     write_table(output / "photographs.csv", rows, show=True)
     write_table(output / "calibration-time.csv", calibration_time(), show=True)
     write_table(output / "speed.csv", speed(), show=True)
@@ -112,7 +114,34 @@ def cramer_rao_bound(kind: str, sigma: float, centre: np.ndarray, direction: np.
     return NOISE * math.sqrt(np.linalg.inv(jacobian @ jacobian.T)[0, 0])
 
 
-def real_edges(name: str) -> list[Row]:
+def parallel(
+    kind: str, sigma: float, gap: float, height: float, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Drawings of a curve that has another of this `height` beside it, `gap` times σ away."""
+    drawn = drawings(kind, sigma, count, rng)
+    centre, normal = drawn.centres[:, None, None], drawn.directions[:, None, None]
+    centre = centre + gap * sigma * normal
+    other = binned(lambda u: structure(kind, u - centre, normal, sigma), (33, 33))
+    return drawn.images + height * other
+
+
+def beside_a_neighbour(kind: str, sigma: float = 1) -> list[Row]:
+    rng, rows = np.random.default_rng(4), []
+    for gap, height in (2, -1), (4, -1), (4, 0.6), (6, 0.6):
+        images = rng.normal(parallel(kind, sigma, gap, height, 200, rng), NOISE)
+        for flag in False, True:
+            options = {"axes": (1, 2), "neighbours": flag}
+            fit = jax.device_get(
+                FITS[kind](images, [[16, 16]], rough_start(kind, sigma), **options)
+            )
+            error = 100 * (fit.sigma[fit.converged] / sigma - 1)
+            row = {"structure": kind, "gap": gap, "height": height, "neighbours": flag}
+            row |= {"converged": fit.converged.mean()}
+            rows.append(row | {"bias %": float(error.mean()) if error.size else math.nan})
+    return rows
+
+
+def real_edges(name: str, neighbours: bool) -> list[Row]:
     """Widths after a blur of 2 against √(σ² + 4), and after binning that by 4 against σ / 4.
 
     The sharp photograph's own edges, of about half a pixel, could not be measured after binning.
@@ -123,18 +152,22 @@ def real_edges(name: str) -> list[Row]:
     small = blurred.reshape(len(x) // 4, 4, -1, 4).mean(axis=(1, 3))
     edges = jscsp.detect_edges(blurred, np.geomspace(1, 8, 10), threshold_rel=0.25)
     position, sigma = map(np.asarray, edges.points())
-    sigma = np.clip(sigma, 2.1, 2.8)
-    before = jscsp.fit_edges(x, position, np.sqrt(sigma**2 - 4))
-    after = jscsp.fit_edges(blurred, position, sigma)
-    coarse = jscsp.fit_edges(small, position - 1.5, sigma, spacing=4)
+    every = 1 + neighbours * (len(sigma) // 2000)  # those fits are slow
+    position, sigma = position[::every], np.clip(sigma[::every], 2.1, 2.8)
+    fit = functools.partial(jscsp.fit_edges, neighbours=neighbours)
+    before = fit(x, position, np.sqrt(sigma**2 - 4))
+    after = fit(blurred, position, sigma)
+    coarse = fit(small, position - 1.5, sigma, spacing=4)
     rows: list[Row] = []
     for change, first, second, added in ("blur", before, after, 2), ("binning", after, coarse, 0):
         error = 100 * (np.asarray(second.sigma) / np.hypot(first.sigma, added) - 1)
         both = np.isfinite(error)
-        clean = np.all([fit.misfit < CLEAN * fit.amplitude for fit in (first, second)], axis=0)
-        row = {"photograph": name, "change": change, "points": len(error), "fitted": both.sum()}
+        clean = np.all([y.misfit < CLEAN * y.amplitude for y in (first, second)], axis=0)
+        row = {"photograph": name, "neighbours": neighbours, "change": change}
+        row |= {"points": len(error), "fitted": both.sum()}
         row |= {"median error %": float(np.median(error[both])), "clean steps": clean.sum()}
-        rows.append(row | {"their median error %": float(np.median(error[clean]))})
+        typical = float(np.median(error[clean])) if clean.any() else math.nan
+        rows.append(row | {"their median error %": typical})
     return rows
 
 

@@ -230,9 +230,9 @@ def _deblend(fit: bool, fitting: dict[str, Any], flags: dict[str, Any]) -> int:
 
 def _detect_curves(kind: str, paths: bool, min_saliency: float | str | None, **flags: Any) -> int:
     """Run a detector of curves, or trace them if any flag asks for paths."""
-    fit, length = flags.pop("fit"), flags.pop("length")
-    find = partial(find_curves, kind, fitting={"length": length} if fit or length else None)
-    fitted = writers.CURVE_FIT_COLUMNS if fit or length else ()
+    fitting = {name: flags.pop(name) for name in ("length", "neighbours")}
+    fitted = writers.CURVE_FIT_COLUMNS if flags.pop("fit") or any(fitting.values()) else ()
+    find = partial(find_curves, kind, fitting=fitting if fitted else None)
     asked = (min_saliency, flags["path_table"], flags["geojson"], flags["swc"])
     if not paths and all(flag is None for flag in asked):
         points = Detection(f"{kind}s", f"{kind} points", find, flags)

@@ -248,6 +248,7 @@ curves = _together(
     click.option(
         "--length", type=Numbers(), help="How much of the curve one fit reads; implies --fit."
     ),
+    click.option("--neighbours", is_flag=True, help="Model parallel curves too; implies --fit."),
     click.option(
         "--paths", is_flag=True, help="Link the points into paths, and give each its path's number."
     ),

@@ -11,6 +11,9 @@ so that a curved one is not taken for a wider straight one. At the distance d fr
 
 averaged over each pixel. The profile is Φ for an edge and exp(-d²/2σ²) for a ridge. An edge has no
 slope across it, which could not be told from a change of its height and width.
+
+With `neighbours`, μ also holds a copy of the profile on each side, with the same σ but a height and
+a distance of its own. That describes the other side of a bar, the next line, or a sharpening halo.
 """
 
 import dataclasses
@@ -30,9 +33,13 @@ from jscsp._fitting.solver import MIN_CONTRAST, MIN_SIGMA, FitStatus, Samples, S
 from jscsp._scale_space.algebra import dot, safe_divide
 from jscsp.invariants import eigenvectors
 
-# The stiffness of the tilts, bends and slopes. It holds them at 0 where a patch is too short to
-# show them, and is negligible in any other.
+# The stiffness of the tilts, bends, slopes and neighbours. It holds them at 0 where a patch does
+# not show them, and is negligible in any other.
 _STIFFNESS = 1e-4
+_GAP_STIFFNESS = 1e-3  # more, or the gap of a faint neighbour would drift for many steps
+# A neighbour's least distance, in σ. Closer steps would need huge opposite heights, and closer
+# ridges could pass for one wider one.
+_LEAST_EDGE_GAP, _LEAST_RIDGE_GAP = 1, 3
 _FINEST = 0.15  # samples: under this σ, the error of `pixels` is as large as σ's own effect
 _SEEN_WITHIN = 2  # a patch must reach so many σ to show the levels on both sides
 
@@ -42,6 +49,7 @@ class CurveShape(NamedTuple):
 
     is_edge: bool
     ndim: int
+    neighbours: bool = False
 
     @property
     def across(self) -> int:
@@ -53,7 +61,12 @@ class CurveShape(NamedTuple):
         """How many numbers each field of `Curve` has."""
         across, along = self.across, self.ndim - self.across
         slopes = along if self.is_edge else self.ndim
-        return [1, 1, 1, slopes, across, across * along, across * math.comb(along + 1, 2)]
+        bends, sides = across * math.comb(along + 1, 2), 2 * self.neighbours
+        return [1, 1, 1, slopes, across, across * along, bends, sides, sides]
+
+    def marks(self, *names: str) -> np.ndarray:
+        """True at the parameters that these fields of `Curve` hold."""
+        return np.repeat([name in names for name in Curve._fields], self.sizes)
 
 
 class Curve(NamedTuple):
@@ -66,6 +79,8 @@ class Curve(NamedTuple):
     shift: jax.Array
     tilt: jax.Array
     bend: jax.Array
+    other_masses: jax.Array
+    gaps: jax.Array  # each neighbour's distance, as the log of its excess over the least
 
 
 @jax.tree_util.register_dataclass
@@ -78,6 +93,7 @@ class CurveModel:
         frame: Its rows are the unit vectors across the curve, and then those along it.
         pixel: The distance between samples along each of the signal's axes.
         half_length: How far the fit reads along the curve, each way.
+        first_gap: The distance at which any neighbours start, in the fitted σ.
     """
 
     shape: CurveShape = dataclasses.field(metadata={"static": True})
@@ -85,12 +101,14 @@ class CurveModel:
     frame: jax.Array
     pixel: jax.Array
     half_length: jax.Array
+    first_gap: jax.Array
     has_units = False
 
     @property
     def stiffness(self) -> AnyArray:
-        is_held = np.repeat(Curve(0, 0, 0, 1, 0, 1, 1), self.shape.sizes)  # type: ignore[arg-type]
-        return (_STIFFNESS * is_held[None]).astype(self.pixel.dtype)
+        stiffness = _STIFFNESS * self.shape.marks("slopes", "tilt", "bend", "other_masses")
+        stiffness += _GAP_STIFFNESS * self.shape.marks("gaps")
+        return stiffness[None].astype(self.pixel.dtype)
 
     @property
     def pixel_across(self) -> jax.Array:
@@ -137,7 +155,7 @@ class CurveModel:
 
     def rule_out(self, solution: Solution, samples: Samples) -> dict[FitStatus, AnyArray]:
         curve, errors = self.curve(solution.parameters), self.curve(solution.errors)
-        is_linear = np.repeat([True, False, True, True, False, False, False], self.shape.sizes)
+        is_linear = self.shape.marks("mass", "level", "slopes", "other_masses")
         noise, sigma = solution.contrast_error(is_linear), jnp.exp(curve.growth[:, 0])
         has_width = (MIN_SIGMA * errors.growth[:, 0] < 1) & (sigma > _FINEST * self.pixel_across)
         # A curve that ends over 45° off its starting direction is not the one that it started on.
@@ -174,27 +192,36 @@ class CurveModel:
             gradients.append([each / self.half_length for each in gradient])
         distance, sigma = _perpendicular(misses, gradients), jnp.exp(curve.growth[0])
         edges = self.normals(parameters) * self.pixel[None]
-        if self.shape.is_edge:
-            profile = pixels.step(distance[0], sigma, edges[0])
-        else:
-            profile = pixels.gaussian(
-                distance, sigma**2 * jnp.eye(across, dtype=edges.dtype), edges
-            )
+
+        def profile(distance: list[jax.Array]) -> jax.Array:
+            if self.shape.is_edge:
+                return pixels.step(distance[0], sigma, edges[0])
+            return pixels.gaussian(distance, sigma**2 * jnp.eye(across, dtype=edges.dtype), edges)
+
         ramps = t if self.shape.is_edge else [*(each / PATCH_SIGMAS for each in v), *t]
-        slope = sum(a * b for a, b in zip(curve.slopes, ramps, strict=True))
-        return curve.level[0] + slope + curve.mass[0] * profile
+        mean = curve.level[0] + sum(a * b for a, b in zip(curve.slopes, ramps, strict=True))
+        blur = jnp.sqrt(sigma**2 + pixels.BOX_VARIANCE * self.pixel_across**2)
+        least = _LEAST_EDGE_GAP if self.shape.is_edge else _LEAST_RIDGE_GAP
+        gaps = blur * (least + (self.first_gap - least) * jnp.exp(curve.gaps))
+        # Each step rises away from the curve, so that `level` stays the one at the curve.
+        for side, mass, gap in zip((-1, 1), curve.other_masses, gaps, strict=False):
+            mean += mass * profile([side * distance[0] - gap])
+        return mean + curve.mass[0] * profile(distance)
 
 
 def curve_model(
-    shape: CurveShape, region: Region, samples: Samples, sigma: jax.Array, half_length: jax.Array
+    shape: CurveShape, region: Region, samples: Samples, sigma: jax.Array, *lengths: jax.Array
 ) -> CurveModel:
-    """The model of each patch, in a frame that is read from its samples. `sigma` is in samples."""
+    """The model of each patch, in a frame that is read from its samples.
+
+    `sigma` is in samples, and `lengths` are the model's last two fields.
+    """
     offsets = tuple(u / sigma[:, axis, None] for axis, u in enumerate(region.offsets))
     size = [len(sigma), *(u.shape[1] for u in offsets)]
     patches = jax.lax.stop_gradient((samples.values.reshape(size), samples.weight.reshape(size)))
     tensor = jax.vmap(_structure_tensor)(*patches, offsets, 1 / sigma)
     frame = eigenvectors(tensor).swapaxes(1, 2)[:, ::-1]
-    return CurveModel(shape, offsets, frame, 1 / sigma, half_length)
+    return CurveModel(shape, offsets, frame, 1 / sigma, *lengths)
 
 
 def _structure_tensor(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,18 @@ from jscsp._arguments.results import unless_in_order
 from jscsp._fitting import patches
 from jscsp._fitting.curve_model import CurveModel, CurveShape, curve_model
 from jscsp._fitting.patches import PATCH_MARGIN, PATCH_SIGMAS, Region, Scene
-from jscsp._fitting.solver import FitStatus, if_converged, scaled_samples, solve
+from jscsp._fitting.solver import FitStatus, if_converged, residual_structure, scaled_samples, solve
 from jscsp._runtime import by_row, jit
 
 _FINEST_START = 0.5  # samples: a calibrated width may be 0, where no fit could start
 _SHORTEST = 2  # samples along the curve; fewer do not show its direction
-_MAX_STEPS = 30
+_MAX_STEPS, _MAX_STEPS_WITH_NEIGHBOURS = 30, 60
+# Where neighbours start, in σ. A step is found from afar, but a ridge only from within about σ.
+_EDGE_GAPS, _RIDGE_GAPS = (3.0,), (3.3, 4.3, 6.0)
+# Neighbours are believed if they lower the sum of squares by this many variances of the noise, and
+# by this many times the structure that they leave. They take up a little of any structure, such as
+# a profile that is not Gaussian, and would then trade it for σ.
+_OVER_NOISE, _OVER_STRUCTURE = 30, 8
 
 
 @jax.tree_util.register_dataclass
@@ -62,6 +68,15 @@ class CurveFit:
     )
 
 
+class _Attempt(NamedTuple):
+    """Fits by one model. Lengths are in the starting σ, and positions count from the start."""
+
+    numbers: Sequence[AnyArray]  # those of `CurveFit`, and 0 for a failed fit
+    status: AnyArray
+    misfit: AnyArray  # of failed fits too
+    margin: AnyArray  # a simpler model is preferred unless its misfit is above this
+
+
 @checks_units
 @on_whole_arrays
 def fit_edges(
@@ -70,6 +85,7 @@ def fit_edges(
     sigma: Values,
     *,
     length: float | None = None,
+    neighbours: bool = False,
     mask: Values | None = None,
     gain: float | None = None,
     axes: int | Sequence[int] | None = None,
@@ -93,6 +109,8 @@ def fit_edges(
             either side of the edge.
         length: The length of the stretch that one fit reads, with the point at its middle. By
             default it is 8σ + 4 samples. A longer one has smaller errors.
+        neighbours: Whether to fit a parallel curve of the same σ on each side too, as at a bar.
+            They are kept where they clearly explain the samples better. It is much slower.
         mask: True at the samples to use; it broadcasts to `x`.
         gain: The value of one photon in `x`, for Poisson's likelihood, as in `fit_blobs`.
         axes: The axes of one signal; the others are a batch, and lead each field of the result.
@@ -102,11 +120,12 @@ def fit_edges(
     Examples:
         >>> step = np.cumsum(jscsp.kernel(0.6, method="linear_integrated", radius=10))
         >>> fit = jscsp.fit_edges(np.tile(step, (21, 1)), [[10, 10]], 1.0)
-        >>> print(fit.position.round(2), fit.normal.round(2) + 0, fit.sigma.round(2))
-        [[10.   9.5]] [[0. 1.]] [0.6]
+        >>> print(fit.position.round(2), fit.normal.round(2) + 0, f"{fit.sigma[0]:.2f}")
+        [[10.   9.5]] [[0. 1.]] 0.60
     """
     scene = patches.parse_scene(x, position, mask, gain, axes, spacing)
-    return _fit_curves(CurveShape(True, len(scene.kept)), scene, sigma, length, max_sigma)
+    shape = CurveShape(True, len(scene.kept), checks.flag("neighbours", neighbours))
+    return _fit_curves(shape, scene, sigma, length, max_sigma)
 
 
 @checks_units
@@ -117,6 +136,7 @@ def fit_ridges(
     sigma: Values,
     *,
     length: float | None = None,
+    neighbours: bool = False,
     mask: Values | None = None,
     gain: float | None = None,
     axes: int | Sequence[int] | None = None,
@@ -132,11 +152,14 @@ def fit_ridges(
         >>> line = jscsp.models.ridge((21, 21), 0.6, method="integrated")
         >>> ridges = jscsp.detect_ridges(line, [0.5, 1, 2])
         >>> fit = jscsp.fit_ridges(line, *ridges.points())
-        >>> print(ridges.sigma[10, 10].round(1), fit.sigma[10].round(2))
-        0.8 0.6
+        >>> print(f"{ridges.sigma[10, 10]:.1f} {fit.sigma[10]:.2f}")
+        0.9 0.60
     """
     scene = patches.parse_scene(x, position, mask, gain, axes, spacing)
-    return _fit_curves(CurveShape(False, len(scene.kept)), scene, sigma, length, max_sigma)
+    shape = CurveShape(False, len(scene.kept), checks.flag("neighbours", neighbours))
+    if neighbours and shape.across > 1:
+        raise ValueError("neighbours=True is not for tubes, which have no two sides; pass a mask")
+    return _fit_curves(shape, scene, sigma, length, max_sigma)
 
 
 def _fit_curves(
@@ -165,16 +188,30 @@ def _fit_curves(
 
     half_length, half_width = extent(widths)
     around, active = patches.place_patches(scene, half_width, extent(bounds)[1])
-    rows = by_row(active, (widths, half_length), (1, 1))
-    of_batch = functools.partial(_fit_batch, shape, around.batches.traced, scene.gain)
-    numbers, status = around.fit(of_batch, scene, rows, active, [(shape.ndim,)] * 2 + [()] * 6)
+    rows, zeros = by_row(active, (widths, half_length), (1, 1)), np.zeros(len(active), dtype)
+    numbers = [np.zeros((len(active), shape.ndim), dtype)] * 2 + [zeros] * 6
+    unfitted = _Attempt(numbers, np.full(len(active), FitStatus.BAD_START, np.int32), zeros, zeros)
 
-    shift, normal, sigma, amplitude, background, shift_error, sigma_error, misfit = numbers
-    unit, converged = rows[0][:, 0] * float(steps[0]), status == FitStatus.CONVERGED.value
+    def attempt(shape: CurveShape, gap: AnyArray) -> _Attempt:
+        of_batch = functools.partial(_fit_batch, shape, around.batches.traced, scene.gain)
+        images = scene.image, scene.mask
+        return around.map(of_batch, images, (*rows, zeros + gap), active, unfitted)
+
+    def try_neighbours(gap: AnyArray, best: _Attempt) -> _Attempt:
+        new = attempt(shape, gap)
+        return by_row((new.margin < lone.misfit) & (new.misfit < best.misfit), new, best)
+
+    best = lone = attempt(shape._replace(neighbours=False), zeros)
+    if shape.neighbours:
+        gaps = np.array(_EDGE_GAPS if shape.is_edge else _RIDGE_GAPS, dtype)
+        best = around.batches.loop(try_neighbours, gaps, lone)
+
+    shift, normal, sigma, amplitude, background, shift_error, sigma_error, misfit = best.numbers
+    unit, converged = rows[0][:, 0] * float(steps[0]), best.status == FitStatus.CONVERGED.value
     position = around.place.position * steps.astype(dtype)[None] + unit[:, None] * shift
     fields = [scene.with_all_axes(position), scene.with_all_axes(normal), unit * sigma, amplitude]
     fields += [background, unit * shift_error, unit * sigma_error, misfit]
-    fields = [*if_converged(status, fields, np.nan), status, converged]
+    fields = [*if_converged(best.status, fields, np.nan), best.status, converged]
     fit = CurveFit(*scene.as_result(fields))
     return dataclasses.replace(fit, filtered_axes=unless_in_order(scene.axes))
 
@@ -186,17 +223,17 @@ def _fit_batch(
     gain: jax.Array | None,
     region: Region,
     images: tuple[jax.Array, jax.Array | None],
-    rows: tuple[jax.Array, jax.Array],
+    rows: tuple[jax.Array, ...],
     counts: jax.Array,
-) -> tuple[list[AnyArray], AnyArray]:
-    """The numbers of `CurveFit`, with lengths in the starting σ and positions from the start."""
+) -> _Attempt:
     values, mask = images[0], True if images[1] is None else images[1]
     finite = scaled_samples(values, region.windows, mask & jnp.isfinite(values), None)
     model = curve_model(shape, region, finite, *rows)
     samples = scaled_samples(values, region.windows, mask & model.window(), gain)
     # At a height of 0 no other parameter has an effect, so the first step finds the height.
     start = jnp.zeros((len(counts), sum(shape.sizes)), values.dtype)
-    fit, status = solve(model, samples, start, jnp.where(counts, _MAX_STEPS, 0), traced)
+    max_steps = _MAX_STEPS_WITH_NEIGHBOURS if shape.neighbours else _MAX_STEPS
+    fit, status = solve(model, samples, start, jnp.where(counts, max_steps, 0), traced)
 
     curve, errors = model.curve(fit.parameters), model.curve(fit.errors)
     shift = jnp.sum(curve.shift[..., None] * model.frame[:, : shape.across], axis=1)
@@ -210,5 +247,9 @@ def _fit_batch(
         height /= sigma**shape.across
     shift_error = jnp.sqrt(jnp.mean(errors.shift**2, axis=1))
     numbers = shift, normal, sigma, samples.span * height, samples.low + samples.span * level
-    sigma_error = sigma * errors.growth[:, 0]
-    return if_converged(status, [*numbers, shift_error, sigma_error, fit.misfit], 0), status
+    doubts = shift_error, sigma * errors.growth[:, 0], fit.misfit
+    results = if_converged(status, [*numbers, *doubts], 0)
+    noise = jnp.sqrt(_OVER_NOISE * fit.variance / samples.weight.sum(axis=1)) * samples.span
+    structure = _OVER_STRUCTURE**0.5 * residual_structure(fit, samples)[1]
+    margin = jnp.hypot(fit.misfit, jnp.hypot(noise, structure))
+    return _Attempt(results, status, *jax.lax.stop_gradient((fit.misfit, margin)))

@@ -131,7 +131,9 @@ def fit_patches(
     static = around.batches.traced, tuple(scene.steps.tolist()), _NODES if boxes else 1
     fit = functools.partial(_fit_batch, *static, function, np.int32(max_steps), scene.gain)
     size = first.shape[1]
-    numbers, status = around.fit(fit, scene, first, active, [(size,), (size,), (size, size), ()])
+    zeros = [np.zeros((count, *[size] * rank), dtype) for rank in (1, 1, 2, 0)]
+    unfitted: PyTree = zeros, np.full(count, FitStatus.BAD_START, np.int32)
+    numbers, status = around.map(fit, (scene.image, scene.mask), first, active, unfitted)
     parameters, errors, covariance, misfit = if_converged(status, numbers, np.nan)
     converged = status == FitStatus.CONVERGED.value
     fields = unravel(parameters), unravel(errors), covariance, misfit, status, converged

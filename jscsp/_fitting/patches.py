@@ -14,7 +14,6 @@ import numpy as np
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, PyTree, Values, is_traced, namespace
 from jscsp._arguments.limits import MAX_BLOB_AXES, MAX_ROWS, MAX_SIGMA, check_bytes, check_limit
-from jscsp._fitting.solver import FitStatus
 from jscsp._runtime import Batches, Shape, cut_patches, is_transformed, numpy_or_jit, plan_batches
 from jscsp._scale_space.grid import parse_grid
 from jscsp._scale_space.holes import parse_mask
@@ -110,14 +109,6 @@ class Patches(NamedTuple):
             return function(*_cut(images, batch[0], shape), batch[1], counts)
 
         return self.batches.map(of_batch, (self.place, rows), active, old)
-
-    def fit(
-        self, function: Callable, scene: Scene, rows: PyTree, active: AnyArray, shapes: list[Shape]
-    ) -> tuple[list[AnyArray], AnyArray]:
-        """`map` for fits of the scene, which give numbers of these `shapes` and a status."""
-        zeros = [np.zeros((len(active), *shape), scene.image.dtype) for shape in shapes]
-        unfitted: PyTree = zeros, np.full(len(active), FitStatus.BAD_START, np.int32)
-        return self.map(function, (scene.image, scene.mask), rows, active, unfitted)
 
 
 def parse_scene(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jscsp._fitting.least_squares import matmul, positive_inverse
 from jscsp._scale_space.algebra import determinant, dot
 
-_BOX_VARIANCE = 1 / 12
+BOX_VARIANCE = 1 / 12
 _SERIES = {4: -1 / 120 / math.factorial(4), 6: 1 / 252 / math.factorial(6)}
 
 
@@ -25,7 +25,7 @@ def gaussian(
 
     The columns of `edges`, of shape `(K, D)`, are the pixel's edges in the coordinates of v.
     """
-    blurred = covariance + boxes * _BOX_VARIANCE * matmul(edges, edges.T)
+    blurred = covariance + boxes * BOX_VARIANCE * matmul(edges, edges.T)
     precision = positive_inverse(blurred)
     pull, factor = [dot(list(row), offsets) for row in precision], jnp.ones((), edges.dtype)
     for edge in edges.T:
@@ -37,7 +37,7 @@ def gaussian(
 
 def step(offset: jax.Array, sigma: jax.Array, edges: jax.Array) -> jax.Array:
     """Φ(v/σ) at the `offset` v, averaged over a pixel whose `edges` are so long along v."""
-    width = jnp.sqrt(sigma**2 + _BOX_VARIANCE * jnp.sum(edges**2))
+    width = jnp.sqrt(sigma**2 + BOX_VARIANCE * jnp.sum(edges**2))
     v = offset / width
     series = sum(
         c * jnp.sum((edges / width) ** n) * _hermite(n - 1, v, 1) for n, c in _SERIES.items()

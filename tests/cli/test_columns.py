@@ -85,3 +85,15 @@ def test_many_failed_fits_come_with_the_flags_that_help(run, rng):
     command = "blobs a.npy --max-sigma 3 --border 6 -q --fit"
     assert run(command).lines[0].endswith("; try --background plane --neighbours")
     assert not run(f"{command} --background plane --neighbours").lines
+
+
+@pytest.mark.slow
+def test_neighbours_give_the_blur_of_a_bar(run, rng):
+    def edge(u):
+        return structure("edge", u, np.array([0, 1]), 0.8)
+
+    np.save(
+        "a", np.float32(rng.normal(binned(lambda u: edge(u - 14) - edge(u - 17), (33, 33)), 0.002))
+    )
+    outcome = run("edges a.npy --max-sigma 1.2 --neighbours")
+    assert np.median(column(outcome, "sigma")) == pytest.approx(0.8, rel=0.02)

@@ -10,6 +10,7 @@ from scipy import ndimage, special
 from scipy.spatial import KDTree
 
 import jscsp
+from experiments.simulate import binned
 from jscsp._detection.paths.graphs import close_pairs, walk
 
 SIGMAS = np.geomspace(1, 8, 10)
@@ -253,5 +254,6 @@ def test_close_pairs_are_all_found(seed, ndim, count):
 
 @pytest.mark.parametrize("degrees", [0, 20, 45])
 def test_a_sharp_edge_has_the_same_blur_at_any_angle(degrees):
-    paths = edges(special.ndtr(across(degrees) / 1.2))
+    normal = heading(degrees + 90)
+    paths = edges(binned(lambda u: special.ndtr((u - CENTRE) @ normal / 1.2), (SIDE, SIDE)))
     assert paths.mean_sigma.tolist() == pytest.approx([1.2], rel=0.02)

@@ -12,7 +12,7 @@ from skimage import data
 import jscsp
 from experiments.fitting import rms
 from experiments.simulate import binned, drawings, structure
-from experiments.widths import cramer_rao_bound, rough_start
+from experiments.widths import cramer_rao_bound, parallel, rough_start
 from jscsp import FitStatus
 
 FITS = {"edge": jscsp.fit_edges, "ridge": jscsp.fit_ridges}
@@ -145,6 +145,42 @@ def test_length_bounds_what_is_read_and_a_longer_one_has_smaller_errors(rng):
     short = jscsp.fit_edges(np.where(np.abs(along) > 4, np.nan, image), [CENTRE], 1.0, length=6)
     long = jscsp.fit_edges(image, [CENTRE], 1.0, length=13)
     assert float(short.sigma_error[0] / long.sigma_error[0]) == pytest.approx(1.47, rel=0.2)
+
+
+@pytest.mark.slow(every=2)
+@each_kind
+def test_a_parallel_neighbour_does_not_bias_the_width(kind, rng):
+    cases = [(4, 0), (4, 0.6), (3.5, -1), (-6, 2)]
+    images = np.concatenate([parallel(kind, 0.8, *case, 16, rng) for case in cases])
+    fit = functools.partial(FITS[kind], rng.normal(images, 0.01), [[16, 16]], 0.95, axes=(1, 2))
+    lone, crowded = (jax.device_get(fit(length=5, neighbours=flag)) for flag in (False, True))
+    np.testing.assert_array_equal(crowded.sigma[:16], lone.sigma[:16])
+    assert not np.any(np.abs(lone.sigma[16:32] / 0.8 - 1) < 0.03)
+    np.testing.assert_allclose(crowded.sigma.reshape(4, -1).mean(axis=1), 0.8, rtol=0.015)
+    np.testing.assert_allclose(crowded.amplitude.reshape(4, -1).mean(axis=1), 1, rtol=0.03)
+    assert rms((crowded.sigma - 0.8) / crowded.sigma_error) == pytest.approx(1, abs=0.3)
+
+
+def test_a_tube_has_no_sides_for_neighbours():
+    with pytest.raises(ValueError, match="not for tubes"):
+        jscsp.fit_ridges(np.ones((9, 9, 9)), [[4, 4, 4]], 1.0, neighbours=True)
+
+
+@pytest.mark.slow
+def test_neighbours_are_differentiated_with_the_edge(rng, x64):
+    index = np.arange(40.0)
+    signal = rng.normal(special.ndtr(index - 10.2) - 0.7 * special.ndtr(index - 14), 0.01)
+    direction = rng.normal(size=40)
+    # The range of a patch scales the penalties on its neighbours, and is held fixed.
+    direction[[5 + np.argmin(signal[5:16]), np.argmax(signal)]] = 0
+
+    def width(x):
+        return jnp.nansum(jscsp.fit_edges(x, [[10], [30], [np.nan]], 1.0, neighbours=True).sigma)
+
+    both = jax.jit(jax.value_and_grad(width))
+    slope = (both(signal + 1e-6 * direction)[0] - both(signal - 1e-6 * direction)[0]) / 2e-6
+    assert both(signal)[0] == pytest.approx(0.96, abs=0.1)
+    assert both(signal)[1] @ direction == pytest.approx(float(slope), rel=1e-3)
 
 
 def test_photon_noise_and_a_mask(rng):
