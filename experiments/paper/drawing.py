@@ -32,4 +32,10 @@ def label_ticks(axis: Axis, ticks: Sequence[float]) -> None:
 def add_legend(figure: Figure, axes: Axes) -> None:
     """The legend of one panel, below all of them."""
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    figure.legend(
+        handles,
+        labels,
+        loc="outside lower center",
+        ncols=len(labels) if len(labels) <= 6 else 4,
+        frameon=False,
+    )

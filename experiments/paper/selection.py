@@ -96,7 +96,7 @@ def report(output: Path, scales: Scales) -> None:
         rows = [dict(zip(["sigma0", *widths], row, strict=True)) for row in columns]
         write_table(output / f"{name}-true-widths.csv", rows)
 
-        figure = new_figure(11, 4)
+        figure = new_figure(10, 4.3)
         figure.suptitle(f"{detector.title} on {detector.structure}s")
         left, right = figure.subplots(1, 2)
         left.plot(SIZES, SIZES, **CONTINUOUS)
