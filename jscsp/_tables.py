@@ -20,6 +20,7 @@ from jscsp._fitting.scale import ScaleFit, ScaleFitDetails
 from jscsp._scale_space.estimate import ScaleEstimate
 
 Columns = dict[str, np.ndarray]
+_OF_EVERY_FIT = ("frame", "converged", "misfit", "status", "loss", "steps")
 
 # A vector's columns are named as y_normal and x_normal are, except for these two.
 _ENDINGS = {"position": "", "position_error": "_error"}
@@ -105,14 +106,16 @@ def _of_covariances(fit: BlobFitDetails) -> Columns:
 def _of_parameters(values: PyTree, errors: PyTree, name: str, rank: int) -> Columns:
     """A column for each number of a user's pytree, named by its keys and indices; then its error.
 
-    The first `rank` axes of each leaf count the fits. Without a key, a name begins with `name`.
+    The first `rank` axes of each leaf count the fits. A name begins with `name` if it has no key,
+    or would be that of another column.
     """
     columns = {}
     for ending, tree in ("", values), ("_error", errors):
         for path, leaf in jax.tree.leaves_with_path(tree):
             for index in np.ndindex(leaf.shape[rank:]):
                 words = [*(jax.tree_util.keystr((key,)).strip("[].'") for key in path), *index]
-                words = words if words and not str(words[0]).isdigit() else [name, *words]
+                is_taken = not words or str(words[0]).isdigit() or words[0] in _OF_EVERY_FIT
+                words = [name, *words] if is_taken else words
                 columns["_".join(map(str, words)) + ending] = np.asarray(leaf)[(..., *index)]
     return columns
 

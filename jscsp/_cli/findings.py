@@ -128,7 +128,7 @@ def find_blobs(
         position = np.where(good[:, None], fitted_position, position)
         sigma = np.where(good, fitted_sigma, sigma)
     if len(signal.sigmas) > 1:
-        doubts |= _at_the_ends(sigma[~good], signal.sigmas)
+        doubts |= _at_the_ends(sigma[~good], signal.sigmas, options)
     widths = np.outer(sigma, signal.factors)
     drawn = Blobs._make([position, widths, response, valid[valid], blobs.count])
     place = dict(zip(signal.letters.lower(), position.T, strict=True))
@@ -218,7 +218,7 @@ def find_curves(
         columns = _with_fits(fit, signal, columns, fitting)
         doubts[_UNFITTED] = int(np.sum(~columns["converged"]))
     selected = columns["sigma"][~columns["converged"]] if fitting else columns["sigma"]
-    return Findings(curves, columns, doubts | _at_the_ends(selected, sigmas))
+    return Findings(curves, columns, doubts | _at_the_ends(selected, sigmas, options))
 
 
 def _with_fits(
@@ -256,11 +256,12 @@ def _renamed(columns: Columns, letters: str) -> Columns:
     return renamed
 
 
-def _at_the_ends(sigma: np.ndarray, sigmas: np.ndarray) -> dict[str, int]:
+def _at_the_ends(sigma: np.ndarray, sigmas: np.ndarray, options: dict[str, Any]) -> dict[str, int]:
     """Warnings for the rows at either end of the range of scales."""
     low, high = sigmas[[0, -1]].astype(sigma.dtype)
     finest, coarsest = int(np.sum(sigma <= low)), int(np.sum(sigma >= high))
+    where = "calibrated to under" if options.get("calibrate") else "at"
     return {
-        f"at the smallest sigma, {low:g}, and perhaps finer; lower --min-sigma": finest,
+        f"{where} the smallest sigma, {low:g}, and perhaps finer; lower --min-sigma": finest,
         f"at the largest sigma, {high:g}, and perhaps coarser; raise --max-sigma": coarsest,
     }

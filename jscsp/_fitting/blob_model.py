@@ -116,8 +116,11 @@ class BlobModel:
 
     def rule_out(self, solution: Solution, samples: Samples) -> dict[FitStatus, AnyArray]:
         parameters, size, ndim = solution.parameters, len(self.shape.owners), len(self.shape.free)
-        sigma, noise = self.spot(parameters).sigma, solution.contrast_error(self._is_linear)
+        (_, _, sigma, tilt), noise = self.spot(parameters), solution.contrast_error(self._is_linear)
         has_width = MIN_SIGMA * solution.errors[:, 1 + ndim : size - self.shape.tilts] < 1
+        if self.shape.tilts and self.shape.boxes:  # NaN if it is too fine in some direction
+            finest = pixels.FINEST**2 * np.eye(ndim, dtype=sigma.dtype)[None]
+            has_width &= positive_inverse(covariance_of(sigma, tilt) - finest)[:, 0, :1] > 0
         return {
             # An error of NaN passes this test, so that a later one gives the reason.
             FitStatus.TOO_FAINT: ~(abs(parameters[:, 0]) <= MIN_CONTRAST * noise),

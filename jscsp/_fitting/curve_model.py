@@ -13,7 +13,7 @@ averaged over each pixel. The profile is Φ for an edge and exp(-d²/2σ²) for 
 slope across it, which could not be told from a change of its height and width.
 
 With `neighbours`, μ also holds a copy of the profile on each side, with the same σ but a height and
-a distance of its own. That describes the other side of a bar, the next line, or a sharpening halo.
+a distance of its own. That describes the other side of a bar, or the next line.
 """
 
 import dataclasses
@@ -40,7 +40,6 @@ _GAP_STIFFNESS = 1e-3  # more, or the gap of a faint neighbour would drift for m
 # A neighbour's least distance, in σ. Closer steps would need huge opposite heights, and closer
 # ridges could pass for one wider one.
 _LEAST_EDGE_GAP, _LEAST_RIDGE_GAP = 1, 3
-_FINEST = 0.15  # samples: under this σ, the error of `pixels` is as large as σ's own effect
 _SEEN_WITHIN = 2  # a patch must reach so many σ to show the levels on both sides
 
 
@@ -151,13 +150,15 @@ class CurveModel:
         curve = self.curve(parameters)
         sigma, shift = jnp.exp(curve.growth[:, 0]), jnp.abs(curve.shift).max(axis=1)
         is_inside = jnp.maximum(sigma, shift) < self.half_width
-        return is_inside & (sigma > _FINEST * self.pixel_across)
+        # A search may pass below the finest width on its way, but not far.
+        return is_inside & (sigma > pixels.FINEST / 2 * self.pixel_across)
 
     def rule_out(self, solution: Solution, samples: Samples) -> dict[FitStatus, AnyArray]:
         curve, errors = self.curve(solution.parameters), self.curve(solution.errors)
         is_linear = self.shape.marks("mass", "level", "slopes", "other_masses")
         noise, sigma = solution.contrast_error(is_linear), jnp.exp(curve.growth[:, 0])
-        has_width = (MIN_SIGMA * errors.growth[:, 0] < 1) & (sigma > _FINEST * self.pixel_across)
+        has_width = MIN_SIGMA * errors.growth[:, 0] < 1
+        has_width &= sigma > pixels.FINEST * self.pixel_across
         # A curve that ends over 45° off its starting direction is not the one that it started on.
         turn = jnp.abs(jnp.concatenate([curve.tilt, curve.bend], axis=1)).max(axis=1, initial=0)
         is_near = jnp.abs(curve.shift).max(axis=1) < 1 + self.pixel_across

@@ -26,9 +26,9 @@ _SHORTEST = 2  # samples along the curve; fewer do not show its direction
 _MAX_STEPS, _MAX_STEPS_WITH_NEIGHBOURS = 30, 60
 # Where neighbours start, in σ. A step is found from afar, but a ridge only from within about σ.
 _EDGE_GAPS, _RIDGE_GAPS = (3.0,), (3.3, 4.3, 6.0)
-# Neighbours are believed if they lower the sum of squares by this many variances of the noise, and
-# by this many times the structure that they leave. They take up a little of any structure, such as
-# a profile that is not Gaussian, and would then trade it for σ.
+# Neighbours are kept if they lower the sum of squares by so many variances of the noise, plus so
+# many times the structure still left in the residuals. Without the second term they would be used
+# to imitate a profile that is not Gaussian, and σ would change for no reason.
 _OVER_NOISE, _OVER_STRUCTURE = 30, 8
 
 

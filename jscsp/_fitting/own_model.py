@@ -18,8 +18,8 @@ from jscsp._arguments.installation import varying_alike
 from jscsp._arguments.limits import check_limit
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._fitting import patches
-from jscsp._fitting.jacobians import Basis, Jacobian, by_autodiff
-from jscsp._fitting.least_squares import inner
+from jscsp._fitting.jacobians import Basis, Jacobian, by_autodiff, combination
+from jscsp._fitting.least_squares import diagonal, inner, positive_inverse, times
 from jscsp._fitting.patches import Region, Scene
 from jscsp._fitting.solver import (
     MIN_CONTRAST,
@@ -35,6 +35,7 @@ from jscsp._runtime import jit
 from jscsp._scale_space.snapshot import Trace, trace_now
 
 _NODES = 4  # of Gauss-Legendre along each axis: a Gaussian of σ = 0.3 is then right to 0.1%
+_OVERLAP = 1e-5  # a relative damping, since a model's own constant repeats the one that is added
 _MOST_PARAMETERS = 256  # each costs a pass over the patch, and each pair of them another
 
 
@@ -177,16 +178,17 @@ class _OwnModel:
         return jnp.isfinite(parameters).all(axis=1)
 
     def rule_out(self, solution: Solution, samples: Samples) -> dict[FitStatus, AnyArray]:
-        # Fitted to noise, a peak has a place and a width that mean nothing, whatever their errors
-        # say. The errors of a model whose derivatives never change are right for any data.
-        mean, weight = solution.mean, samples.weight_at(solution.mean)
-        variation = mean - (inner(weight, mean) / weight.sum(axis=1))[:, None]
-        noise = (MIN_CONTRAST**2 + solution.parameters.shape[1]) * solution.variance
+        # A peak that is fitted to noise gets a place and a width with small errors, which mean
+        # nothing. So the part of μ that is not background must stand out of the noise. Background
+        # is a constant, and any term whose derivative does not change with the parameters.
         points = jnp.stack([solution.parameters, solution.parameters + solution.errors])
         here, there = jax.vmap(lambda at: self.linearised(at)[1].basis[0])(points)
-        is_linear = (here == there).all(axis=(1, 2))
+        is_background, weight = (here == there).all(axis=2), samples.weight_at(solution.mean)
+        terms = jnp.where(is_background[..., None], here, 0)
+        signal = _unexplained(solution.mean, terms, weight)
+        noise = (MIN_CONTRAST**2 + solution.parameters.shape[1]) * solution.variance
         return {
-            FitStatus.TOO_FAINT: is_linear | ~(inner(weight, variation**2) <= noise),
+            FitStatus.TOO_FAINT: is_background.all(axis=1) | ~(signal <= noise),
             FitStatus.NO_MINIMUM: solution.is_settled.all(axis=1),
         }
 
@@ -229,6 +231,17 @@ def _fit_batch(
     return if_converged(status, [fit.parameters, fit.errors, fit.covariance, fit.misfit], 0), status
 
 
+def _unexplained(values: AnyArray, terms: jax.Array, weight: AnyArray) -> AnyArray:
+    """The weighted sum of squares that is left when a constant and these terms are fitted."""
+    terms = jnp.concatenate([terms, jnp.ones_like(terms[:, :1])], axis=1)
+    basis = Jacobian((terms,))
+    gram = basis.gram([weight], None)
+    damping = jnp.where(diagonal(gram) > 0, _OVERLAP * diagonal(gram), 1)
+    inverse = positive_inverse(gram + jax.vmap(jnp.diag)(damping))
+    rest = values - combination((terms,), times(inverse, basis.project(weight * values)))
+    return inner(weight, rest**2)
+
+
 def _starting_parameters(
     start: PyTree, scene: Scene
 ) -> tuple[AnyArray, Callable[[AnyArray], PyTree]]:
@@ -261,7 +274,9 @@ def _starting_parameters(
 
 def _checked_values(values: jax.Array, offset: jax.Array) -> jax.Array:
     shape = getattr(values, "shape", type(values).__name__)
-    if shape != offset.shape[:-1] or jnp.iscomplexobj(values):
+    if shape == offset.shape[:-1] and jnp.iscomplexobj(values):
+        raise ValueError(f"model must return one real value for each offset, got {values.dtype}")
+    if shape != offset.shape[:-1]:
         raise ValueError(
             f"model must return one real value for each offset: the shape {offset.shape[:-1]} for "
             f"offsets of shape {offset.shape}; got {shape}"

@@ -15,6 +15,9 @@ from jscsp._fitting.least_squares import matmul, positive_inverse
 from jscsp._scale_space.algebra import determinant, dot
 
 BOX_VARIANCE = 1 / 12
+# In samples. The series comes closest to a bare pixel at σ ≈ 0.2, so a finer structure would be
+# given that width.
+FINEST = 0.25
 _SERIES = {4: -1 / 120 / math.factorial(4), 6: 1 / 252 / math.factorial(6)}
 
 

@@ -65,6 +65,17 @@ class PoissonLikelihood(NamedTuple):
         """`photon` over the variance. Gauss-Newton with these weights is Fisher's scoring."""
         return 1 / namespace(self).maximum(mean + self.offset, _DARKEST * self.photon)
 
+    def variance(self, mean: AnyArray, values: AnyArray, weight: AnyArray) -> Any:
+        """The variance over `photon`, which is the mean unless a background was subtracted.
+
+        Its noise then makes samples negative. They are about half of those that show it, so the
+        variance is at least twice their squared residuals, averaged over the whole patch.
+        """
+        xp = namespace(self)
+        below = xp.where(values + self.offset < 0, values - mean, 0)
+        least = 2 * safe_divide(inner(weight, below**2), weight.sum(axis=1))
+        return xp.maximum(mean + self.offset, least[:, None] / self.photon)
+
     def deviance(self, mean: AnyArray, values: AnyArray) -> Any:
         """2 ∫ (m - y) weight(m) dm, from the value y to the mean μ.
 
@@ -290,7 +301,8 @@ def _solution(parameters: AnyArray, model: PatchModel, samples: Samples) -> Solu
     linear, mean, jacobian = _linearise(parameters, (model, samples))
     inverse, dense, total = positive_inverse(linear.curvature), samples.mask, samples.weight.sum(1)
     if samples.poisson is not None:
-        spread = samples.poisson.weight(mean) ** 2 * xp.maximum(mean + samples.poisson.offset, 0)
+        spread = samples.poisson.variance(mean, samples.values, samples.weight)
+        spread = spread * samples.poisson.weight(mean) ** 2
         dense = spread if dense is None else spread * dense
     scatter = jacobian.gram([profile**2 for profile in samples.profiles], dense)
     if samples.poisson is None:

@@ -26,7 +26,8 @@ from jscsp._scale_space.grid import Grid
 # Beyond the last, ŝ² - w² is constant.
 _FINEST, _COARSEST, _WIDTH_RATIO = 0.2, 2.5, 1.28
 _FINEST_SCALE, _LOG_STEP = 0.05, 0.06  # of the scales that are searched, in samples
-# In samples: how far a curve may be from a sample that is marked as on it, and how far it may seem.
+# In samples: the greatest distance from a curve to a sample that is marked as on it, and the
+# greatest estimate of that distance which is believed.
 _FARTHEST, _FARTHEST_SEEN = 0.55, 0.75
 _POSES, _DISTANCES = 12, 6  # offsets or directions for each axis, and distances for each direction
 _LEAST_RUN = 1e-3  # between two knots, where a wider structure selects no greater scale
@@ -77,7 +78,7 @@ class Calibration(NamedTuple):
         Args:
             scale: In the units of the spacing, as are the other lengths.
             shares: For a curve, the squared components of its normal, up to a common factor.
-            offsets: From the nearest sample, along each axis; with two `taps`, across the curve.
+            offsets: From the nearest sample, along each axis; or a curve's one distance from it.
         """
         unit, widths, selected = self._knots(shares, offsets)
         return unit * _interpolated(scale / (self.stretch * unit), selected, widths)

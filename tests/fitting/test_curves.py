@@ -11,7 +11,7 @@ from skimage import data
 
 import jscsp
 from experiments.fitting import rms
-from experiments.simulate import binned, drawings, structure
+from experiments.simulate import binned, drawings, spots, structure
 from experiments.widths import cramer_rao_bound, parallel, rough_start
 from jscsp import FitStatus
 
@@ -137,6 +137,22 @@ def test_a_ramp_and_a_sharpened_step_have_no_width(rng):
     images = [np.indices(SHAPE)[0] / 10, 2 * step - ndimage.gaussian_filter(step, 1)]
     fit = jscsp.fit_edges(rng.normal(images, 0.01), [CENTRE], 1.0, axes=(1, 2))
     assert fit.status.ravel().tolist() == [FitStatus.TOO_WIDE, FitStatus.TOO_NARROW]
+
+
+@each_kind
+def test_what_is_as_sharp_as_a_pixel_along_an_axis_has_no_width(kind, rng):
+    offset = np.indices(SHAPE)[1] - 16
+    image = offset == 0 if kind == "ridge" else np.heaviside(offset, 0.5)
+    fit = FITS[kind](rng.normal(image, 0.001), [[16, 16]], 1.0)
+    assert fit.status.tolist() == [FitStatus.TOO_NARROW]
+
+
+@pytest.mark.parametrize("subtracted", [10, 200])
+def test_errors_stay_near_the_scatter_if_the_background_was_subtracted(subtracted, rng):
+    counts = rng.poisson(10 + spots((41,), [[20]], 1.5, 100), (300, 41))
+    fit = jax.device_get(jscsp.fit_blobs(counts - subtracted, [[20]], 1.5, gain=1, axes=1))
+    good = fit.converged
+    assert 0.6 < rms(fit.sigma_error[good]) / fit.sigma[good].std() < 1.6
 
 
 def test_length_bounds_what_is_read_and_a_longer_one_has_smaller_errors(rng):

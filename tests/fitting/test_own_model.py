@@ -148,3 +148,19 @@ def test_bad_arguments(changes, error, message):
     given = {"model": lambda p, u: p * u[..., 0], "start": 1.0, "radius": 3, **changes}
     with pytest.raises(error, match=message):
         jscsp.fit_patches(np.ones((9, 9)), [[4, 4], [5, 5]], **given)
+
+
+def test_a_sloping_background_is_not_taken_for_a_peak_and_no_column_is_lost(rng):
+    def model(p, offset):
+        return lorentzian(p["peak"], offset) + p["status"] * offset[..., 0]
+
+    index = np.arange(41)
+    signals = rng.normal(index, 1, (100, 41))
+    signals[0] += 20 / (1 + (index - 20) ** 2 / 4)
+    start = {"peak": [5.0, 0.0, 2.0, 0.0], "status": 0.0}
+    fit = jscsp.fit_patches(signals, [[20]], model, start, 12, axes=1)
+    assert fit.converged[0, 0]
+    assert fit.converged[1:].sum() <= 2
+    columns = jscsp.table(fit)
+    assert columns["status"][0] == FitStatus.CONVERGED
+    assert columns["parameter_status"][0] == pytest.approx(1, abs=0.1)

@@ -66,3 +66,9 @@ def test_each_signal_of_a_batch_has_rows_and_neighbours_of_its_own(each_engine):
     columns = jscsp.table(fit)
     np.testing.assert_allclose(np.c_[columns["y"], columns["x"]], centres.reshape(4, 2), atol=1e-3)
     np.testing.assert_allclose(columns["sigma"][:3], [1.3, 1.3, 1.1], rtol=1e-3)
+
+
+def test_an_ellipse_that_is_as_thin_as_a_pixel_has_no_width(rng):
+    image = np.outer(np.arange(27) == 13, np.exp(-((np.arange(27) - 13) ** 2) / 8))
+    fit = jscsp.fit_blobs(rng.normal(image, 0.001), [[13, 13]], 1.0, tilted=True, details=True)
+    assert fit.status.tolist() == [jscsp.FitStatus.TOO_NARROW]
