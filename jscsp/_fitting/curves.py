@@ -252,4 +252,5 @@ def _fit_batch(
     noise = jnp.sqrt(_OVER_NOISE * fit.variance / samples.weight.sum(axis=1)) * samples.span
     structure = _OVER_STRUCTURE**0.5 * residual_structure(fit, samples)[1]
     margin = jnp.hypot(fit.misfit, jnp.hypot(noise, structure))
-    return _Attempt(results, status, *jax.lax.stop_gradient((fit.misfit, margin)))
+    scores = (jnp.nan_to_num(jax.lax.stop_gradient(y), nan=np.inf) for y in (fit.misfit, margin))
+    return _Attempt(results, status, *scores)

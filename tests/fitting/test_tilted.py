@@ -1,5 +1,7 @@
 """Tilted blobs, and batches of blobs."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from scipy import stats
 
 import jscsp
 from experiments.fitting import rms
-from experiments.simulate import binned, spots
+from experiments.simulate import binned, drawings, spots
 
 COVARIANCE = np.array([[9.125, 6.875], [6.875, 9.125]])  # 4 × 1.5 at 45°
 
@@ -72,3 +74,14 @@ def test_an_ellipse_that_is_as_thin_as_a_pixel_has_no_width(rng):
     image = np.outer(np.arange(27) == 13, np.exp(-((np.arange(27) - 13) ** 2) / 8))
     fit = jscsp.fit_blobs(rng.normal(image, 0.001), [[13, 13]], 1.0, tilted=True, details=True)
     assert fit.status.tolist() == [jscsp.FitStatus.TOO_NARROW]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ellipse", "ridge"])
+def test_the_gradient_of_a_width_at_an_angle_is_its_finite_difference(kind, rng, x64):
+    image = rng.normal(drawings(kind, 0.7, 1, rng, (13, 13)).images[0], 0.01)
+    fit = functools.partial(jscsp.fit_blobs, tilted=True) if kind == "ellipse" else jscsp.fit_ridges
+    both = jax.jit(jax.value_and_grad(lambda x: fit(x, [[6, 6]], 1.0).sigma[0]))
+    direction = rng.normal(size=image.shape)
+    slope = (both(image + 1e-5 * direction)[0] - both(image - 1e-5 * direction)[0]) / 2e-5
+    assert np.sum(both(image)[1] * direction) == pytest.approx(float(slope), rel=1e-3)

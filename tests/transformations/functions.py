@@ -16,12 +16,6 @@ SIGNAL = np.float32(
     spots((48,), [(11.3,), (30.6,)], 0.8, [1, 0.7]) + np.random.default_rng(0).normal(0, 0.01, 48)
 )
 IMAGE = np.stack([SIGNAL, 0.8 * SIGNAL[::-1], 0.5 * np.roll(SIGNAL, 2)], axis=1)
-ELLIPSE = np.float32(
-    np.exp(
-        -np.sum(([[0.9, 0.3], [0, 0.7]] @ (np.indices((12, 12)) - 5.6).swapaxes(0, 1)) ** 2, 1) / 2
-    )
-)
-ELLIPSE += np.random.default_rng(0).normal(0, 0.01, ELLIPSE.shape).astype(np.float32)
 SHORT = {"max_sigma": 1.4, "tolerance": 1e-4}
 LAYER = jax.tree.map(np.asarray, nn.init(jax.random.key(0), 3, 2, order=2, ndim=1))
 CASCADE = jax.tree.map(np.asarray, nn.init_cascade(jax.random.key(0), (3, 2, 2), order=1, ndim=1))
@@ -126,18 +120,13 @@ FUNCTIONS = {
     "fit_blobs": Function(
         ("fit_blobs",), lambda x, s: jscsp.fit_blobs(x, [[11.0]], s, max_sigma=1.4)[:4]
     ),
-    "fit_blobs, tilted": Function(
-        ("fit_blobs",),
-        lambda x, s: jscsp.fit_blobs(x, [[6.0, 5.0]], s, max_sigma=1.4, tilted=True)[:4],
-        ELLIPSE,
-    ),
     "fit_edges": Function(
-        ("fit_edges",), lambda x, s: jscsp.fit_edges(jnp.cumsum(x), [[11.0]], s, max_sigma=1.4)
+        ("fit_edges",),
+        lambda x, s: jscsp.fit_edges(x, [[11.0]], s, max_sigma=1.4),
+        np.cumsum(SIGNAL),
     ),
     "fit_ridges": Function(
-        ("fit_ridges",),
-        lambda x, s: jscsp.fit_ridges(x, [[11.0, 1.0]], s, max_sigma=1.4).sigma,
-        np.outer(SIGNAL, np.float32([1, 0.9, 1.1, 1])),
+        ("fit_ridges",), lambda x, s: jscsp.fit_ridges(x, [[11.0]], s, max_sigma=1.4).sigma
     ),
     "fit_patches": Function(("fit_patches",), own_model),
     "fit_scale, with free parameters": Function(("fit_scale",), scale_and_level),

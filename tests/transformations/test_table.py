@@ -232,8 +232,8 @@ REFUSED = {
     for name in ("fit_scale", "fit_scale, with free parameters")
     for transformation in ("batch_on_an_explicit_mesh", "batch_on_a_mesh_of_one_axis")
 }
-if jax.__version_info__ < (0, 7):  # it loses track of what varies in `interp` and `dot_general`
-    REFUSED |= {(name, "shard_map"): "varying manual axes" for name in ("blob_snr", "fit_blobs")}
+if jax.__version_info__ < (0, 7):  # it loses track of what varies in `interp`
+    REFUSED["blob_snr", "shard_map"] = "varying manual axes"
 
 
 def applies(f, transformation):
