@@ -226,7 +226,7 @@ def _fit_batch(
 ) -> tuple[list[AnyArray], AnyArray]:
     samples = scaled_samples(images[0], region.windows, images[1], gain)
     model = _OwnModel(function, region.offsets, samples.low, samples.span, steps, nodes)
-    waits = lax.stop_gradient(model).is_curved(start)
+    waits = lax.stop_gradient(model).is_curved(varying_alike(start, model))
     fit, status = solve(model, samples, start, jnp.where(counts, max_steps, 0), traced, waits)
     return if_converged(status, [fit.parameters, fit.errors, fit.covariance, fit.misfit], 0), status
 
