@@ -28,11 +28,16 @@ from jscsp._runtime.tables import Shape, by_row, rows_of
 State = TypeVar("State")
 Result = TypeVar("Result")
 _Way: TypeAlias = Literal["numpy", "compiled", "traced"]
+# The shape of a group's patches, its rows' numbers, and its stacked batches with `counts`.
+_Group: TypeAlias = tuple[Shape, np.ndarray, tuple[PyTree, AnyArray]]
 
 # A compiled batch stays in the cache, and does not wait long for its slowest row. One in NumPy is
 # larger, since each operation costs a call.
-_BATCH_SAMPLES, _BATCH_ROWS, _NUMPY_SAMPLES = 2**17, 256, 2**19
+_BATCH_SAMPLES, _BATCH_ROWS, _NUMPY_SAMPLES = 2**17, 256, 2**20
 _NUMPY_THREADS = 2  # more would mostly wait for Python's lock
+# Once glibc has freed a block of so many bytes, it keeps smaller ones for reuse. Until then each
+# temporary array gets new pages, which doubles the time. The block itself is never touched.
+_LARGE_BLOCK = 30 * 2**20
 _ACCELERATOR_BATCHES = 64  # an accelerator takes up to so many batches at once
 # Compiled half-widths are rounded up to 6 · 1.5ᵏ. A finer series would waste less and compile more.
 _SMALLEST_HALF_WIDTH, _SIZE_RATIO = 6, 1.5
@@ -66,13 +71,12 @@ class Batches(NamedTuple):
         self, function: Callable[..., Result], rows: PyTree, active: AnyArray, old: Result
     ) -> Result:
         """`old`, with its active rows replaced by those of `function(shape, batch, counts)`."""
-        for shape, index, batches in self._batches(rows, active):
-            if self.traced:
-                new = _map_compiled(functools.partial(function, shape), batches)
-            else:
-                parts = self._each(functools.partial(function, shape), list(_unstacked(batches)))
-                new = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
-            old = jax.tree.map(functools.partial(self._replaced, index, active), old, new)
+        groups = list(self._batches(rows, active))
+        if not self.traced:
+            return self._map_plainly(function, groups, old)
+        for shape, index, batches in groups:
+            new = _map_compiled(functools.partial(function, shape), batches)
+            old = jax.tree.map(functools.partial(_replaced, index, active), old, new)
         return old
 
     def fold(
@@ -95,16 +99,29 @@ class Batches(NamedTuple):
             state = step(item, state)
         return state
 
-    def _each(self, function: Callable[..., Result], batches: list[tuple]) -> list[Result]:
-        if self.way != "numpy" or len(batches) == 1:
-            return [function(*batch) for batch in batches]
-        with ThreadPoolExecutor(_NUMPY_THREADS) as pool:
-            return list(pool.map(lambda batch: function(*batch), batches))
+    def _map_plainly(
+        self, function: Callable[..., Result], groups: list[_Group], old: Result
+    ) -> Result:
+        jobs = [(shape, *batch) for shape, _, batches in groups for batch in _unstacked(batches)]
+        if not jobs:
+            return old
+        if self.way == "numpy" and len(jobs) > 1:
+            np.empty(_LARGE_BLOCK, np.uint8)
+            with ThreadPoolExecutor(_NUMPY_THREADS) as pool:
+                parts = list(pool.map(lambda job: function(*job), jobs))
+        else:
+            parts = [function(*job) for job in jobs]
+        index = np.concatenate([index for _, index, _ in groups])
+        counts = np.concatenate([counts for _, _, counts in jobs])
 
-    def _batches(
-        self, rows: PyTree, active: AnyArray
-    ) -> Iterator[tuple[Shape, np.ndarray, tuple[PyTree, AnyArray]]]:
-        """For each group: its shape, its rows' numbers, and its stacked batches with `counts`."""
+        def replaced(old: AnyArray, *parts: AnyArray) -> AnyArray:
+            result = np.array(old)
+            result[index] = np.concatenate(parts)[counts]
+            return result
+
+        return jax.tree.map(replaced, old, *parts)
+
+    def _batches(self, rows: PyTree, active: AnyArray) -> Iterator[_Group]:
         for shape, members in self.groups:
             index = members if self.traced else members[active[members]]
             if not (count := len(index)):
@@ -116,16 +133,6 @@ class Batches(NamedTuple):
             padded = np.resize(index, (-(-count // size), size))
             counts = active[padded] & (np.arange(padded.size).reshape(padded.shape) < count)
             yield shape, index, (rows_of(rows, padded), counts)
-
-    def _replaced(
-        self, index: np.ndarray, active: AnyArray, old: AnyArray, new: AnyArray
-    ) -> AnyArray:
-        new = new[: len(index)]
-        if self.traced:
-            return jnp.asarray(old).at[index].set(by_row(active[index], new, old[index]))
-        result = np.array(old)
-        result[index] = new
-        return result
 
 
 def plan_batches(
@@ -232,6 +239,10 @@ def _map_compiled(apply: Callable[..., Result], batches: tuple[PyTree, AnyArray]
     if at_once == 1:
         return singly(batches)
     return by_device(singly, functools.partial(in_groups, at_once), batches)
+
+
+def _replaced(index: np.ndarray, active: AnyArray, old: AnyArray, new: AnyArray) -> jax.Array:
+    return jnp.asarray(old).at[index].set(by_row(active[index], new[: len(index)], old[index]))
 
 
 def _unstacked(tree: Result) -> Iterator[Result]:
