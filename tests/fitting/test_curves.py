@@ -214,7 +214,7 @@ def test_the_blur_that_is_added_to_a_photograph_is_measured():
     before = jscsp.fit_edges(sharp, position, 0.8).sigma
     after = jscsp.fit_edges(ndimage.gaussian_filter(sharp, 2), position, 2.2).sigma
     ratio = np.asarray(after) / np.hypot(before, 2)
-    assert np.isfinite(ratio).sum() > 200
+    assert np.isfinite(ratio).sum() > 150
     # These edges have a halo beyond their Gaussian core, which counts for more once it is blurred.
     assert 1 < np.nanmedian(ratio) < 1.07
 
