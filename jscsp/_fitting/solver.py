@@ -8,6 +8,7 @@ where d is (μ - y)², or the Poisson deviance. Every array has a row for each p
 """
 
 import enum
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -221,8 +222,7 @@ def solve(
     for reason in reversed(tests):
         status = xp.where(tests[reason], status, np.int32(reason))
     if traced:
-        converged = status == FitStatus.CONVERGED.value
-        solution = by_row(converged, _differentiable(best, problem, converged), solution)
+        solution = _differentiable(solution, problem, status == FitStatus.CONVERGED.value)
     return solution, status
 
 
@@ -231,21 +231,34 @@ def if_converged(status: AnyArray, numbers: list[AnyArray], otherwise: float) ->
     return by_row(status == FitStatus.CONVERGED.value, numbers, [otherwise] * len(numbers))
 
 
-def _differentiable(best: AnyArray, problem: _Problem, converged: AnyArray) -> Solution:
+@jax.custom_jvp
+def _differentiable(solution: Solution, problem: _Problem, converged: AnyArray) -> Solution:
+    """`solution`, with the derivatives of `_of_problem`, which only they have to pay for."""
+    del problem, converged
+    return solution
+
+
+@_differentiable.defjvp
+def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
+    solution, problem, converged = primals
+    return jax.jvp(functools.partial(_of_problem, solution, converged), (problem,), tangents[1:2])
+
+
+def _of_problem(solution: Solution, converged: AnyArray, problem: _Problem) -> Solution:
     """The solution as a function of the problem.
 
     A failed fit would send NaN back to the samples, and to the arrays of a user's function, that it
     shares with good fits. So a copy of a good fit, without derivatives, stands in for it.
     """
-    row = jnp.where(
-        converged, jnp.arange(len(best), dtype=np.int32), jnp.argmax(converged).astype(np.int32)
-    )
+    own = jnp.arange(len(converged), dtype=np.int32)
+    row = jnp.where(converged, own, jnp.argmax(converged).astype(np.int32))
 
     def replaced(y: Trace | AnyArray) -> Trace | AnyArray:
         return y if isinstance(y, Trace) else by_row(converged, y, held_fixed(jnp.asarray(y))[row])
 
     problem = jax.tree.map(replaced, problem, is_leaf=lambda y: isinstance(y, Trace))
-    return _solution(as_minimum(_total_misfit, best[row], problem, converged[row]), *problem)
+    best = as_minimum(_total_misfit, solution.parameters[row], problem, converged[row])
+    return by_row(converged, _solution(best, *problem), solution)
 
 
 def residual_structure(
