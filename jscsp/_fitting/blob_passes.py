@@ -69,6 +69,11 @@ class SpotFit(NamedTuple):
         """Whether the fit reached a minimum that describes a blob."""
         return self.status == FitStatus.CONVERGED.value
 
+    @property
+    def explains_samples(self) -> AnyArray:
+        """Whether it converged, and left only noise."""
+        return self.converged & ~(self.structure > _MAX_STRUCTURE)
+
 
 def fit_each(task: BlobTask, crowd: Crowd, active: AnyArray, may_narrow: bool) -> SpotFit:
     """Fit the `active` blobs on their whole patches.
@@ -79,7 +84,7 @@ def fit_each(task: BlobTask, crowd: Crowd, active: AnyArray, may_narrow: bool) -
     """
 
     def attempt(weight_width: AnyArray, fits: SpotFit) -> SpotFit:
-        unexplained = active & (~fits.converged | (fits.structure > _MAX_STRUCTURE))
+        unexplained = active & ~fits.explains_samples
         widths = weight_width.astype(sigma.dtype) * sigma
         new = _refit(task, crowd, unexplained, widths, task.max_steps, fits)
         whole, core = ((fit.flux, fit.flux_error, fit.clutter) for fit in (fits, new))
@@ -95,20 +100,22 @@ def fit_in_turns(task: BlobTask, nearest: AnyArray, active: AnyArray) -> Crowd:
     """Fit all blobs again and again, each without the light of the others' latest fits.
 
     The weights are the narrowest, since the neighbours' light is at first unknown. They widen with
-    a blob that turns out wider than its start. A blob rests while it and its neighbour are settled.
+    a blob that turns out wider than its start. A blob rests while it and its neighbour are settled,
+    or once it has no neighbour and explains its samples.
     """
     repaint, (place, batches) = functools.partial(_repainted, task.shape), task.surroundings
-    xp = namespace(place, nearest)
+    xp, is_alone = namespace(place, nearest), nearest == np.arange(len(active), dtype=np.int32)
 
     def turn(is_first: AnyArray, state: tuple[Crowd, AnyArray]) -> tuple[Crowd, AnyArray]:
         (old, light, nearest), moving = state
         sigma = xp.maximum(xp.maximum(task.starts.sigma, held_fixed(old.sigma)), 1)
         widths, unfitted = float(_WEIGHT_WIDTHS[-1]) * sigma, _unfitted(old, task.shape)
-        new = _refit(task, state[0], moving, widths, _STEPS_PER_TURN, unfitted).spot
+        fits = _refit(task, state[0], moving, widths, _STEPS_PER_TURN, unfitted)
+        is_done, new = is_alone & fits.explains_samples, fits.spot
         light = batches.fold(repaint, (place, old, new), moving, light)
         change = (xp.abs(new.position - old.position) + xp.abs(new.sigma - old.sigma)) / old.sigma
         changed = is_first | (change.max(axis=1) > _SETTLED)
-        return Crowd(new, light, nearest), active & (changed | changed[nearest])
+        return Crowd(new, light, nearest), active & ~is_done & (changed | changed[nearest])
 
     dark = batches.signals(np.zeros(task.scene.image.shape, task.scene.image.dtype))
     state = varying_alike((Crowd(task.starts, dark, nearest), active), task.scene[:2])
