@@ -162,12 +162,14 @@ class CurveModel:
         # A curve that ends over 45° off its starting direction is not the one that it started on.
         turn = jnp.abs(jnp.concatenate([curve.tilt, curve.bend], axis=1)).max(axis=1, initial=0)
         is_near = jnp.abs(curve.shift).max(axis=1) < 1 + self.pixel_across
+        # A neighbour that is not there has no place to settle at.
+        own = np.flatnonzero(~self.shape.marks("other_masses", "gaps"))
         return {
             FitStatus.TOO_FAINT: ~(jnp.abs(curve.mass[:, 0]) <= MIN_CONTRAST * noise),
             FitStatus.TOO_WIDE: _SEEN_WITHIN * sigma < self.half_width,
             FitStatus.TOO_NARROW: has_width,
             FitStatus.MOVED_AWAY: is_near & (turn < self.half_length),
-            FitStatus.NO_MINIMUM: solution.is_settled.all(axis=1),
+            FitStatus.NO_MINIMUM: solution.is_settled[:, own].all(axis=1),
         }
 
     def _coordinates(self) -> tuple[list[jax.Array], list[jax.Array]]:
