@@ -214,7 +214,7 @@ def _fingerprint(value: Any) -> Hashable:
     if isinstance(value, Operation):  # one of our filters, which compare by value
         return value
     if type(value).__module__ == "jax._src.numpy.hijax":  # as `searchsorted` is, from JAX 0.12
-        return type(value), _fingerprint(list(vars(value).values()))
+        return _fingerprint([type(value), *vars(value).values()])
     # Python code that runs later, such as a callback, may read anything.
     text = repr(value)
     is_code = callable(value) and not isinstance(value, type | Mesh | AbstractMesh)
