@@ -151,8 +151,8 @@ def test_what_is_as_sharp_as_a_pixel_along_an_axis_has_no_width(kind, rng):
 def test_errors_stay_near_the_scatter_if_the_background_was_subtracted(subtracted, rng):
     counts = rng.poisson(10 + spots((41,), [[20]], 1.5, 100), (300, 41))
     fit = jax.device_get(jscsp.fit_blobs(counts - subtracted, [[20]], 1.5, gain=1, axes=1))
-    good = fit.converged
-    assert 0.6 < rms(fit.sigma_error[good]) / fit.sigma[good].std() < 1.6
+    # The median, since these fits have long tails. For a normal error it is 0.6745.
+    assert 0.8 < np.nanmedian(np.abs(fit.sigma - 1.5) / fit.sigma_error) / 0.6745 < 1.8
 
 
 def test_length_bounds_what_is_read_and_a_longer_one_has_smaller_errors(rng):
