@@ -1,7 +1,8 @@
 """Levenberg-Marquardt for many small problems at once, and the implicit derivative of a minimum."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jscsp._arguments.checks import AnyArray, PyTree, namespace, nan_unless
-from jscsp._runtime import by_row, until_done
+from jscsp._runtime import Shape, by_row, until_done
 
 Loss: TypeAlias = Callable[[jax.Array, PyTree], jax.Array]  # of the parameters and the data
 _Tree = TypeVar("_Tree")
@@ -157,6 +158,14 @@ def hessian(loss: Loss, at: jax.Array, data: PyTree) -> jax.Array:
 def resolution(dtype: jnp.dtype) -> float:
     """A step too small to matter, yet safely above rounding: 2e-5 in float32, 4e-11 in float64."""
     return float(jnp.finfo(dtype).eps) ** (2 / 3)
+
+
+def unravel_tree(structure: PyTree, shapes: Sequence[Shape], vectors: AnyArray) -> PyTree:
+    """The pytree whose leaves, of these shapes, lie end to end along the last axis of `vectors`."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    parts = namespace(vectors).split(vectors, ends[:-1], axis=-1)
+    leaves = (y.reshape(y.shape[:-1] + shape) for y, shape in zip(parts, shapes, strict=True))
+    return jax.tree.unflatten(structure, leaves)
 
 
 def tree_where(condition: jax.Array, if_true: _Tree, if_false: _Tree) -> _Tree:

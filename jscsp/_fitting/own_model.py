@@ -19,7 +19,7 @@ from jscsp._arguments.limits import check_limit
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._fitting import patches
 from jscsp._fitting.jacobians import Basis, Jacobian, by_autodiff, combination
-from jscsp._fitting.least_squares import diagonal, inner, positive_inverse, times
+from jscsp._fitting.least_squares import diagonal, inner, positive_inverse, times, unravel_tree
 from jscsp._fitting.patches import Region, Scene
 from jscsp._fitting.solver import (
     MIN_CONTRAST,
@@ -260,15 +260,10 @@ def _starting_parameters(
     if not sum(sizes):
         raise ValueError(f"start must hold at least one parameter, got {start!r}")
     check_limit("the number of parameters", sum(sizes), _MOST_PARAMETERS, "see fit_scale")
-
-    def unravel(vectors: AnyArray) -> PyTree:
-        parts = namespace(vectors).split(vectors, np.cumsum(sizes)[:-1], axis=-1)
-        arrays = (y.reshape(y.shape[:-1] + shape) for y, shape in zip(parts, shapes, strict=True))
-        return jax.tree.unflatten(structure, arrays)
-
     columns = [
         scene.per_row(y).reshape(len(scene.frame), n) for y, n in zip(leaves, sizes, strict=True)
     ]
+    unravel = functools.partial(unravel_tree, structure, shapes)
     return namespace(columns).concatenate(columns, axis=1), unravel
 
 

@@ -19,7 +19,14 @@ from jscsp._arguments import checks
 from jscsp._arguments.checks import PyTree, is_traced
 from jscsp._arguments.installation import full_like, varying_alike
 from jscsp._arguments.meshes import explicit_mesh
-from jscsp._fitting.least_squares import as_minimum, hessian, matmul, positive_inverse, tree_where
+from jscsp._fitting.least_squares import (
+    as_minimum,
+    hessian,
+    matmul,
+    positive_inverse,
+    tree_where,
+    unravel_tree,
+)
 from jscsp._runtime import jit
 from jscsp._scale_space.algebra import safe_divide
 from jscsp._scale_space.snapshot import Trace, trace_now
@@ -89,8 +96,7 @@ class _Search(NamedTuple):
 
     def unravel(self, point: jax.Array) -> tuple[PyTree, PyTree]:
         """A vector, in the structures of σ and of the free parameters."""
-        parts = jnp.split(point, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
-        return jax.tree.unflatten(self.structure, map(jnp.reshape, parts, self.shapes))
+        return unravel_tree(self.structure, self.shapes, point)
 
     def values(self, point: jax.Array) -> jax.Array:
         """The point with σ in place of log σ."""
@@ -410,7 +416,7 @@ def _is_finite(value: jax.Array, slope: jax.Array) -> jax.Array:
 
 def _starting_values(sigma: PyTree, free: PyTree) -> tuple[list[checks.AnyArray], Any, int]:
     """The checked leaves of both in one float dtype, their structure, and the number of scales."""
-    scales, (_, structure) = jax.tree.leaves(sigma), jax.tree.flatten((sigma, free))
+    scales, structure = jax.tree.leaves(sigma), jax.tree.structure((sigma, free))
     if not (count := sum(checks.as_scales("sigma", leaf, positive=True).size for leaf in scales)):
         raise ValueError(f"sigma must hold at least one starting scale, got {sigma!r}")
     arrays = [checks.as_floats("sigma", leaf) for leaf in scales]
