@@ -229,9 +229,8 @@ def _map_compiled(apply: Callable[..., Result], batches: tuple[PyTree, AnyArray]
     at_once = max(n for n in range(1, _ACCELERATOR_BATCHES + 1) if count % n == 0)
 
     def in_groups(size: int, batches: PyTree) -> Result:
-        groups = jax.tree.map(lambda y: lax.collapse(y, 0, 2), batches)
-        rows = batches[1].shape[1] * size
-        groups = jax.tree.map(lambda y: y.reshape(count // size, rows, *y.shape[1:]), groups)
+        rows = batches[1].shape[1] * size  # not -1, since a field may be empty
+        groups = jax.tree.map(lambda y: y.reshape(count // size, rows, *y.shape[2:]), batches)
         results = lax.map(lambda group: apply(*group), groups)
         return jax.tree.map(lambda y: lax.collapse(y, 0, 2), results)
 
