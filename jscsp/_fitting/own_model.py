@@ -13,6 +13,7 @@ from jax import lax
 
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, PyTree, Values, namespace
+from jscsp._arguments.functions import Trace, trace_now
 from jscsp._arguments.inputs import checks_units
 from jscsp._arguments.installation import varying_alike
 from jscsp._arguments.limits import check_limit
@@ -32,7 +33,6 @@ from jscsp._fitting.solver import (
 )
 from jscsp._kernels.methods import method_named
 from jscsp._runtime import jit
-from jscsp._scale_space.snapshot import Trace, trace_now
 
 _NODES = 4  # of Gauss-Legendre along each axis: a Gaussian of σ = 0.3 is then right to 0.1%
 _OVERLAP = 1e-5  # a relative damping, since a model's own constant repeats the one that is added

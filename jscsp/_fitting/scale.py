@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from jscsp._arguments import checks
 from jscsp._arguments.checks import PyTree, is_traced
+from jscsp._arguments.functions import Trace, trace_now
 from jscsp._arguments.installation import full_like, varying_alike
 from jscsp._arguments.meshes import explicit_mesh
 from jscsp._fitting.least_squares import (
@@ -29,7 +30,6 @@ from jscsp._fitting.least_squares import (
 )
 from jscsp._runtime import jit
 from jscsp._scale_space.algebra import safe_divide
-from jscsp._scale_space.snapshot import Trace, trace_now
 
 if TYPE_CHECKING:
     import optax

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jscsp._arguments.checks import AnyArray, held_fixed, namespace
+from jscsp._arguments.functions import Trace
 from jscsp._fitting.jacobians import Jacobian, outer
 from jscsp._fitting.least_squares import (
     Linearisation,
@@ -31,7 +32,6 @@ from jscsp._fitting.least_squares import (
 )
 from jscsp._runtime import by_row
 from jscsp._scale_space.algebra import safe_divide, safe_sqrt
-from jscsp._scale_space.snapshot import Trace
 
 MIN_CONTRAST = 5  # standard errors of a structure's height; a fit to noise alone stays below them
 MIN_SIGMA = 2  # standard errors of σ; a hot pixel has a width that cannot be told from 0

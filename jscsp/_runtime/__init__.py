@@ -18,7 +18,6 @@ from jscsp._runtime.devices import fence, in_rounds, interruptible, runs_nativel
 from jscsp._runtime.filters import derivatives
 from jscsp._runtime.maxima import Held, Sites, find_maxima, hold_levels, read_windows
 from jscsp._runtime.native.library import Engine, engine
-from jscsp._runtime.operation import Operation
 from jscsp._runtime.packing import pack_balls
 from jscsp._runtime.planar import convolve_plane, fft_length
 from jscsp._runtime.programs import jit
