@@ -25,6 +25,7 @@ from jscsp._fitting.scale import ScaleFit, ScaleFitDetails, fit_scale
 from jscsp._fitting.solver import FitStatus
 from jscsp._kernels.bessel import ive
 from jscsp._kernels.kernel import kernel
+from jscsp._kernels.own import Method
 from jscsp._runtime import Engine, engine
 from jscsp._scale_space.estimate import ScaleEstimate
 from jscsp._scale_space.features import Feature
@@ -47,6 +48,7 @@ __all__ = [
     "FeatureStack",
     "FitStatus",
     "Jet",
+    "Method",
     "PatchFit",
     "Paths",
     "ScaleEstimate",

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # its submodules are slow to import, and load when they are first used
 from jax import lax
 
 from jscsp._arguments import checks
@@ -20,6 +21,7 @@ from jscsp._arguments.inputs import checks_units
 from jscsp._arguments.installation import varying_alike
 from jscsp._arguments.limits import MAX_ORDER
 from jscsp._arguments.meshes import on_whole_arrays
+from jscsp._kernels.kernel import half_kernels, support_radius
 from jscsp._runtime import jit
 from jscsp._scale_space.grid import Grid, GridOptions, Order, parse_grid, real_dtype
 from jscsp._scale_space.jet import Jet, orders_up_to
@@ -35,13 +37,17 @@ _FINEST = 0.09
 _DEGREE = {True: 6, False: 9}
 _FLOAT32_ERROR = 1e-6
 _PANEL_SLACK = 0.01  # of an octave: a range that is so little too long gets no further panel
+# A user's kernel may be less smooth in σ, so these degrees are tried too. The first to come within
+# so many tolerances is taken; failing that the last, unless it is over the worst error.
+_HIGHER_DEGREES, _ENOUGH, _WORST_ERROR = (14, 24), 16, 1e-3
 
 
 class _Panels(NamedTuple):
     """The range of σ, cut into panels in which results are polynomials of log(σ² + offset).
 
     A panel is about an octave, and neighbours share the level between them. The offset lets the
-    range start at σ = 0. The place of a σ is its distance from `low`, counted in panels.
+    range start at σ = 0. The place of a σ is its distance from `low`, counted in panels. If
+    the kernel `is_settled`, it no longer changes under `low`, which then stands for any finer σ.
     """
 
     low: float
@@ -49,6 +55,7 @@ class _Panels(NamedTuple):
     offset: float
     number: int  # of panels
     degree: int
+    is_settled: bool
 
     def place(self, sigma: jax.Array) -> jax.Array:
         """The place of each σ, from 0 at `low` to `number` at `high`."""
@@ -65,8 +72,12 @@ class _Panels(NamedTuple):
         panel, within = np.divmod(level, self.degree)
         places = panel + (1 - np.cos(np.pi * within / self.degree)) / 2
         weights = (-1.0) ** level * np.where(within == 0, 0.5, 1)
+        return places, weights, self.scales(places)
+
+    def scales(self, places: np.ndarray) -> np.ndarray:
+        """The σ at each place."""
         growth = np.expm1(places * (self._span / self.number))
-        return places, weights, np.sqrt(self.low**2 + growth * (self.low**2 + self.offset))
+        return np.sqrt(self.low**2 + growth * (self.low**2 + self.offset))
 
     @property
     def _span(self) -> float:
@@ -160,7 +171,7 @@ def jet_at(
     scales = checks.as_floats("sigma", sigma)
     if not is_traced((points, scales)) and scales.shape == points.shape[:-1]:
         scales = np.where(np.isnan(points).any(axis=-1), min(options.spacing), scales)
-    scales, panels = _parse_map(scales, points[..., 0], options, order)
+    scales, panels = _parse_map(scales, points[..., 0], options, order, is_interpolated=False)
     orders, gamma = orders_up_to(order, options.ndim), checks.real_number("gamma", gamma, low=0)
     if x.size == 0:  # the batch is empty, or every point lies outside
         batch = tuple(n for axis, n in enumerate(x.shape) if axis not in options.axes)
@@ -169,42 +180,90 @@ def jet_at(
     return _at_points(x, points, scales, plan)
 
 
-def _parse_map(sigma: Values, like: AnyArray, grid: Grid, order: int) -> tuple[jax.Array, _Panels]:
+def _parse_map(
+    sigma: Values, like: AnyArray, grid: Grid, order: int, *, is_interpolated: bool = True
+) -> tuple[jax.Array, _Panels]:
     """Check a map of σ. Return it with NaN for what is not allowed, and panels that cover it."""
     scales = checks.as_floats("sigma", sigma).astype(real_dtype(like))
     checks.check_broadcasts("sigma", scales.shape, like.shape)
     method, step = grid.method, min(grid.spacing)
-    finest = 0 if method.diffuses else _FINEST * step
-    # These kernels no longer change below the finest level, so it can stand for any finer σ.
-    is_settled = method.differences or (method.normalised and not order)
-    high, known = min(grid.max_sigma or [math.inf]), lax.stop_gradient(scales)
+    high, known = min(grid.max_sigma or [math.inf]), checks.held_fixed(scales)
+    if high == math.inf:
+        if is_traced(known):
+            raise ValueError("a traced map of sigma needs max_sigma, a static bound on it")
+        # Rounded up to half an octave, so that a map that changes a little shares its program.
+        largest = np.max(np.asarray(known), initial=step, where=np.isfinite(known))
+        high = step * 2 ** (math.ceil(2 * math.log2(float(largest) / step)) / 2)
+    checks.check_sigma_limit("sigma", high / step)
+    if method.is_own and is_interpolated:
+        panels = _measured_panels(grid, high, order)
+    else:
+        panels = _panels(grid, high, order, _DEGREE[method.diffuses], from_zero=method.diffuses)
 
     def allowed(values: AnyArray) -> Any:
-        fine = (values >= 0) if is_settled else (values >= finest) | ((values == 0) & (not order))
-        return fine & (values <= high) & (values < math.inf)
+        is_fine = (values >= 0) if panels.is_settled else (values == 0) & (not order)
+        return (is_fine | (values >= panels.low)) & (values <= high)
 
-    if not is_traced(known):
-        values = np.asarray(known)
-        if not allowed(values).all():
-            least = "0" if is_settled else f"{finest:g} for method={method.name!r}"
-            raise ValueError(
-                f"sigma must be finite, at most max_sigma and at least {least}; "
-                f"got {values[~allowed(values)].flat[0]}"
-            )
-        if high == math.inf:
-            # Rounded up to half an octave, so that a map that changes a little shares its program.
-            octaves = math.log2(max(values.max(initial=0) / step, 1))
-            high = step * 2 ** (math.ceil(2 * octaves) / 2)
-    elif high == math.inf:
-        raise ValueError("a traced map of sigma needs max_sigma, a static bound on it")
-    checks.check_sigma_limit("sigma", high / step)
-    high = max(high, 2 * finest)
-    offset = step**2 / 4 if method.diffuses else 0
-    count = math.ceil(math.log((high**2 + offset) / (finest**2 + offset), 4) - _PANEL_SLACK)
-    digits = max(math.log(grid.tolerance) / math.log(_FLOAT32_ERROR), 1)
-    degree = math.ceil(digits * (_DEGREE[method.diffuses] + max(order - 2, 0)))
-    panels = _Panels(finest, high, offset, max(count, 1), degree)
+    if not is_traced(known) and not allowed(values := np.asarray(known)).all():
+        least = "0" if panels.is_settled else f"{panels.low:g} for method={method.name!r}"
+        raise ValueError(
+            f"sigma must be finite, at most max_sigma and at least {least}; "
+            f"got {values[~allowed(values)].flat[0]}"
+        )
     return jnp.where(allowed(scales), scales, np.nan), panels
+
+
+def _panels(grid: Grid, high: float, order: int, degree: int, *, from_zero: bool) -> _Panels:
+    """Panels up to `high`. The degree is for float32 and order 2, and is raised beyond those."""
+    method, step = grid.method, min(grid.spacing)
+    low, offset = (0, step**2 / 4) if from_zero else (_FINEST * step, 0)
+    high = max(high, 2 * low)
+    count = math.ceil(math.log((high**2 + offset) / (low**2 + offset), 4) - _PANEL_SLACK)
+    digits = max(math.log(grid.tolerance) / math.log(_FLOAT32_ERROR), 1)
+    degree = math.ceil(digits * (degree + max(order - 2, 0)))
+    is_settled = method.differences or (method.normalised and not order)
+    return _Panels(low, high, offset, max(count, 1), degree, is_settled)
+
+
+@functools.lru_cache(maxsize=64)
+def _measured_panels(grid: Grid, high: float, order: int) -> _Panels:
+    """The cheapest panels that interpolate a user's kernel, judged by its taps."""
+    method, step = grid.method, min(grid.spacing)
+    radius = int(support_radius(method, high / step, order, grid.tolerance))
+
+    def taps(sigmas: np.ndarray, offset: float = 0) -> np.ndarray:
+        """The kernels that `_interpolated` interpolates, a row for each σ."""
+        rows = np.array([half_kernels(method, s / step, [0, order], radius) for s in sigmas])
+        rows[:, 1] *= (((sigmas**2 + offset) / step**2) ** (order / 2))[:, None]
+        return rows.reshape(len(sigmas), -1)
+
+    def error_of(panels: _Panels) -> float:
+        """The greatest error half-way between two levels, over the largest kernel's size."""
+        places, _, sigmas = panels.nodes()
+        between = (places[1:] + places[:-1]) / 2
+        known, wanted = (taps(s, panels.offset) for s in (sigmas, panels.scales(between)))
+        size, degree = np.abs(known).sum(axis=1).max(), panels.degree
+        for k in range(0, len(between), degree):
+            curve = scipy.interpolate.BarycentricInterpolator(
+                *(y[k : k + degree + 1] for y in (places, known))
+            )
+            wanted[k : k + degree] -= curve(between[k : k + degree])
+        return np.abs(wanted).sum(axis=1).max() / size
+
+    may_be_zero = method.differences or not order
+    trials = [(_DEGREE[True], True)] * may_be_zero
+    for degree, from_zero in trials + [(n, False) for n in (_DEGREE[False], *_HIGHER_DEGREES)]:
+        panels = _panels(grid, high, order, degree, from_zero=from_zero)
+        if (error := error_of(panels)) <= _ENOUGH * grid.tolerance:
+            break
+    if error > max(_WORST_ERROR, _ENOUGH * grid.tolerance):
+        raise ValueError(
+            f"method {method.name!r} changes too abruptly with σ for a map, whose error would be "
+            f"{error:.1g}; raise `tolerance` to accept that, or use jet_at"
+        )
+    low, lower = taps(np.array([1, 0.1]) * panels.low, step**2)[:, : radius + 1]
+    is_still = np.abs(low - lower).sum() <= _ENOUGH * grid.tolerance
+    return panels._replace(is_settled=may_be_zero and bool(is_still))
 
 
 @jit(2, 3, 4, 5)
@@ -281,7 +340,7 @@ def _interpolated(
             y *= spread(norm * factor)
         else:
             y = x + y * spread(norm)
-            if not grid.method.diffuses:  # the finest level is not quite the signal itself
+            if panels.low:  # the finest level is not quite the signal itself
                 y = jnp.where(jnp.broadcast_to(safe == 0, x.shape), x, y)
         return jnp.where(jnp.broadcast_to(is_known, x.shape), y, np.nan)
 

@@ -11,8 +11,8 @@ from numpy.polynomial import hermite_e, legendre
 from jscsp._arguments import checks
 from jscsp._arguments.checks import Values, is_traced
 from jscsp._arguments.limits import MAX_ORDER, MAX_SIGMA
-from jscsp._kernels.kernel import check_smoothed, default_tolerance, kernel, support_radius
-from jscsp._kernels.methods import method_named
+from jscsp._kernels.kernel import default_tolerance, kernel, support_radius
+from jscsp._kernels.own import MethodLike, parse_method
 from jscsp._scale_space.algebra import safe_sqrt
 
 __all__ = ["continuous_spread", "spread", "spread_offset"]
@@ -57,7 +57,11 @@ def continuous_spread(sigma: Values, order: int = 0) -> jax.Array:
 
 
 def spread_offset(
-    sigma: Values, order: int = 0, *, method: str = "discrete", max_sigma: float | None = None
+    sigma: Values,
+    order: int = 0,
+    *,
+    method: MethodLike = "discrete",
+    max_sigma: float | None = None,
 ) -> jax.Array:
     """Equation 20, the offset √V(|T|) - √V(|g⁽ᵏ⁾|): a method's `spread` less `continuous_spread`.
 
@@ -71,7 +75,7 @@ def spread_offset(
         >>> print(jscsp.metrics.spread_offset(0.0, 1))  # a central difference is never narrower
         1.0
     """
-    discretisation = method_named(method)
+    discretisation = parse_method(method)
     continuous = continuous_spread(sigma, order)
     scales = jnp.asarray(checks.as_floats("sigma", sigma))
     bound: float = _DEFAULT_BOUND
@@ -79,13 +83,15 @@ def spread_offset(
         bound = checks.real_number("max_sigma", max_sigma, 0, MAX_SIGMA)
     if not is_traced(sigma) and scales.size:
         known = checks.as_scales("sigma", sigma)
-        check_smoothed(discretisation, float(known.min()), order)
         checks.check_sigma_limit("sigma", float(known.max()))
+        for value in np.unique(known).tolist():
+            discretisation.check(value, order)
         if max_sigma is not None and known.max() > bound:
             raise ValueError(f"sigma reaches {known.max():g}, above max_sigma={bound:g}")
         bound = float(known.max())
     # A variance weighs the tails by n², so the radius is that of a derivative two orders higher.
     radius = int(support_radius(discretisation, bound, order + 2, default_tolerance(scales.dtype)))
+    method = discretisation.up_to(bound)
     kernels = jax.vmap(lambda s: kernel(s, order, method=method, radius=radius))(scales.ravel())
     return checks.nan_unless(scales <= bound, _spread(kernels).reshape(scales.shape) - continuous)
 

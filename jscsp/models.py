@@ -13,11 +13,14 @@ import jax.numpy as jnp
 from jscsp._arguments.checks import Values, default_float, whole_numbers
 from jscsp._arguments.limits import check_bytes
 from jscsp._kernels.kernel import kernel
+from jscsp._kernels.own import MethodLike
 
 __all__ = ["blob", "edge", "ridge"]
 
 
-def blob(shape: int | Sequence[int], sigma: Values, *, method: str = "discrete") -> jax.Array:
+def blob(
+    shape: int | Sequence[int], sigma: Values, *, method: MethodLike = "discrete"
+) -> jax.Array:
     """Equation 25, the Gaussian blob f(x, y) = g(x) g(y): an impulse, smoothed along every axis.
 
     Args:
@@ -33,7 +36,9 @@ def blob(shape: int | Sequence[int], sigma: Values, *, method: str = "discrete")
     return functools.reduce(jnp.multiply, jnp.meshgrid(*profiles, indexing="ij", sparse=True))
 
 
-def ridge(shape: int | Sequence[int], sigma: Values, *, method: str = "discrete") -> jax.Array:
+def ridge(
+    shape: int | Sequence[int], sigma: Values, *, method: MethodLike = "discrete"
+) -> jax.Array:
     """Equation 34, the Gaussian ridge f(x, y) = g(x), with x the last axis. Arguments as in `blob`.
 
     Examples:
@@ -45,7 +50,9 @@ def ridge(shape: int | Sequence[int], sigma: Values, *, method: str = "discrete"
     return jnp.broadcast_to(_profile(shape[-1], sigma, method), shape)
 
 
-def edge(shape: int | Sequence[int], sigma: Values, *, method: str = "discrete") -> jax.Array:
+def edge(
+    shape: int | Sequence[int], sigma: Values, *, method: MethodLike = "discrete"
+) -> jax.Array:
     """Equation 30, the diffuse edge f(x, y) = ∫ g(u) du from -∞ to x, less ½.
 
     It is the step -½, 0, +½ along the last axis, x, smoothed. Arguments as in `blob`.
@@ -62,7 +69,7 @@ def edge(shape: int | Sequence[int], sigma: Values, *, method: str = "discrete")
     return jnp.broadcast_to(jnp.concatenate([-rising[:0:-1], rising])[: shape[-1]], shape)
 
 
-def _profile(length: int, sigma: Values, method: str) -> jax.Array:
+def _profile(length: int, sigma: Values, method: MethodLike) -> jax.Array:
     return kernel(sigma, method=method, radius=length // 2)[:length]
 
 

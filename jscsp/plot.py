@@ -22,6 +22,7 @@ from jscsp._fitting.blobs import BlobFit
 from jscsp._kernels import gaussian
 from jscsp._kernels.kernel import kernel
 from jscsp._kernels.methods import METHODS
+from jscsp._kernels.own import MethodLike
 from jscsp._scale_space.features import FeatureLike
 from jscsp._scale_space.grid import GridOptions
 from jscsp._scale_space.responses import response
@@ -255,7 +256,7 @@ def kernels(
     sigma: float,
     order: int = 0,
     *,
-    methods: str | Sequence[str] = tuple(METHODS),
+    methods: MethodLike | Sequence[MethodLike] = tuple(METHODS),
     radius: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -264,7 +265,7 @@ def kernels(
     Args:
         sigma: The standard deviation, in samples.
         order: The order of the derivative.
-        methods: The discretisations to show.
+        methods: The discretisations to show, as names or `Method`s.
         radius: How many samples to show on each side; by default all that are visible.
         ax: Where to draw.
 
@@ -273,7 +274,7 @@ def kernels(
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['continuous', 'discrete', 'sampled']
     """
-    names = [methods] if isinstance(methods, str) else list(methods)
+    names = [methods] if isinstance(methods, MethodLike) else list(methods)
     if not names:
         raise ValueError("methods must name at least one method")
     if radius is None:
@@ -288,8 +289,10 @@ def kernels(
         values = gaussian.derivative(jnp.asarray(dense), jnp.asarray(float(sigma)), order)
         ax.plot(dense, values, color="0.4", linewidth=1, label="continuous")
     for name, values in taps.items():
-        row = list(METHODS).index(name) % len(_COLOURS)
-        style: dict[str, Any] = {"color": _COLOURS[row], "fillstyle": "none", "label": name}
+        # A built-in method has the same colour in every plot, and a user's is black.
+        row = [*METHODS, *taps].index(name) % len(_COLOURS)
+        colour, label = (_COLOURS[row], name) if isinstance(name, str) else ("black", name.name)
+        style: dict[str, Any] = {"color": colour, "fillstyle": "none", "label": label}
         ax.plot(np.arange(-radius, radius + 1), values, _MARKERS[row], **style)
     ax.set(xlabel="n", ylabel=f"kernel of order {order}, σ = {sigma:g}")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))

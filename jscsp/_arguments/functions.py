@@ -3,28 +3,39 @@
 JAX caches programs by the identity of a function. So a user's function is traced on each call, and
 a fingerprint of the trace is part of the cache key. Where a trace does not show all that the
 function does, as with a callback, the fingerprint is a new `object()`, which equals nothing, so no
-program is reused.
+program is reused. A trace takes a millisecond, which `values_read` saves for a simple function.
 """
 
+import builtins
+import contextlib
+import copy
 import dataclasses
+import dis
 import functools
 import os
+import sys
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.sharding import AbstractMesh, Mesh
 
-from jscsp._arguments.checks import AnyArray, PyTree
+from jscsp._arguments.checks import AnyArray, PyTree, is_traced
+
+Value = TypeVar("Value")
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 _CUSTOM_JVP = "custom_jvp_call"
 # A `custom_jvp` rule may call a function with a rule of its own, and so on. Each step costs a trace
 # in every call, so beyond this many the program is not reused.
 _DEEPEST_RULE = 3
+# Packages whose functions read no variable of the user's, and the exceptions among those.
+_LIBRARIES = {"builtins", "functools", "itertools", "jax", "jscsp", "math", "numpy", "scipy"}
+_READ_ANYTHING = (eval, exec, globals, input, open, __import__)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +75,117 @@ def fingerprint_of(function: Callable[..., PyTree], sample: PyTree, trace: Close
 def identity_of(function: object) -> Hashable:
     """The `id` of a function. A bound method is new at each look-up, but its two parts are not."""
     return tuple(id(getattr(function, name, function)) for name in ("__self__", "__func__"))
+
+
+def values_read(value: object) -> Hashable | None:
+    """A key for all that a function can read, or None if only a trace would show that.
+
+    The key follows closures, defaults and global names through further functions and containers.
+    It ends at numbers, arrays and the functions of known libraries.
+    """
+    seen: list[FunctionType] = []
+
+    def key(value: Any) -> Hashable:
+        kind = type(value)
+        if kind is tuple or kind is list or kind is dict:
+            return kind, *map(key, value.items() if kind is dict else value)
+        if value is None or kind in (bool, int, float, str) or isinstance(value, np.number):
+            return repr(value)
+        if kind is FunctionType and value in seen:
+            return seen.index(value)
+        if _is_in_a_library(value):
+            return value
+        if kind is FunctionType:
+            seen.append(value)
+            read = [
+                *_globals_of(value).values(),
+                *(c.cell_contents for c in value.__closure__ or ()),
+            ]
+            read += filter(None, (value.__defaults__, value.__kwdefaults__, value.__dict__))
+            return value.__code__, *map(key, read)
+        if kind is functools.partial:
+            return key([value.func, value.args, value.keywords])
+        if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
+            return _fingerprint(value)
+        raise LookupError
+
+    with contextlib.suppress(LookupError, ValueError):  # ValueError: a variable is not yet set
+        return key(value)
+    return None
+
+
+def frozen(value: Value) -> Value:
+    """A copy of a function that keeps the present values of its variables.
+
+    JAX may trace a function long after the call, for a derivative or to compile, when a loop's
+    variable has moved on. Objects and users' modules are copied one level deep.
+    """
+    copies: dict[FunctionType, FunctionType] = {}
+
+    def copied(value: Any) -> Any:
+        if type(value) in (tuple, list, dict):
+            return type(value)(map(copied, value.items() if type(value) is dict else value))
+        if type(value) is functools.partial:
+            return functools.partial(*copied((value.func, *value.args)), **copied(value.keywords))
+        if isinstance(value, jax.Array) or _is_in_a_library(value):
+            return value
+        if isinstance(value, MethodType):
+            return MethodType(copied(value.__func__), copied(value.__self__))
+        if type(value) is ModuleType:
+            vars(module := ModuleType(value.__name__)).update(vars(value))
+            return module
+        if type(value) is FunctionType:
+            return copies.get(value) or copied_function(value)
+        if not type(value).__module__.startswith("jax"):  # JAX's own objects may count by identity
+            with contextlib.suppress(Exception):  # what cannot be copied is kept
+                return copy.copy(value)
+        return value
+
+    def copied_function(old: FunctionType) -> FunctionType:
+        cells = tuple(CellType() for _ in old.__closure__ or ())
+        new = copies[old] = FunctionType(old.__code__, dict(old.__globals__), closure=cells)
+        if not _is_in_a_library(sys.modules.get(old.__globals__.get("__name__", ""))):
+            read = _globals_of(old).keys() & old.__globals__.keys()
+            new.__globals__.update({name: copied(old.__globals__[name]) for name in read})
+        for name in ("__defaults__", "__kwdefaults__", "__dict__"):
+            setattr(new, name, copied(getattr(old, name)))
+        for cell, original in zip(cells, old.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):
+                cell.cell_contents = copied(original.cell_contents)
+        return new
+
+    return copied(value)
+
+
+def _globals_of(function: FunctionType) -> dict[str, object]:
+    own, names = function.__globals__, _global_names(function.__code__)
+    return {name: own[name] if name in own else getattr(builtins, name, None) for name in names}
+
+
+def _is_in_a_library(value: object) -> bool:
+    """Whether this is a module of one of the `_LIBRARIES`, or what such a module has by name."""
+    if isinstance(value, ModuleType):
+        return value.__name__.partition(".")[0] in _LIBRARIES and value is not builtins
+    module = sys.modules.get(str(getattr(value, "__module__", None)))
+    return (
+        module is not None
+        and getattr(module, str(getattr(value, "__name__", "")), None) is value
+        and (module is builtins or _is_in_a_library(module))
+        and value not in _READ_ANYTHING
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _global_names(code: CodeType) -> list[str]:
+    """The global names that this code looks up. An `import` statement counts as `__import__`."""
+    steps = dis.get_instructions(code)
+    names = [
+        step.argval if step.opname == "LOAD_GLOBAL" else "__import__"
+        for step in steps
+        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME", "IMPORT_NAME")
+    ]
+    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    return sorted({*names, *(name for each in inner for name in _global_names(each))})
 
 
 def _custom_rules(

@@ -96,6 +96,11 @@ def search_grid(
 ) -> tuple[Grid, tuple[float, ...]]:
     """The grid of the `kept` axes in which shapes of this `aspect` are round, and its factors."""
     check_limit("the number of filtered axes", len(kept), most_axes, "pass `axes`")
+    if given.method.is_traced:
+        raise ValueError(
+            f"method {given.method.name!r} reads a traced array, which a detector cannot follow; "
+            "pass its scale_space to detect_from_stack"
+        )
     factors = checks.static_lengths("aspect", 1 if aspect is None else aspect, given.ndim)
     spacing = tuple(np.divide(given.spacing, factors).tolist())
     return given._replace(spacing=spacing).only(kept), factors

@@ -95,7 +95,7 @@ def linear_integrated(n: AnyArray, sigma: SameArray) -> SameArray:
 
 
 def profile(x: AnyArray, sigma: SameArray, order: int = 0, *, boxes: int) -> SameArray:
-    """The sampled, integrated or linearly integrated kernel at any real `x`; see `Method.boxes`."""
+    """The sampled, integrated or linearly integrated kernel at any real `x`, for 0 to 2 `boxes`."""
     if boxes == 0:
         return derivative(x, floored(sigma), order)
     if order:  # as in equation 9, the mean of a derivative over a box is a difference
@@ -174,17 +174,17 @@ def discrete_transfer(omega: AnyArray, sigma: SameArray, order: int) -> SameArra
     return xp.exp(-2 * (sigma * xp.sin(omega / 2)) ** 2)
 
 
-def reach(sigma: float | AnyArray, depth: float, xp: ModuleType) -> Any:
+def reach(sigma: float | AnyArray, depth: float, order: int, xp: ModuleType) -> Any:
     """The reach of the sampled and the integrated kernels: `depth` standard deviations."""
     return depth * sigma
 
 
-def linear_reach(sigma: float | AnyArray, depth: float, xp: ModuleType) -> Any:
+def linear_reach(sigma: float | AnyArray, depth: float, order: int, xp: ModuleType) -> Any:
     """The reach of `linear_integrated`, whose triangle ends half a sample beyond a pixel."""
     return depth * sigma + 0.5
 
 
-def discrete_reach(sigma: float | AnyArray, depth: float, xp: ModuleType) -> Any:
+def discrete_reach(sigma: float | AnyArray, depth: float, order: int, xp: ModuleType) -> Any:
     """The reach of `discrete_analogue`, whose tails are heavier than g's, by much at fine scales.
 
     T falls as exp(-rate(n)), with rate(n) = n asinh(n/s) - hypot(n, s) + s. Newton's method solves

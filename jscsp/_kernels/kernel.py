@@ -16,7 +16,8 @@ from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, SameArray, Values, is_traced, namespace
 from jscsp._arguments.limits import MAX_ORDER, MAX_SIGMA
 from jscsp._kernels.differences import difference_of_even, difference_transfer, half_width
-from jscsp._kernels.methods import Method, method_named
+from jscsp._kernels.methods import Discretisation
+from jscsp._kernels.own import MethodLike, parse_method
 
 _MAX_RADIUS = 100 * MAX_SIGMA  # far more than the widest kernel needs
 _SHORTEST_PROGRAM = 32  # `kernel` computes at least this radius, so fine scales share a program
@@ -33,7 +34,7 @@ _SIGMA_STEP = 2e-3
 
 
 def kernel(
-    sigma: Values, order: int = 0, *, method: str = "discrete", radius: int | None = None
+    sigma: Values, order: int = 0, *, method: MethodLike = "discrete", radius: int | None = None
 ) -> jax.Array:
     """The convolution kernel of a Gaussian derivative, on `-radius..radius`.
 
@@ -52,7 +53,7 @@ def kernel(
     Args:
         sigma: One standard deviation, in samples. Its dtype is the kernel's.
         order: The order of the derivative, from 0 to 16.
-        method: The discretisation. From σ = 2 up, the choice hardly matters.
+        method: One of these names, or a `Method`. From σ = 2 up, the names hardly differ.
         radius: By default, long enough to lose only a rounding error. A traced `sigma` needs it.
             A short one cuts the kernel off and does not renormalise it.
 
@@ -62,14 +63,15 @@ def kernel(
         >>> print(jscsp.kernel(0.0, 2))
         [ 0.  1. -2.  1.  0.]
     """
-    discretisation = method_named(method)
+    discretisation = parse_method(method)
     order = checks.whole_number("order", order, high=MAX_ORDER)
     checked = checks.as_scales("sigma", sigma)
     if checked.ndim:
         raise ValueError(f"sigma must be a scalar, got shape {checked.shape}; use jax.vmap")
     if isinstance(checked, np.ndarray):
         checks.check_sigma_limit("sigma", float(checked))
-        check_smoothed(discretisation, float(checked), order)
+        discretisation.check(float(checked), order)
+        discretisation = discretisation.up_to(float(checked))
     scale = checks.as_floats("sigma", sigma)
     if radius is not None:
         radius = checks.whole_number("radius", radius, high=_MAX_RADIUS)
@@ -85,23 +87,19 @@ def kernel(
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _kernel(sigma: jax.Array, order: int, method: Method, radius: int) -> jax.Array:
+def _kernel(sigma: jax.Array, order: int, method: Discretisation, radius: int) -> jax.Array:
     allowed = sigma > 0 if order and not method.differences else sigma >= 0
     half = half_kernels(method, sigma, [order], radius)[0]
     return checks.nan_unless(allowed & (sigma <= MAX_SIGMA), whole_kernel(half, order))
 
 
-def check_smoothed(method: Method, sigma: float, order: int) -> None:
-    """Refuse a derivative kernel of zero width."""
-    if sigma == 0 and order and not method.differences:
-        raise ValueError(
-            f"sigma must be > 0 for a derivative with method={method.name!r}; "
-            "a method that takes central differences, such as 'discrete', allows 0"
-        )
-
-
 def half_kernels(
-    method: Method, sigma: SameArray, orders: Sequence[int], radius: int, *, sigma_order: int = 0
+    method: Discretisation,
+    sigma: SameArray,
+    orders: Sequence[int],
+    radius: int,
+    *,
+    sigma_order: int = 0,
 ) -> SameArray:
     """Convolution kernels on 0..radius, a row for each order, at one σ in samples.
 
@@ -116,7 +114,7 @@ def half_kernels(
         subtractions += 2 * sigma_order * method.diffuses
         threshold = _HARMLESS_CANCELLATION ** (1 / max(subtractions, 1))
         # A shorter radius belongs to a fine scale, whose program is spared the transform.
-        if subtractions > 1 and radius > 2 * threshold:
+        if subtractions > 1 and radius > 2 * threshold and not method.is_own:
             coarse = sigma > threshold
             spectral = _from_spectrum(method, xp.where(coarse, sigma, 1), order, radius)
             rows[row] = xp.where(coarse, spectral, rows[row])
@@ -124,7 +122,7 @@ def half_kernels(
 
 
 def _by_definition(
-    method: Method, sigma: SameArray, orders: Sequence[int], radius: int
+    method: Discretisation, sigma: SameArray, orders: Sequence[int], radius: int
 ) -> list[SameArray]:
     """The kernels of these orders on 0..radius, as the paper defines them."""
     xp = namespace(sigma)
@@ -137,7 +135,7 @@ def _by_definition(
     return [method.derivative(n, sigma, k) if k else method.smoothing(n, sigma) for k in orders]
 
 
-def _from_spectrum(method: Method, sigma: SameArray, order: int, radius: int) -> SameArray:
+def _from_spectrum(method: Discretisation, sigma: SameArray, order: int, radius: int) -> SameArray:
     """The kernel on 0..radius as T(n) = ∫ iᵏ H(ω) exp(iωn) dω / 2π, where H is `transfer`."""
     xp = namespace(sigma)
     step = checks.held_fixed(xp.minimum(math.pi, _TOP_FREQUENCY / sigma)) / _STEPS
@@ -155,26 +153,53 @@ def whole_kernel(half: SameArray, order: int) -> SameArray:
     return namespace(half).concatenate([(-1) ** order * half[..., :0:-1], half], axis=-1)
 
 
-def transfer(method: Method, omega: AnyArray, sigma: SameArray, order: int) -> SameArray:
+def transfer(method: Discretisation, omega: AnyArray, sigma: SameArray, order: int) -> SameArray:
     """The kernel's Fourier transform Σₙ T(n) exp(-iωn), divided by i^order so that it is real."""
+    assert method.transfer is not None
     if method.differences:
         return method.transfer(omega, sigma, 0) * difference_transfer(omega, order)
     return method.transfer(omega, sigma, order)
 
 
-def wrapped_kernel(method: Method, sigma: SameArray, order: int, period: int) -> SameArray:
-    """The untruncated kernel wrapped onto one period: Σⱼ T(n + j period), on 0..period - 1."""
+def periodic_spectrum(method: Discretisation, sigma: SameArray, order: int, period: int) -> Any:
+    """The kernel's Fourier transform at the frequencies of a real signal of this period."""
     xp = namespace(sigma)
+    if method.is_own:
+        return xp.fft.rfft(wrapped_kernel(method, sigma, order, period))
     omega = xp.asarray(2 * np.pi * np.fft.rfftfreq(period), sigma.dtype)
     gains = transfer(method, omega, sigma, order)
-    return xp.fft.irfft(1j**order * gains.astype(np.result_type(gains.dtype, "c8")), period)
+    return 1j**order * gains.astype(np.result_type(gains.dtype, "c8"))
 
 
-def kernel_sum(method: Method, sigma: SameArray, order: int) -> SameArray:
+def all_taps(method: Discretisation, sigma: SameArray, order: int) -> SameArray:
+    """A user's kernel out to its rounding error, or for a JAX σ that of the method's `bound`."""
+    widest = method.bound if isinstance(sigma, jax.Array) else float(sigma)
+    radius = int(support_radius(method, widest, order, default_tolerance(sigma.dtype)))
+    return whole_kernel(half_kernels(method, sigma, [order], radius)[0], order)
+
+
+def wrapped_kernel(method: Discretisation, sigma: SameArray, order: int, period: int) -> SameArray:
+    """The untruncated kernel wrapped onto one period: Σⱼ T(n + j period), on 0..period - 1."""
+    xp = namespace(sigma)
+    if not method.is_own:
+        return xp.fft.irfft(periodic_spectrum(method, sigma, order, period), period)
+    taps = all_taps(method, sigma, order)
+    before = -(len(taps) // 2) % period
+    return xp.pad(taps, (before, -(before + len(taps)) % period)).reshape(-1, period).sum(axis=0)
+
+
+def kernel_sum(method: Discretisation, sigma: SameArray, order: int) -> SameArray:
     """The exact sum of the untruncated kernel: its response to a constant 1."""
     xp = namespace(sigma)
-    if method.normalised or order % 2:
-        return xp.asarray(order == 0, sigma.dtype)
+    ideal = xp.asarray(order == 0, sigma.dtype)
+    if method.has_ideal_sum(order):
+        return ideal
+    if method.is_own:
+        taps = all_taps(method, sigma, order)
+        # A sum that only rounding keeps from 1 or 0 would let a signal's mean level through.
+        error = default_tolerance(sigma.dtype) * xp.sum(xp.abs(taps))
+        is_ideal = (xp.abs(xp.sum(taps) - ideal) < error) & (not method.is_traced)
+        return xp.where(is_ideal, ideal, xp.sum(taps))
     return (-1) ** (order // 2) * transfer(method, xp.zeros(1, sigma.dtype), sigma, order)[0]
 
 
@@ -199,10 +224,14 @@ def sigma_derivative(function: Callable[[Any], Any], times: int) -> Callable[[An
 
 
 def support_radius(
-    method: Method, sigma: float | AnyArray, order: int, tolerance: float, xp: ModuleType = np
+    method: Discretisation,
+    sigma: float | AnyArray,
+    order: int,
+    tolerance: float,
+    xp: ModuleType = np,
 ) -> Any:
     """The radius, as a whole float, outside which less than `tolerance` of the kernel lies."""
-    reach = method.reach(sigma, tail_depth(order, tolerance), xp)
+    reach = method.reach(sigma, tail_depth(order, tolerance), order, xp)
     # Each tap stands for the tail out to half a sample beyond it.
     radius = xp.maximum(xp.ceil(reach - 0.5), 1)
     return radius + half_width(order) * method.differences

@@ -20,7 +20,7 @@ import numpy as np
 from jscsp._arguments.checks import AnyArray, SameArray, is_traced, namespace
 from jscsp._kernels.differences import half_width
 from jscsp._kernels.kernel import tail_depth
-from jscsp._kernels.methods import Method
+from jscsp._kernels.methods import Discretisation
 from jscsp._runtime.devices import runs_natively
 
 # The largest magnification (2σ)^α that a recipe may have. More saves filters and costs digits.
@@ -47,7 +47,7 @@ class Gaussian(NamedTuple):
         may_stage: False if coarse kernels must be applied whole, and not in the stages of taps.py.
     """
 
-    method: Method
+    method: Discretisation
     modes: tuple[str, ...]
     cval: float
     tolerance: float
@@ -81,7 +81,7 @@ class Gaussian(NamedTuple):
         depth = tail_depth(order, self.tolerance)
         if order > 2:  # differences magnify the step at the cut, so it must be (σ/4)^(α-2) lower
             depth = xp.sqrt(depth**2 + 2 * (order - 2) * xp.log(xp.maximum(sigma / 4, 1)))
-        radius = xp.ceil(self.method.reach(sigma, depth, xp) - 0.5) + int(self.varies)
+        radius = xp.ceil(self.method.reach(sigma, depth, order, xp) - 0.5) + int(self.varies)
         # Near σ = 0 the kernel is a single tap, but its derivatives in σ are wider.
         return xp.maximum(radius, 4 if self.varies else 1)
 
@@ -258,7 +258,7 @@ def _order_within(limit: float, sigma: float) -> float:
 
 
 @functools.lru_cache(maxsize=1024)
-def _recipe(method: Method, wanted: tuple[Filter, ...], highest: float) -> Recipe:
+def _recipe(method: Discretisation, wanted: tuple[Filter, ...], highest: float) -> Recipe:
     """Smooth once if differences up to the order `highest` give all that is wanted."""
     order = max(sum(factor.order for factor in factors) for factors in wanted)
     sigma_order = max(sum(factor.sigma_order for factor in factors) for factors in wanted)

@@ -36,7 +36,13 @@ def derivatives(
 ) -> list[jax.Array]:
     """Each filter of the bank along these axes, out to `margins` past the signal's ends."""
     from_end = tuple(axis % x.ndim - x.ndim for axis in axes)
-    return _Filters(bank, from_end, margins or (0,) * len(axes))(x, *levels)
+    filters = _Filters(bank, from_end, margins or (0,) * len(axes))
+    if bank.gaussian.method.is_traced and x.size:
+        # Such kernels cannot wait until lowering. JAX differentiates the banded products, which an
+        # accelerator takes under `vmap`, in their taps too.
+        banded = dataclasses.replace(filters, is_mapped=True)
+        return list(banded.portable("accelerator", x, *map(jnp.asarray, levels)))
+    return filters(x, *levels)
 
 
 @dataclasses.dataclass(frozen=True)

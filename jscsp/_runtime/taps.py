@@ -187,7 +187,7 @@ class Staging(NamedTuple):
 
 def make_levels(bank: Bank, sigma: AnyArray, dtype: np.dtype) -> Levels:
     """Levels at these scales. Concrete ones get their kernels from NumPy, and compile nothing."""
-    if is_traced(sigma) or 0 in bank.gaussian.lengths:
+    if is_traced(sigma) or bank.gaussian.method.is_traced or 0 in bank.gaussian.lengths:
         return Levels(sigma.astype(dtype), no_taps(dtype))
     scales = tuple(map(tuple, np.reshape(sigma, (len(sigma), -1)).T.tolist()))
     return Levels(sigma.astype(dtype), _concrete_table(bank, scales, dtype, runs_natively()))
@@ -245,7 +245,7 @@ def staging_of(gaussian: Gaussian, recipe: Recipe, finest_step: int) -> Staging 
     """The stages for a recipe; None if none meet the tolerance, or no kernel is long enough."""
     afterwards = max(max(order) for _, order in recipe.sources)
     staging = _design(gaussian.tolerance, gaussian.order + 2 * gaussian.varies, afterwards)
-    if staging is None or not gaussian.may_stage:
+    if staging is None or not gaussian.may_stage or gaussian.method.is_own:
         return None
     limits = (coarsest_step(length) * staging.ratio for length in gaussian.lengths)
     coarsest = max(map(min, gaussian.coarsest, limits))
@@ -323,7 +323,7 @@ def _traced_part(
         capacity = staging.row_length
         bounds = [coarsest_step(length) for length in bank.gaussian.lengths]
         make = functools.partial(_traced_row, staging)
-    sigma = lax.stop_gradient(jnp.reshape(sigma, (len(sigma), -1)))
+    sigma = jnp.reshape(sigma, (len(sigma), -1))
     if sigma.dtype == np.float64:
         # XLA moves the broadcast of a scalar σ past one operation in each round of its simplifier.
         # The formulas of float64 are so long that it would give up, and log an error.

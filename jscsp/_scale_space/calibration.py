@@ -16,7 +16,7 @@ import numpy as np
 
 from jscsp._arguments.checks import AnyArray, namespace
 from jscsp._arguments.limits import check_limit
-from jscsp._kernels.methods import Method
+from jscsp._kernels.methods import Discretisation
 from jscsp._scale_space import features, model_responses
 from jscsp._scale_space.algebra import safe_divide, safe_sqrt
 from jscsp._scale_space.features import Feature
@@ -43,7 +43,7 @@ class Calibration(NamedTuple):
             1 means that the centre is a sample, and 2 that a curve is read at a sample beside it.
     """
 
-    method: Method
+    method: Discretisation
     feature: Feature
     spacing: tuple[float, ...]
     across: int

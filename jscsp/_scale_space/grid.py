@@ -5,6 +5,7 @@ units of `spacing`. Concrete ones are NumPy float64; traced ones cannot be refus
 values among them become NaN.
 """
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias, TypedDict, TypeVar
 
@@ -14,8 +15,9 @@ import numpy as np
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values
 from jscsp._arguments.limits import MAX_LEVELS, MAX_SIGMA
-from jscsp._kernels.kernel import check_smoothed, default_tolerance
-from jscsp._kernels.methods import Method, method_named
+from jscsp._kernels.kernel import default_tolerance
+from jscsp._kernels.methods import Discretisation
+from jscsp._kernels.own import MethodLike, parse_method
 from jscsp._runtime import MODES, period
 
 # A derivative, as its order along each filtered axis.
@@ -30,7 +32,7 @@ class GridOptions(TypedDict, total=False):
     """The keyword-only options that all filters and detectors take as `**grid`.
 
     Attributes:
-        method: The discretisation; `"discrete"` by default.
+        method: The name of a discretisation, or a `Method`; `"discrete"` by default.
         axes: The axes to filter; all by default. Per-axis values pair with them in this order.
         mode: How the signal continues past its ends, for all axes or for each; `"reflect"` by
             default.
@@ -41,7 +43,7 @@ class GridOptions(TypedDict, total=False):
         tolerance: How much of a kernel's tail may be lost; near rounding by default.
     """
 
-    method: str
+    method: MethodLike
     axes: int | Sequence[int] | None
     mode: str | Sequence[str]
     cval: float
@@ -53,7 +55,7 @@ class GridOptions(TypedDict, total=False):
 class Grid(NamedTuple):
     """`GridOptions` in normal form: every default filled in, every tuple one per filtered axis."""
 
-    method: Method
+    method: Discretisation
     axes: tuple[int, ...]
     modes: tuple[str, ...]
     cval: float
@@ -111,7 +113,7 @@ def parse_grid(x: AnyArray, options: GridOptions) -> Grid:
     if max_sigma is not None:
         bounds = checks.static_lengths("max_sigma", max_sigma, len(axes))
         checks.check_sigma_limit("max_sigma", max(np.divide(bounds, steps)))
-    method = method_named(options.get("method", "discrete"))
+    method = parse_method(options.get("method", "discrete"))
     tolerance = options.get("tolerance")
     if tolerance is None:
         tolerance = default_tolerance(x.dtype)
@@ -124,9 +126,9 @@ def parse_sigma(sigma: Values, x: AnyArray, grid: Grid, orders: Order) -> AnyArr
     """Check `sigma` for derivatives up to `orders`, and return one scale per filtered axis."""
     values = checks.per_axis("sigma", checks.as_scales("sigma", sigma), grid.ndim)
     if isinstance(values, np.ndarray):
-        for value, order in zip(values, orders, strict=True):
-            check_smoothed(grid.method, value, order)
         _check_range("sigma", values, grid)
+        for value, step, order in zip(values.tolist(), grid.spacing, orders, strict=True):
+            grid.method.check(value / step, order)
         return values
     may_be_zero = np.equal(orders, 0) | grid.method.differences
     allowed = jnp.where(may_be_zero, values >= 0, values > 0)
@@ -150,8 +152,9 @@ def parse_sigmas(
         if stuck.size:
             before, after = values[stuck[0] : stuck[0] + 2]
             raise ValueError(f"sigmas must be strictly increasing, got {after:g} after {before:g}")
-        check_smoothed(grid.method, values[0], order)
         _check_range("sigmas", values[-1], grid)
+        for value, step in itertools.product(values.tolist(), set(grid.spacing)):
+            grid.method.check(value / step, order)
         return values
     may_be_zero = not selecting and (order == 0 or grid.method.differences)
     allowed = (values >= 0 if may_be_zero else values > 0) & (values <= float(min(_ceiling(grid))))

@@ -12,7 +12,7 @@ import numpy as np
 
 from jscsp._kernels import gaussian
 from jscsp._kernels.kernel import default_tolerance, half_kernels, support_radius, whole_kernel
-from jscsp._kernels.methods import Method
+from jscsp._kernels.methods import Discretisation
 from jscsp._scale_space.algebra import safe_divide
 from jscsp._scale_space.features import Feature, laplacian
 
@@ -24,7 +24,7 @@ _T = np.linspace(0, 4.6, 129)[1::2]
 _OMEGA = np.sinh(_T) / 2
 
 
-def kernels(method: Method, sigmas: np.ndarray, step: float) -> np.ndarray:
+def kernels(method: Discretisation, sigmas: np.ndarray, step: float) -> np.ndarray:
     """The convolution kernels along an axis, of shape `(orders, scales, taps)`."""
     radius = support_radius(method, sigmas[-1] / step, _ORDERS[-1], default_tolerance(np.float32))
     halves = np.stack([half_kernels(method, s, _ORDERS, int(radius)) for s in sigmas / step], 1)

@@ -20,6 +20,7 @@ from jscsp._arguments.checks import AnyArray, PyTree, Values, is_traced, namespa
 from jscsp._arguments.inputs import Arguments, Result
 from jscsp._arguments.limits import MAX_LEVELS, check_bytes
 from jscsp._kernels.differences import half_width
+from jscsp._kernels.own import Method, parse_method
 from jscsp._runtime import Bank, Factor, Gaussian, Halo, Levels, Placement, jit
 from jscsp._scale_space import features
 from jscsp._scale_space.features import Feature, laplacian
@@ -238,6 +239,8 @@ def _frozen(value: object) -> Hashable | None:
     """A key for numbers, words and small arrays, in any nest; None if there is anything else."""
     if type(value) in _PLAIN:
         return type(value), value  # 1 and 1.0 are equal, but not equally valid
+    if type(value) is Method:
+        return parse_method(value)
     if type(value) is np.ndarray and value.dtype.kind in "iuf" and value.size <= MAX_LEVELS:
         return value.dtype, value.shape, value.tobytes()
     if type(value) is tuple or type(value) is list:
@@ -259,7 +262,7 @@ def _gaussian(
         bounds = [_runtime.scale_class(sigma, order + 2 * varies, x) for sigma in coarsest.tolist()]
     lengths = grid.lengths(x)
     periods = tuple(map(_runtime.period, lengths, grid.modes))
-    options = grid.method, grid.modes, grid.cval, grid.tolerance
+    options = grid.method.up_to(max(bounds)), grid.modes, grid.cval, grid.tolerance
     return Gaussian(*options, lengths, periods, tuple(bounds), order, varies or traced)
 
 

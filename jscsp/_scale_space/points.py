@@ -18,7 +18,7 @@ from jax import lax
 from jscsp._arguments.checks import AnyArray, is_traced
 from jscsp._arguments.inputs import Result
 from jscsp._kernels import kernel
-from jscsp._kernels.methods import Method
+from jscsp._kernels.methods import Discretisation
 from jscsp._runtime import fence, jit, period, source_index
 from jscsp._scale_space.grid import Grid, Order, highest_orders
 from jscsp._scale_space.jet import Jet, normalised, unit_of
@@ -93,6 +93,7 @@ def plan_points(
             spare = _KEYS_REACH * between
             half = _RADIUS_STEP * math.ceil((radius + spare) / _RADIUS_STEP)
             windows.append(Window(2 * min(half, length + 2 * spare) + 1, half - spare, spare))
+    grid = grid._replace(method=grid.method.up_to(bounds.max()))
     return PointPlan(grid, orders, gamma, tuple(windows), max(highest))
 
 
@@ -235,7 +236,7 @@ def _shifted(rows: jax.Array, fraction: jax.Array) -> jax.Array:
 
 @jit(0, 2, 3)
 def _window_weights(
-    method: Method, sigma: jax.Array, orders: tuple[int, ...], window: Window
+    method: Discretisation, sigma: jax.Array, orders: tuple[int, ...], window: Window
 ) -> jax.Array:
     """The weight of each sample of the window, a row for each order, at a σ in samples."""
     size, radius, spare = window

@@ -34,6 +34,8 @@ from jscsp._scale_space.plan import plan_response
 from jscsp.chunked import _tiles
 from jscsp.chunked._tiles import Chunks, StoredArray
 
+_FUNCTIONS = ("feature", "features", "method")  # arguments that `_Frozen` copies
+
 
 @checks_units
 def smooth(
@@ -137,7 +139,7 @@ def _map(
     """
     like = _tiles.stand_in(x)
     # The caller may change an array of scales before the result is computed.
-    numbers = {k: v for k, v in function.keywords.items() if k not in ("feature", "features")}
+    numbers = {k: v for k, v in function.keywords.items() if k not in _FUNCTIONS}
     function = functools.partial(function, **copy.deepcopy(numbers))
     grid = parse_grid(like, options)
     features = [as_it_stands(feature, grid.ndim) for feature in features]
@@ -161,7 +163,7 @@ def _map(
         for feature in features:
             check_pointwise(feature, "a signal in chunks")
     on_tile: Callable[..., jax.Array] = functools.partial(_masked, function)
-    if any(map(is_foreign, features)):
+    if grid.method.is_own or any(map(is_foreign, features)):
         dtypes = [like.dtype, bool][: len(stored)]
         on_tile = _Frozen(on_tile, [jax.ShapeDtypeStruct(window, dtype) for dtype in dtypes])
     work = _tiles.opaque(functools.partial(_filter_tile, on_tile, default_float() == np.float64))

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jscsp._arguments.checks import AnyArray, is_traced, namespace
@@ -24,7 +25,8 @@ from jscsp._detection.noise.probes import (
     range_without_outliers,
 )
 from jscsp._detection.noise.tuning import TUNING
-from jscsp._kernels.methods import Method
+from jscsp._kernels.kernel import half_kernels, support_radius, whole_kernel
+from jscsp._kernels.methods import Discretisation
 from jscsp._scale_space.grid import Grid, Order
 
 _MANY_TONES = 32  # a signal of this many grey levels was rounded; one of two is a drawing
@@ -295,11 +297,13 @@ def noise_gain(sigmas: AnyArray, orders: Sequence[Order], gamma: float, grid: Gr
     def covariance(axis: int, first: int, second: int) -> Any:
         sigma, spacing = per_axis[:, axis], grid.spacing[axis]
         in_samples = sigma[:, None] / spacing
+        scale = (sigma**gamma / spacing) ** (first + second)
+        if grid.method.is_own:  # its spectrum may go on past a Gaussian's, so its taps are summed
+            return scale * _product_of_taps(grid, sigma / spacing, first, second)
         top = xp.minimum(math.pi, _TOP_FREQUENCY / in_samples)
         omega = top * (xp.arange(_STEPS, dtype=sigmas.dtype)[None] + 0.5) / _STEPS
         one, other = (_transfer(grid.method, omega, in_samples, n) for n in (first, second))
         phase = (1j ** (first - second)).real
-        scale = (sigma**gamma / spacing) ** (first + second)
         return phase * scale * xp.mean(one * other * top, axis=1) / math.pi
 
     pairs = itertools.product(orders, repeat=2)
@@ -316,7 +320,22 @@ def axis_orders(order: int, ndim: int) -> list[Order]:
     return [tuple(row) for row in (order * np.eye(ndim, dtype=int)).tolist()]
 
 
-def _transfer(method: Method, omega: AnyArray, sigma: AnyArray, order: int) -> AnyArray:
+def _product_of_taps(grid: Grid, sigmas: AnyArray, *orders: int) -> AnyArray:
+    """Σₙ T₁(n) T₂(n) for the kernels of two orders, at each σ in samples."""
+    widest = max(grid.max_sigma or [math.inf]) / min(grid.spacing)
+    method = grid.method.up_to(widest if is_traced(sigmas) else float(sigmas.max()))
+    radius = int(support_radius(method, method.bound, max(orders), grid.tolerance))
+
+    def product(sigma: AnyArray) -> AnyArray:
+        first, second = map(whole_kernel, half_kernels(method, sigma, orders, radius), orders)
+        return (first * second).sum()
+
+    if is_traced(sigmas):
+        return jax.vmap(product)(sigmas)
+    return np.array([product(sigma) for sigma in sigmas], sigmas.dtype)
+
+
+def _transfer(method: Discretisation, omega: AnyArray, sigma: AnyArray, order: int) -> AnyArray:
     """The spectrum of a derivative kernel, without its factor i^order.
 
     Unlike the method's own `transfer`, this runs in NumPy for concrete scales.

@@ -59,9 +59,7 @@ def read_probes(part: Part, scales: AnyArray, grid: Grid, shape: tuple[int, ...]
         return (y if is_traced(y) else np.asarray(y)).reshape(-1)[samples]
 
     modes = ["wrap" if mode == "wrap" else "reflect" for mode in grid.modes]
-    blur = functools.partial(
-        smooth, part.x, spacing=grid.spacing, mode=modes, method=grid.method.name
-    )
+    blur = functools.partial(smooth, part.x, spacing=grid.spacing, mode=modes, method=grid.method)
     bound = grid.max_sigma if is_traced(scales) else None
     levels = [blur(sigma, max_sigma=bound) for sigma in scales]
     with np.errstate(all="ignore"):

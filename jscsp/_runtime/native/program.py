@@ -67,6 +67,8 @@ def translate(
     make = _map_code if callable(function) else _fold_code
     if not all(isinstance(length, int) for length in x.shape):  # the open lengths of an export
         return None
+    if bank.gaussian.method.is_traced:
+        return None
     # Our own functions never read the shape, so all signals share one translation.
     shape = x.shape if bank.is_foreign else (_ANY_LENGTH,) * len(bank.wanted[0])
     shapeless = bank._replace(gaussian=bank.gaussian.shapeless)

@@ -176,7 +176,7 @@ def _filtered(
             change = gain * convolver.convolve(along, signal, cval, Weighing.CONTRAST)
             rest = change if rest is None else rest + change
             signal = convolver.unfiltered(along, signal, cval)
-            if not along.kernel.gaussian.method.normalised:
+            if not along.kernel.gaussian.method.has_ideal_sum(along.kernel.factor.order):
                 gain *= along.kernel.total(along.sigma)
             elif along.kernel.symmetry != Symmetry.EVEN:  # a derivative kernel sums to zero
                 signal = None

@@ -1,11 +1,13 @@
 """Convolution in frequency, for a σ without a bound. Its rounding errors follow the whole line."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._kernels.kernel import transfer
+from jscsp._kernels.kernel import periodic_spectrum
 from jscsp._runtime.boundary import take
 from jscsp._runtime.portable import Pass
 from jscsp._runtime.portable.banded import within_reach
@@ -25,13 +27,8 @@ def convolve(along: Pass, x: jax.Array, *, of_contrast: bool) -> jax.Array:
     for _ in range(2):  # the second pass makes it exact for a constant
         mean += jnp.sum(jnp.where(finite, x - mean, 0) / count, axis, keepdims=True)
 
-    omega = jnp.asarray(2 * np.pi * np.fft.rfftfreq(kernel.period), x.dtype)
-
-    def gain_of(sigma: jax.Array, order: int) -> jax.Array:
-        amplitude, phase = transfer(kernel.gaussian.method, omega, sigma, order), 1j**order
-        return lax.complex(phase.real * amplitude, phase.imag * amplitude)
-
-    gain = kernel.of_sigma(gain_of, sigma)
+    of_order = functools.partial(periodic_spectrum, kernel.gaussian.method, period=kernel.period)
+    gain = kernel.of_sigma(of_order, sigma)
     gain -= (total * int(of_contrast)).astype(gain.dtype)
     one_period = take(jnp.where(finite, x - mean, 0), np.arange(kernel.period), axis, mode)
     spectrum = jnp.fft.rfft(one_period, axis=axis)
