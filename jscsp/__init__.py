@@ -32,7 +32,7 @@ from jscsp._scale_space.features import Feature
 from jscsp._scale_space.filters import derivative, jet, smooth
 from jscsp._scale_space.jet import Jet
 from jscsp._scale_space.responses import response, scale_space
-from jscsp._scale_space.select import select_scale
+from jscsp._scale_space.select import select_from_stack, select_scale
 from jscsp._scale_space.stacks import FeatureStack, feature_stack, structure_tensor
 from jscsp._tables import table
 
@@ -80,6 +80,7 @@ __all__ = [
     "nn",
     "response",
     "scale_space",
+    "select_from_stack",
     "select_scale",
     "smooth",
     "structure_tensor",

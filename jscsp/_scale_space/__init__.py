@@ -4,8 +4,8 @@ Equation numbers are the paper's. Its scale parameter is the variance s = σ².
 
     the paper    jet        `Jet`, and the normalisation of derivatives (equation 22)
                  features   the four named features and their γ (equations 23, 24, 28, 29, 32, 33)
-                 select     `select_scale` (equations 26, 27, 31, 35), helped by `estimate`, which
-                            says what is maximised, and `peaks`, which finds a maximum over scale
+                 select     `select_scale` (equations 26, 27, 31, 35) and `select_from_stack`;
+                            `estimate` says what is maximised, and `peaks` finds its maximum
     public maps  filters    `smooth`, `derivative`, `jet`
                  responses  `response`, `scale_space`
                  stacks     `feature_stack`, `structure_tensor`

@@ -139,7 +139,21 @@ def parse_sigma(sigma: Values, x: AnyArray, grid: Grid, orders: Order) -> AnyArr
 def parse_sigmas(
     sigmas: Values, x: AnyArray, grid: Grid, order: int, *, selecting: bool
 ) -> AnyArray:
-    """Check an increasing grid of scalar scales; `selecting` needs three or more positive ones."""
+    """Check a grid of scalar scales, for derivatives of `x` up to this order."""
+    values = parse_levels(sigmas, real_dtype(x), selecting=selecting)
+    if isinstance(values, np.ndarray):
+        _check_range("sigmas", values[-1], grid)
+        for value, step in itertools.product(values.tolist(), set(grid.spacing)):
+            grid.method.check(value / step, order)
+        return values
+    may_be_zero = order == 0 or grid.method.differences
+    allowed = (values >= 0 if may_be_zero else values > 0) & (values <= float(min(_ceiling(grid))))
+    allowed = jnp.all(allowed) if selecting else allowed
+    return _as_traced_scales("sigmas", checks.nan_unless(allowed, values), x, grid)
+
+
+def parse_levels(sigmas: Values, dtype: np.dtype, *, selecting: bool) -> AnyArray:
+    """Check that scales increase in this dtype; `selecting` needs three or more positive ones."""
     values = checks.as_scales("sigmas", sigmas, positive=selecting)
     fewest = 3 if selecting else 1
     if values.ndim != 1 or not fewest <= len(values) <= MAX_LEVELS:
@@ -147,21 +161,13 @@ def parse_sigmas(
             f"sigmas must be a 1-D grid of at least {fewest} and at most {MAX_LEVELS} levels, "
             f"got shape {values.shape}"
         )
-    if isinstance(values, np.ndarray):
-        stuck = np.flatnonzero(np.diff(values.astype(real_dtype(x))) <= 0)
-        if stuck.size:
-            before, after = values[stuck[0] : stuck[0] + 2]
-            raise ValueError(f"sigmas must be strictly increasing, got {after:g} after {before:g}")
-        _check_range("sigmas", values[-1], grid)
-        for value, step in itertools.product(values.tolist(), set(grid.spacing)):
-            grid.method.check(value / step, order)
-        return values
-    may_be_zero = not selecting and (order == 0 or grid.method.differences)
-    allowed = (values >= 0 if may_be_zero else values > 0) & (values <= float(min(_ceiling(grid))))
-    if selecting:
-        allowed = jnp.all(allowed)
-    allowed &= jnp.all(jnp.diff(values) > 0)
-    return _as_traced_scales("sigmas", checks.nan_unless(allowed, values), x, grid)
+    if not isinstance(values, np.ndarray):
+        allowed = jnp.all(jnp.diff(values) > 0) & ((values[0] > 0) | (not selecting))
+        return checks.nan_unless(allowed, values)
+    if (stuck := np.flatnonzero(np.diff(values.astype(dtype)) <= 0)).size:
+        before, after = values[stuck[0] : stuck[0] + 2]
+        raise ValueError(f"sigmas must be strictly increasing, got {after:g} after {before:g}")
+    return values
 
 
 def real_dtype(x: AnyArray) -> np.dtype:

@@ -115,6 +115,23 @@ REFINERS: dict[str | None, Refiner] = {
 }
 
 
+def strongest_peak(
+    levels: Sample, refiner: Refiner, floors: jax.Array | float = 0
+) -> tuple[Peak, jax.Array, jax.Array]:
+    """The strongest peak over its floor, with the first level of its run and its side.
+
+    The fields of `levels` have the shape `(levels, sides, ...)`. A run is as many consecutive
+    levels as the refiner takes, and has a floor for each side.
+    """
+    runs = len(levels.strength) - refiner.span + 1
+    peaks = refiner.peak(*(Sample(*(y[k : k + runs] for y in levels)) for k in range(refiner.span)))
+    heights = lax.collapse(jnp.where(peaks.strength > floors, peaks.strength, 0), 0, 2)
+    best = jnp.argmax(heights, axis=0, keepdims=True)
+    both = lax.collapse(peaks.sigma, 0, 2), heights
+    peak = Peak(*(jnp.take_along_axis(y, best, 0)[0] for y in both))
+    return peak, *jnp.divmod(best[0], levels.strength.shape[1])
+
+
 class _Iterate(NamedTuple):
     point: jax.Array
     low: jax.Array

@@ -36,9 +36,9 @@ from jscsp._scale_space.estimate import (
     size_and_step,
 )
 from jscsp._scale_space.features import FeatureLike
-from jscsp._scale_space.grid import GridOptions, parse_grid, parse_sigmas, total_order
+from jscsp._scale_space.grid import GridOptions, parse_grid, parse_levels, parse_sigmas, total_order
 from jscsp._scale_space.jet import Jet, along
-from jscsp._scale_space.peaks import REFINERS, Sample, falling_root
+from jscsp._scale_space.peaks import REFINERS, Sample, falling_root, strongest_peak
 from jscsp._scale_space.plan import Plan, map_signal, plan_sweep
 from jscsp._scale_space.points import (
     INTERPOLATED_TAPS,
@@ -133,6 +133,60 @@ def select_scale(
     point_plan = plan_points(x, searched, scales[-1], orders, feature.gamma, order, between)
     estimate = _select_at_points(x, scales.astype(x.dtype), points, search, point_plan)
     return jax.tree.map(lambda y: y.reshape(shape), estimate)
+
+
+@on_whole_arrays
+def select_from_stack(
+    responses: Values, sigmas: Values, *, polarity: str = "both", refine: str | None = "parabolic"
+) -> ScaleEstimate:
+    """`select_scale` in responses that you computed, such as Harris's measure or a network's.
+
+    The scale and the response are differentiable in `responses` and in `sigmas`. Nothing is found
+    at a sample that is not finite on some level.
+
+    Args:
+        responses: Of shape `(len(sigmas), ...)`, and already normalised for scale.
+        sigmas: At least three increasing positive scales.
+        polarity: `"bright"` takes positive maxima, `"dark"` negative minima, and `"both"` either.
+            So negate a Laplacian, which has a minimum at a bright blob.
+        refine: `"parabolic"` fits three levels in log σ. None returns a level.
+
+    Examples:
+        >>> print(jscsp.select_from_stack([1.0, 3.0, 3.0, 1.0], [1, 2, 4, 8]).sigma.round(2))
+        2.83
+    """
+    stack = checks.as_floats("responses", responses)
+    scales = parse_levels(sigmas, stack.dtype, selecting=True)
+    check_stack(stack, scales)
+    signs = {"bright": (1,), "dark": (-1,), "both": (1, -1)}
+    return _select_in_stack(
+        stack,
+        scales.astype(stack.dtype),
+        signs[checks.choice("polarity", polarity, signs)],
+        checks.choice("refine", refine, ("parabolic", None)),
+    )
+
+
+def check_stack(stack: AnyArray, sigmas: AnyArray) -> None:
+    """Refuse responses that do not have one level for each scale."""
+    if stack.shape[:1] != sigmas.shape:
+        raise ValueError(
+            f"responses must have a level for each of the {len(sigmas)} sigmas along its first "
+            f"axis, got shape {stack.shape}; see jnp.moveaxis"
+        )
+
+
+@jit(2, 3)
+def _select_in_stack(
+    stack: jax.Array, sigmas: jax.Array, signs: tuple[int, ...], refine: str | None
+) -> ScaleEstimate:
+    # A NaN must reach neither the result nor, as 0 × NaN, the gradient.
+    is_finite = jnp.all(jnp.isfinite(stack), axis=0, keepdims=True) & jnp.isfinite(sigmas[0])
+    strengths = jnp.stack([sign * jnp.where(is_finite, stack, 0) for sign in signs], axis=1)
+    levels = Sample(jnp.expand_dims(sigmas, range(1, strengths.ndim)), strengths, strengths)
+    peak, _, side = strongest_peak(levels, REFINERS[refine])
+    response = jnp.where(side == 0, signs[0] * peak.strength, signs[-1] * peak.strength)
+    return make_estimate(peak.sigma, response, peak.strength > 0)
 
 
 def _parse_points(at: Values, lengths: tuple[int, ...]) -> AnyArray:
@@ -332,13 +386,8 @@ def _select_in_patch(
     # Look for a peak in each run of consecutive levels, on each side, and take the strongest.
     samples, signs = jax.vmap(sample_at)(sigmas)
     refiner = REFINERS[search.refine]
-    runs = len(sigmas) - refiner.span + 1
-    shifted = (Sample(*(y[k : k + runs] for y in samples)) for k in range(refiner.span))
-    peaks = refiner.peak(*shifted)
     floors = jax.vmap(rounding_at)(sigmas)[refiner.span - 1 :]
-    heights = jnp.where(peaks.strength > floors, peaks.strength, 0)
-    level, side = jnp.unravel_index(jnp.argmax(heights), heights.shape)
-    sigma, strength = peaks.sigma[level, side], heights[level, side]
+    (sigma, strength), level, side = strongest_peak(samples, refiner, floors)
     found = finite & (strength > 0) & jnp.all(jnp.isfinite(samples.strength))
 
     if refiner.uses_slopes:  # go on by Newton's method, to the zero of that side's slope
