@@ -12,6 +12,7 @@ from types import FunctionType, ModuleType
 from jscsp import affine, invariants, local, metrics, models, nn
 from jscsp._arguments.results import publish as _publish
 from jscsp._detection.blobs.detect import Blobs, detect_blobs
+from jscsp._detection.blobs.stack import detect_from_stack
 from jscsp._detection.blobs.threshold import blob_snr, blob_threshold
 from jscsp._detection.curves.detect import Curves, detect_edges, detect_ridges
 from jscsp._detection.options import BlobThreshold
@@ -62,6 +63,7 @@ __all__ = [
     "derivative",
     "detect_blobs",
     "detect_edges",
+    "detect_from_stack",
     "detect_ridges",
     "engine",
     "feature_stack",

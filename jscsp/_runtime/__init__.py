@@ -16,7 +16,14 @@ from jscsp._runtime.batches import (
 from jscsp._runtime.boundary import MODES, extend, period, source_index
 from jscsp._runtime.devices import fence, in_rounds, interruptible, runs_natively
 from jscsp._runtime.filters import derivatives
-from jscsp._runtime.maxima import Held, Sites, find_maxima, hold_levels, read_windows
+from jscsp._runtime.maxima import (
+    Held,
+    Sites,
+    find_maxima,
+    hold_levels,
+    maxima_of_stack,
+    read_windows,
+)
 from jscsp._runtime.native.library import Engine, engine
 from jscsp._runtime.packing import pack_balls
 from jscsp._runtime.planar import convolve_plane, fft_length

@@ -19,10 +19,11 @@ from jscsp._arguments.checks import AnyArray, PyTree
 from jscsp._arguments.installation import varying_alike
 from jscsp._kernels.differences import trim
 from jscsp._runtime.bank import Bank, Levels, Raw
-from jscsp._runtime.devices import Device, fenced
+from jscsp._runtime.devices import Device, fenced, likely_device
 from jscsp._runtime.native.program import translate
 from jscsp._runtime.operation import Arrays, Operation, Shaped, Shapes
 from jscsp._runtime.portable.passes import is_split
+from jscsp._runtime.programs import jit
 from jscsp._runtime.sweeps import Pointwise, Reader, scan_groups
 
 State = TypeVar("State")
@@ -79,6 +80,22 @@ def find_maxima(
     return Sites(level, sample), strengths, count
 
 
+@jit(2)
+def maxima_of_stack(
+    stack: jax.Array, floor: jax.Array, rows: int
+) -> tuple[Sites, jax.Array, jax.Array]:
+    """`find_maxima` for strengths that are given, with the levels along the first axis."""
+    padded = jnp.pad(stack, [(0, 0)] + [(1, 1)] * (stack.ndim - 1), constant_values=-np.inf)
+
+    def step(table: Arrays, strengths: jax.Array, numbers: AnyArray) -> tuple[Arrays, None]:
+        marks = _marks(strengths, numbers, len(stack), floor, likely_device())
+        return _append(table, marks, strengths, numbers), None
+
+    empty = [jnp.zeros(*shape) for shape in _table_shapes(rows, stack.dtype)]
+    table, _ = scan_groups(step, varying_alike(empty, stack), padded, _MOST_HELD, rim=1)
+    return Sites(*table[:2]), table[2], table[3]
+
+
 def read_windows(
     x: AnyArray,
     levels: Levels,
@@ -130,8 +147,7 @@ class _Maxima(_AtSites):
     rows: int
 
     def shapes(self, x: Shaped, *_: Shaped) -> Shapes:
-        rows = (self.rows,)
-        return [(rows, _INDEX), (rows, _INDEX), (rows, x.dtype), ((), _INDEX)]
+        return _table_shapes(self.rows, x.dtype)
 
     def native(self, *operands: jax.Array) -> Arrays:
         return self.call_native("maxima", operands[:5])  # without the held maps
@@ -204,6 +220,11 @@ class _Windows(_AtSites):
         results = reader.apply(self.function, reader.read(windows, scales, first_axis=0))
         exists = jnp.broadcast_to((level >= 0) & (level < sigma.shape[1]), final)
         return [jnp.where(exists, result, 0) for result in results]
+
+
+def _table_shapes(rows: int, dtype: np.dtype) -> Shapes:
+    """Those of the maxima's levels, samples and strengths, and of their count."""
+    return [((rows,), _INDEX), ((rows,), _INDEX), ((rows,), dtype), ((), _INDEX)]
 
 
 def _over_groups(

@@ -200,7 +200,8 @@ def check_pointwise(feature: Feature, where: str) -> None:
     if isinstance(feature.function, Snapshot) and not is_pointwise(feature.function):
         raise ValueError(
             f"{where} needs a pointwise feature, but this one's value at a sample depends on "
-            "other samples or on its place; compute it for a whole array with scale_space"
+            "other samples or on its place; compute it with scale_space, and pass that to "
+            "detect_from_stack or select_from_stack"
         )
 
 

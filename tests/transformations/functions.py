@@ -17,6 +17,7 @@ SIGNAL = np.float32(
 )
 IMAGE = np.stack([SIGNAL, 0.8 * SIGNAL[::-1], 0.5 * np.roll(SIGNAL, 2)], axis=1)
 SHORT = {"max_sigma": 1.4, "tolerance": 1e-4}
+OWN = jscsp.Method(lambda n, s: 1 / (s * jnp.cosh(jnp.clip(2 * n / s, -60, 60))))
 LAYER = jax.tree.map(np.asarray, nn.init(jax.random.key(0), 3, 2, order=2, ndim=1))
 CASCADE = jax.tree.map(np.asarray, nn.init_cascade(jax.random.key(0), (3, 2, 2), order=1, ndim=1))
 
@@ -72,6 +73,10 @@ def scale_and_level(x, scale):
     return fit.sigma, fit.free
 
 
+def as_stack(x):
+    return jnp.stack([0.6 * x + 0.5, x + 0.8, 0.8 * x + 0.6])
+
+
 def linear(*arguments, **options):
     return Function(*arguments, linear=True, **options)
 
@@ -94,6 +99,7 @@ FUNCTIONS = {
         ("derivative",),
         lambda x, s: jscsp.derivative(x, s, 1, gamma=1, method="sampled", mode="nearest", **SHORT),
     ),
+    "Method": linear(("derivative",), lambda x, s: jscsp.derivative(x, s, 1, method=OWN, **SHORT)),
     "jet": linear(("jet",), lambda x, s: jscsp.jet(x, s, 1, mode="mirror", **SHORT)),
     "response": Function(
         ("response",), lambda x, s: jscsp.response(x, s, "det_hessian", **SHORT), IMAGE
@@ -109,6 +115,15 @@ FUNCTIONS = {
     ),
     "detect_blobs": Function(
         ("detect_blobs",), lambda x, s: jscsp.detect_blobs(x, s * GRID, max_count=2, **SHORT)
+    ),
+    "select_from_stack": Function(
+        ("select_from_stack",),
+        lambda x, s: jscsp.select_from_stack(as_stack(x), s * GRID),
+        has_nan=True,
+    ),
+    "detect_from_stack": Function(
+        ("detect_from_stack",),
+        lambda x, s: jscsp.detect_from_stack(as_stack(x), s * GRID, max_count=2),
     ),
     # On GRID itself, one edge's σ meets the end of the grid, and has a kink there.
     "detect_edges": Function(

@@ -25,7 +25,7 @@ from jscsp._detection.blobs.detector import Border, Detector, as_signals, parse_
 from jscsp._detection.blobs.maxima import (
     REACH,
     Candidates,
-    ScaleSpace,
+    Space,
     most_gain,
     refine_centre,
     refine_peak,
@@ -138,13 +138,7 @@ def detect_blobs(
     )
     if detector.rules.against_noise and mask is None:
         warn_of_padding(x, detector.rules.given.axes)
-    rows = None if max_count is None else whole_number("max_count", max_count, high=MAX_ROWS)
     signals, batch = as_signals(x, mask, detector)
-    size = (*batch, rows or 0, detector.rules.given.ndim + 3)
-    check_bytes("the result", size, x.dtype, "lower max_count", traced=is_traced(x))
-    axes = unless_in_order(detector.rules.given.axes)
-    if 0 in x.shape:
-        return with_axes(_no_blobs(batch, rows or 0, detector), axes)
 
     # The algorithm for one signal. It uses only its arguments, so its program can be reused.
     def search(
@@ -160,11 +154,26 @@ def detect_blobs(
         count = _runtime.count_rows(blobs, is_complete)
         return refine_position(space, _runtime.strongest(blobs, rows), detector), count
 
+    blobs = search_signals(search, _measure_again, signals, detector, max_count, batch)
+    return with_axes(blobs, unless_in_order(detector.rules.given.axes))
+
+
+def search_signals(
+    search: Callable[[Part, Detector, int, int | None], tuple[Candidates, AnyArray]],
+    again: Callable[[Part, Detector, Candidates], Candidates],
+    signals: Part,
+    detector: Detector,
+    max_count: int | None,
+    batch: tuple[int, ...] = (),
+) -> Blobs:
+    """Check `max_count`, and report what `_runtime.run_search` finds with these two functions."""
+    rows = None if max_count is None else whole_number("max_count", max_count, high=MAX_ROWS)
+    size, x = (*batch, rows or 0, detector.rules.given.ndim + 3), signals.x
+    check_bytes("the result", size, x.dtype, "lower max_count", traced=is_traced(x))
+    if 0 in x.shape:
+        return _no_blobs(batch, rows or 0, detector)
     capacity = table_capacity(detector.rules.shape)
-    blobs = _runtime.run_search(
-        search, _measure_again, report, signals, detector, batch, capacity, rows
-    )
-    return with_axes(blobs, axes)
+    return _runtime.run_search(search, again, report, signals, detector, batch, capacity, rows)
 
 
 def table_capacity(shape: tuple[int, ...]) -> int:
@@ -172,9 +181,7 @@ def table_capacity(shape: tuple[int, ...]) -> int:
     return 2 * math.prod(shape) // 2 ** len(shape) + _SPARE_ROWS
 
 
-def find_candidates(
-    space: ScaleSpace, detector: Detector, capacity: int
-) -> tuple[Candidates, AnyArray]:
+def find_candidates(space: Space, detector: Detector, capacity: int) -> tuple[Candidates, AnyArray]:
     """The samples that are stronger than their neighbours in space and scale, and whether the
     table holds them all. Those that no refinement could raise to the threshold are left out."""
     floor = detector.threshold.absolute / most_gain(detector)
@@ -201,7 +208,7 @@ def find_candidates(
     return _runtime.keep_rows(maxima, maxima.valid), is_complete
 
 
-def measure_maxima(space: ScaleSpace, maxima: Candidates, detector: Detector) -> Candidates:
+def measure_maxima(space: Space, maxima: Candidates, detector: Detector) -> Candidates:
     """Refine each maximum's scale and strength, and weigh it against the noise if that is asked.
 
     Most maxima are far too weak to be blobs, so cheap tests drop those first.
@@ -258,7 +265,7 @@ def suppress_overlaps(blobs: Candidates, detector: Detector) -> Candidates:
     return _runtime.keep_rows(blobs, _runtime.on_engine(pack, balls, _PRUNED_AT_ONCE))
 
 
-def refine_position(space: ScaleSpace, blobs: Candidates, detector: Detector) -> Candidates:
+def refine_position(space: Space, blobs: Candidates, detector: Detector) -> Candidates:
     """Find each blob's `position`. That reads a wide window, so it waits for the final rows."""
     if detector.rules.has_min_snr:  # `measure_maxima` has done it
         return blobs
@@ -290,15 +297,18 @@ def report(detector: Detector, blobs: Candidates, count: AnyArray) -> Blobs:
 
 
 def _measure_again(signal: Part, detector: Detector, blobs: Candidates) -> Candidates:
+    return measure_again(scale_space_of(signal, detector), detector, blobs)
+
+
+def measure_again(space: Space, detector: Detector, blobs: Candidates) -> Candidates:
     """The blobs as a differentiable function of the signal, with their samples and levels fixed."""
-    space = scale_space_of(signal, detector)
     measured = refine_peak(space, blobs, detector)._replace(valid=blobs.valid)
     return refine_centre(space, measured, detector)
 
 
 def _each(
-    step: Callable[[ScaleSpace, Candidates, Detector], Candidates],
-    space: ScaleSpace,
+    step: Callable[[Space, Candidates, Detector], Candidates],
+    space: Space,
     table: Candidates,
     detector: Detector,
     cost: int,

@@ -5,7 +5,7 @@ the polynomial that interpolates its window.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -43,8 +43,31 @@ _ALIASED, _FULLY_SMOOTHED = 1.15, 0.98
 _NEWTON_STEPS = 3
 
 
+Rows: TypeAlias = tuple[Sites, jax.Array]  # sites, and which of them are valid
+
+
+class Space(Protocol):
+    """The levels in which maxima are sought. Each has the shape and the dtype of `source`."""
+
+    @property
+    def part(self) -> Part: ...
+    @property
+    def source(self) -> AnyArray: ...
+
+    def maxima(
+        self, detector: Detector, floor: AnyArray, rows: int
+    ) -> tuple[Sites, jax.Array, jax.Array]:
+        """So many rows of the maxima from `floor` up, their strengths, and how many there are."""
+
+    def windows(self, detector: Detector, rows: Rows) -> "Windows":
+        """The feature next to each site."""
+
+    def responses(self, detector: Detector, rows: Rows) -> jax.Array:
+        """The signed responses within `REACH` of each site, up to a factor for each window."""
+
+
 class ScaleSpace(NamedTuple):
-    """The scale space of a signal or a tile, whose levels are computed as they are read.
+    """The `Space` of a signal or a tile, whose levels are computed as they are read.
 
     Attributes:
         part: The signal, with its masked samples filled in.
@@ -55,6 +78,17 @@ class ScaleSpace(NamedTuple):
     part: Part
     source: AnyArray
     held: Held
+
+    def maxima(
+        self, detector: Detector, floor: AnyArray, rows: int
+    ) -> tuple[Sites, jax.Array, jax.Array]:
+        return _maxima(self.source, self.held, detector.sweep, floor, rows)
+
+    def windows(self, detector: Detector, rows: Rows) -> "Windows":
+        return _windows(self.source, self.held, detector.sloped, rows)
+
+    def responses(self, detector: Detector, rows: Rows) -> jax.Array:
+        return _responses(self.source, self.held, detector.sweep, rows)
 
 
 class Candidates(NamedTuple):
@@ -116,10 +150,10 @@ def scale_space_of(part: Part, detector: Detector) -> ScaleSpace:
 
 
 def sampled_maxima(
-    space: ScaleSpace, detector: Detector, floor: AnyArray, rows: int
+    space: Space, detector: Detector, floor: AnyArray, rows: int
 ) -> tuple[tuple[Sites, AnyArray], AnyArray]:
-    """So many rows of the maxima from `floor` up with their strengths, and how many there are."""
-    found = _maxima(space.source, space.held, detector.sweep, floor, rows)
+    """`Space.maxima` in the form that `list_sites` takes, and in NumPy unless it is traced."""
+    found = space.maxima(detector, floor, rows)
     if not is_traced(found):
         found = jax.device_get(
             _runtime.interruptible(found, space.source.size * len(detector.widths))
@@ -140,7 +174,7 @@ def most_gain(detector: Detector) -> AnyArray | float:
     return xp.minimum(in_space * in_scale, _MOST_GAIN)
 
 
-def refine_peak(space: ScaleSpace, maxima: Candidates, detector: Detector) -> Candidates:
+def refine_peak(space: Space, maxima: Candidates, detector: Detector) -> Candidates:
     """Move each sampled maximum to the peak over space and scale near it.
 
     In space that is the peak of the quadratic through the 3 × 3 × … samples. In log σ it is that of
@@ -149,7 +183,7 @@ def refine_peak(space: ScaleSpace, maxima: Candidates, detector: Detector) -> Ca
     """
     xp, power, middle = namespace(maxima.level), detector.rules.degree, (1,) * detector.grid.ndim
     widths = xp.asarray(detector.widths)
-    read = functools.partial(_windows, space.source, space.held, detector.sloped)
+    read = functools.partial(space.windows, detector)
     own = _runtime.on_engine(
         read, (Sites(maxima.level, maxima.sample), maxima.valid), _WINDOWS_AT_ONCE
     )
@@ -193,13 +227,13 @@ def refine_peak(space: ScaleSpace, maxima: Candidates, detector: Detector) -> Ca
     )
 
 
-def refine_centre(space: ScaleSpace, blobs: Candidates, detector: Detector) -> Candidates:
+def refine_centre(space: Space, blobs: Candidates, detector: Detector) -> Candidates:
     """Find each blob's `position`: the peak near the rough one, in a window of 9 samples a side.
 
     A quadratic through three samples would draw a blob towards the middle of its pixel. A
     polynomial through seven does not, once the detail that the samples alias is smoothed away.
     """
-    read = functools.partial(_responses, space.source, space.held, detector.sweep)
+    read = functools.partial(space.responses, detector)
     # These windows are three to four times as wide along each axis, so fewer are read at once.
     at_once = max(_WINDOWS_AT_ONCE // 4**detector.grid.ndim, 1)
     window = _runtime.on_engine(read, (Sites(blobs.level, blobs.sample), blobs.valid), at_once)
@@ -221,9 +255,7 @@ def refine_centre(space: ScaleSpace, blobs: Candidates, detector: Detector) -> C
     return blobs._replace(position=_moved(start, offset, detector))
 
 
-def sample_position(
-    space: ScaleSpace, detector: Detector, sample: AnyArray
-) -> tuple[AnyArray, ...]:
+def sample_position(space: Space, detector: Detector, sample: AnyArray) -> tuple[AnyArray, ...]:
     """The position in the whole signal of flat indices into a part of it."""
     xp, start = namespace(sample), space.part.start
     index = xp.stack(xp.unravel_index(sample, space.source.shape)).astype(np.int32)
@@ -259,8 +291,7 @@ def _maxima(
 
 
 @jit()
-def _windows(x: jax.Array, held: Held, sweep: Sweep, rows: tuple[Sites, jax.Array]) -> Windows:
-    """The feature next to each site. A site that lies on no level gets zeros."""
+def _windows(x: jax.Array, held: Held, sweep: Sweep, rows: Rows) -> Windows:
     function, sites = of_level(Static(_with_slope, sweep.search), sweep.plan), _valid_sites(*rows)
     return Windows(
         *_runtime.read_windows(x, sweep.levels, sweep.plan.bank, function, sites, 1, held)
@@ -268,8 +299,7 @@ def _windows(x: jax.Array, held: Held, sweep: Sweep, rows: tuple[Sites, jax.Arra
 
 
 @jit()
-def _responses(x: jax.Array, held: Held, sweep: Sweep, rows: tuple[Sites, jax.Array]) -> jax.Array:
-    """The signed responses within `REACH` of each site, up to a factor for each window."""
+def _responses(x: jax.Array, held: Held, sweep: Sweep, rows: Rows) -> jax.Array:
     function, sites = of_level(Static(_response, sweep.search), sweep.plan), _valid_sites(*rows)
     response, *units = _runtime.read_windows(
         x, sweep.levels, sweep.plan.bank, function, sites, REACH, held

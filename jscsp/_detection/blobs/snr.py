@@ -11,7 +11,7 @@ import numpy as np
 
 from jscsp._arguments.checks import AnyArray, namespace
 from jscsp._detection.blobs.detector import Detector
-from jscsp._detection.blobs.maxima import Candidates, ScaleSpace, most_gain
+from jscsp._detection.blobs.maxima import Candidates, Space, most_gain
 from jscsp._detection.noise.model import fit_noise, laplacian_gain
 from jscsp._detection.noise.probes import Probes, read_probes
 from jscsp._detection.noise.tuning import TUNING
@@ -59,7 +59,7 @@ def _gain(detector: Detector, sigma: AnyArray) -> AnyArray:
     return xp.exp(xp.interp(xp.log(sigma), xp.log(widths), xp.log(gains))).astype(sigma.dtype)
 
 
-def drop_if_masked(space: ScaleSpace, maxima: Candidates, detector: Detector) -> Candidates:
+def drop_if_masked(space: Space, maxima: Candidates, detector: Detector) -> Candidates:
     """Keep a maximum if the mask shows its centre, or else two of its flanks that lie opposite."""
     part, position, sigma = space.part, maxima.rough_position, maxima.sigma
     assert part.valid is not None
@@ -68,7 +68,7 @@ def drop_if_masked(space: ScaleSpace, maxima: Candidates, detector: Detector) ->
     return maxima._replace(valid=maxima.valid & opposite.any(axis=1))
 
 
-def drop_if_noise(space: ScaleSpace, maxima: Candidates, detector: Detector) -> Candidates:
+def drop_if_noise(space: Space, maxima: Candidates, detector: Detector) -> Candidates:
     """Keep a maximum if refinement could raise it out of the noise. This reads no samples."""
     assert detector.noise is not None
     xp, noise, rules = namespace(maxima.strength), detector.noise, detector.rules
@@ -79,7 +79,7 @@ def drop_if_noise(space: ScaleSpace, maxima: Candidates, detector: Detector) -> 
     return maxima._replace(valid=maxima.valid & (most >= detector.least_snr()))
 
 
-def weigh_against_noise(space: ScaleSpace, blobs: Candidates, detector: Detector) -> Candidates:
+def weigh_against_noise(space: Space, blobs: Candidates, detector: Detector) -> Candidates:
     """Fill in each blob's `snr` and `significance`."""
     position = blobs.position if detector.rules.has_min_snr else blobs.rough_position
     ratio, significance = signal_to_noise(
