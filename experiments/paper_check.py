@@ -11,7 +11,7 @@ from pyscsp import discscsp, gaussders
 from tqdm import tqdm
 
 from experiments.paper.protocol import CENTRE, DETECTORS, LEVELS, METHODS, SHAPE, SIZES
-from experiments.paper.selection import sweep
+from experiments.paper.refinement import sweep
 from experiments.report import Row, write_table
 from experiments.timing import median_seconds
 from jscsp._arguments.installation import enable_x64

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from pyscsp import gaussders
@@ -7,6 +8,7 @@ from scipy import integrate
 import jscsp
 from jscsp import metrics
 from tests import reference
+from tests.kernels.own_methods import gaussian
 from tests.reference import METHODS
 
 
@@ -50,7 +52,42 @@ def test_traced_sigma_is_differentiable_and_bounded():
     assert np.isnan([offset(2.1), offset(-1.0)]).all()
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "feature", ["laplacian", "det_hessian", "gradient_magnitude", "principal_curvature"]
+)
+@pytest.mark.slow(every=3)
+def test_selection_errors_match_the_reference_table(feature, method):
+    table = reference.table("selected_scales")
+    rows = table[(table["feature"] == feature) & (table["method"] == method)]
+    errors = metrics.selection_error(rows["sigma0"], feature, method=method)
+    np.testing.assert_allclose(errors, rows["selected_sigma"] / rows["sigma0"] - 1, atol=2e-4)
+
+
+def test_a_model_from_another_method():
+    # Integration adds 1/12 to the variance, and sampled kernels select such widths exactly.
+    sizes = np.array([[2.0], [20.0]])
+    errors = metrics.selection_error(sizes, "laplacian", method="sampled", model="integrated")
+    np.testing.assert_allclose(errors, np.sqrt(1 + 1 / (12 * sizes**2)) - 1, rtol=0.02)
+
+
+def test_the_selection_error_is_differentiable_in_a_kernel():
+    def error(stretch):
+        method = jscsp.Method(
+            lambda n, s: gaussian(n, stretch * s), lambda n, s, k: gaussian(n, stretch * s, k)
+        )
+        errors = metrics.selection_error([0.5, 2.0], "laplacian", method=method, model="sampled")
+        return jnp.nansum(errors)  # the finer model has no extremum
+
+    # A kernel that is too wide by some factor selects a scale that is too small by that factor.
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(error))(1.25), (-0.2, -0.64), atol=1e-3)
+
+
 def test_refuses():
+    with pytest.raises(ValueError, match="feature must be one of"):
+        metrics.selection_error(1.0, "blob")
+    with pytest.raises(ValueError, match="sigma must be finite and > 0"):
+        metrics.selection_error(0.0, "laplacian")
     with pytest.raises(ValueError, match="kernel must have taps"):
         metrics.spread([])
     with pytest.raises(ValueError, match="above max_sigma"):

@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 
 import jscsp
 from experiments.paper.drawing import add_legend, label_ticks, plot_methods
-from experiments.paper.protocol import CENTRE, DETECTORS, LEVELS, SIZES, Advance
-from experiments.paper.selection import sweep
+from experiments.paper.protocol import CENTRE, DETECTORS, LEVELS, Advance
 from experiments.report import Row, new_figure, write_table
 
 STEPS = len(DETECTORS)
@@ -32,8 +31,7 @@ def examples_of(feature: str) -> list[Example]:
     models = np.array([DETECTORS[feature].model(size, METHOD) for size in SHOWN_SIZES])
     sigmas = np.union1d(LEVELS, SHOWN_SIZES)
     responses = np.asarray(jscsp.scale_space(models, sigmas, feature, method=METHOD, axes=(1, 2)))
-    # Repeated to the sweep's usual length, so that it is not compiled again.
-    selected = np.asarray(sweep(np.resize(SHOWN_SIZES, SIZES.shape), feature, METHOD))
+    errors = jscsp.metrics.selection_error(SHOWN_SIZES, feature, method=METHOD).tolist()
     shown = tuple(slice(middle - SHOWN_RADIUS, middle + SHOWN_RADIUS + 1) for middle in CENTRE)
     return [
         Example(
@@ -41,7 +39,7 @@ def examples_of(feature: str) -> list[Example]:
             models[index][shown],
             responses[np.searchsorted(sigmas, size), index][shown],
             responses[np.searchsorted(sigmas, LEVELS), index, *CENTRE],
-            selected[index],
+            size * (1 + errors[index]),
         )
         for index, size in enumerate(SHOWN_SIZES)
     ]

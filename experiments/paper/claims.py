@@ -92,9 +92,9 @@ def on_cost(times: cost.Times) -> Iterator[Row]:
         yield compare(claim, f"ms up to order {order}: difference < direct", *np.array(pairs).T)
 
 
-def on_selection(scales: selection.Scales) -> Iterator[Row]:
+def on_selection(measured: selection.Errors) -> Iterator[Row]:
     for feature, detector in DETECTORS.items():
-        errors = {m: np.abs(selection.relative_error(scales[feature, m])) for m in METHODS}
+        errors = {m: np.abs(measured[feature, m]) for m in METHODS}
         for hybrid, direct in DIRECT_OF.items():
             case = f"{feature}: {direct} < {hybrid}"
             if detector.structure == "edge":
@@ -119,5 +119,5 @@ def on_levels(errors: refinement.Errors) -> Iterator[Row]:
         f"With {len(LEVELS)} levels and a parabola, the grid does not decide the error",
         f"{refinement.FEATURE}, {refinement.METHOD}: error of the grid < error of the method",
         errors["parabolic", len(LEVELS)],
-        np.abs(selection.relative_error(refinement.exact_scales())),
+        np.abs(refinement.exact_scales() / SIZES - 1),
     )

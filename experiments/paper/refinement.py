@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 from scipy import optimize, special
 
+import jscsp
 from experiments.paper.drawing import add_legend, label_ticks
-from experiments.paper.protocol import LEVELS, SIZES, Advance
-from experiments.paper.selection import sweep
+from experiments.paper.protocol import CENTRE, DETECTORS, LEVELS, SIZES, Advance
 from experiments.report import METHOD_COLOURS, new_figure, write_table
 
 FEATURE, METHOD = "laplacian", "discrete"
@@ -16,6 +17,16 @@ MARKERS = {"parabolic": "s", "gradient": "o"}
 STEPS = len(LEVEL_COUNTS) * len(MARKERS)
 
 Errors = dict[tuple[str, int], np.ndarray]  # by `refine` and number of levels, over `SIZES`
+
+
+def sweep(
+    sizes: np.ndarray, feature: str, method: str, count: int = 80, refine: str = "parabolic"
+) -> jax.Array:
+    """The scale that `select_scale` finds for a model of each size, among so many levels."""
+    models = jax.vmap(lambda size: DETECTORS[feature].model(size, method))(sizes)
+    options = {"axes": (1, 2), "polarity": "bright", "refine": refine, "method": method}
+    levels = np.geomspace(LEVELS[0], LEVELS[-1], count)
+    return jscsp.select_scale(models, levels, feature, at=CENTRE, **options).sigma
 
 
 def exact_scale(size: float) -> float:

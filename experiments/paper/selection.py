@@ -1,9 +1,8 @@
 """The scales that the four detectors select at the centre of their model images."""
 
-import functools
+import itertools
 from pathlib import Path
 
-import jax
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
@@ -20,34 +19,11 @@ from experiments.paper.protocol import (
 )
 from experiments.report import new_figure, write_table
 from experiments.simulate import binned, structure
+from jscsp.metrics import selection_error
 
 STEPS = len(DETECTORS) * len(METHODS)
 
-Scales = dict[tuple[str, str], np.ndarray]  # by feature and method, over `SIZES`
-
-
-@functools.partial(jax.jit, static_argnames=("feature", "method", "level_count", "refine"))
-def sweep(
-    sizes: jax.Array,
-    feature: str,
-    method: str,
-    level_count: int = len(LEVELS),
-    refine: str = "parabolic",
-) -> jax.Array:
-    """The scale selected for a model of each size; NaN where there is no interior extremum."""
-
-    def select(size: jax.Array) -> jax.Array:
-        return jscsp.select_scale(
-            DETECTORS[feature].model(size, method),
-            np.geomspace(LEVELS[0], LEVELS[-1], level_count),
-            feature,
-            at=CENTRE,
-            polarity="bright",
-            refine=refine,
-            method=method,
-        ).sigma
-
-    return jax.vmap(select)(sizes)
+Errors = dict[tuple[str, str], np.ndarray]  # by feature and method, over `SIZES`
 
 
 def true_widths(feature: str) -> dict[str, np.ndarray]:
@@ -67,24 +43,19 @@ def true_widths(feature: str) -> dict[str, np.ndarray]:
     return {"calibrated": np.asarray(calibrated), "fitted": np.asarray(fitted)}
 
 
-def relative_error(selected: np.ndarray) -> np.ndarray:
-    return selected / SIZES - 1
+def measure(advance: Advance) -> Errors:
+    errors = {}
+    for feature, method in itertools.product(DETECTORS, METHODS):
+        errors[feature, method] = np.asarray(selection_error(SIZES, feature, method=method))
+        advance()
+    return errors
 
 
-def measure(advance: Advance) -> Scales:
-    scales = {}
-    for feature in DETECTORS:
-        for method in METHODS:
-            scales[feature, method] = np.asarray(sweep(SIZES, feature, method))
-            advance()
-    return scales
-
-
-def report(output: Path, scales: Scales) -> None:
+def report(output: Path, measured: Errors) -> None:
     for feature, detector in DETECTORS.items():
         name = f"selection-{feature.replace('_', '-')}"
-        selected = {method: scales[feature, method] for method in METHODS}
-        errors = {method: relative_error(selected[method]) for method in METHODS}
+        errors = {method: measured[feature, method] for method in METHODS}
+        selected = {method: SIZES * (1 + errors[method]) for method in METHODS}
         rows = [
             {"method": method, "sigma0": size, "selected sigma": sigma, "relative error": error}
             for method in METHODS
@@ -107,7 +78,7 @@ def report(output: Path, scales: Scales) -> None:
         plot_methods(right, SIZES, errors)
         for k, (label, width) in enumerate(widths.items()):
             style = {"markersize": 5, "fillstyle": "none", "markevery": (2 * k, 4), "label": label}
-            for axes, y in (left, width), (right, relative_error(width)):
+            for axes, y in (left, width), (right, width / SIZES - 1):
                 axes.plot(SIZES, y, "k" + "ox"[k], **style)
         right.set_ylabel("relative error, selected σ / σ₀ − 1")
         right.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))

@@ -14,6 +14,7 @@ Processing 4, 2025, doi:10.3389/frsip.2024.1447841. Its scale parameter s is our
     10, 16, 17   differences of a smoothing kernel      methods.METHODS, kernel._by_definition
     18 to 21     the spread and its offset              jscsp.metrics
     25, 30, 34   the model blob, edge and ridge         jscsp.models
+    36           the error of a selected scale          jscsp.metrics.selection_error
 
 Each kernel is written once, for σ in samples. A JAX σ gives a differentiable kernel. A NumPy σ
 gives the same kernel at once, where JAX would first compile it.

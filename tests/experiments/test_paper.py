@@ -7,7 +7,7 @@ from experiments import paper_check
 from experiments.__main__ import main
 from experiments.paper import claims
 from experiments.paper.protocol import SIZES
-from experiments.paper.selection import sweep
+from experiments.paper.refinement import sweep
 
 
 @pytest.mark.parametrize(

@@ -202,6 +202,7 @@ FUNCTIONS = {
             metrics.spread(x + 1),
             metrics.continuous_spread(s, 1),
             metrics.spread_offset(s, max_sigma=1.4),
+            metrics.selection_error(s, "gradient_magnitude", method="sampled", max_sigma=1.4),
         ),
     ),
 }
