@@ -1,20 +1,27 @@
-"""Affine Gaussians in 2-D: elongated kernels, smoothing and directional derivatives.
+"""Affine Gaussians: elongated and tilted kernels, smoothing and derivatives.
 
-`sigma` and `order` are pairs: along the direction `angle`, and across it. The angle is in
-radians and turns from the first filtered axis towards the second; "across" is a quarter turn
-further. At `angle=0` the pairs are those of the axes. Everything is differentiable in both scales
-and in the angle.
+Give the shape in one of two ways. A `covariance` works in any number of dimensions. It is a
+symmetric, positive semi-definite matrix with a row for each filtered axis, in the units of
+`spacing` squared. Results have a derivative in it at a round kernel too, so it is the one to learn.
 
-With the unit vectors u along and v across, and the 1-D Gaussian g, the kernel of order (a, b) is
-(u·∇)ᵃ (v·∇)ᵇ g(u·x; σ₁) g(v·x; σ₂). `method="sampled"` samples that formula. `"hybrid_sampled"`,
-the default, normalises the samples of order (0, 0) and takes central differences for ∇. Keep both
-scales above about 0.7 samples: a thinner oblique kernel falls between the samples, and smooths
-less along its length than it should.
+In 2-D, `sigma` and `order` may instead be pairs: along the direction `angle`, and across it. The
+angle is in radians and turns from the first filtered axis towards the second; "across" is a quarter
+turn further. With the unit vectors u along and v across, and the 1-D Gaussian g, the kernel of
+order (a, b) is (u·∇)ᵃ (v·∇)ᵇ g(u·x; σ₁) g(v·x; σ₂).
+
+| `method` | kernel | derivatives | the default with |
+|---|---|---|---|
+| `"discrete"` | the discrete analogue, whose covariance is exact | differences | `covariance` |
+| `"hybrid_sampled"` | the Gaussian's samples, normalised | differences | `sigma` and `angle` |
+| `"sampled"` | the Gaussian's samples | sampled too | |
+
+A sampled kernel under about 0.7 samples across falls between the samples, and smooths less than it
+should. A discrete kernel that is thin and oblique has negative taps beside its ridge.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -25,62 +32,60 @@ from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values, is_traced, namespace
 from jscsp._arguments.inputs import checks_units
 from jscsp._arguments.limits import check_bytes
-from jscsp._kernels import gaussian
-from jscsp._kernels.differences import difference_transfer, differences, half_width
-from jscsp._kernels.kernel import support_radius
 from jscsp._kernels.methods import method_named
-from jscsp._runtime import Halo, Static, convolve_plane, extend, fft_length, jit, placement_of
-from jscsp._scale_space.grid import Grid, GridOptions, Order, parse_grid, parse_sigma, real_dtype
-from jscsp._scale_space.jet import unit_of
+from jscsp._runtime import Halo, Static, convolve_by_fft, extend, fft_length, placement_of
+from jscsp._scale_space import affine_kernels
+from jscsp._scale_space.affine_kernels import Design
+from jscsp._scale_space.algebra import eigenvalues
+from jscsp._scale_space.grid import (
+    SIGMA_SLACK,
+    Grid,
+    GridOptions,
+    Order,
+    parse_grid,
+    parse_sigma,
+    real_dtype,
+)
+from jscsp._scale_space.jet import Jet, orders_up_to
 from jscsp._scale_space.plan import map_parts
 
-__all__ = ["derivative", "kernel", "smooth"]
+__all__ = ["derivative", "jet", "kernel", "smooth"]
 
-_DEFAULT_METHOD = "hybrid_sampled"
 _MAX_ORDER = 4
-# In samples. The kernel is a square, whose memory grows with σ².
+# In samples. The kernel is a square or a cube, whose memory grows with σ² or σ³.
 _MAX_SIGMA = 256
 _MAX_RADIUS = 10 * _MAX_SIGMA
 _RADIUS_STEP = 16  # `kernel` rounds radii up to a multiple of this, so that they share a program
-# Central differences of a kernel of a longer radius than this lose digits to cancellation, so
-# they are taken in its spectrum, summed over 5 × 5 aliases. Those are too few for a σ under
-# `_THINNEST` samples, but the differences of so thin a kernel are large and do not cancel.
-_LONGEST_DIRECT = 16
-_THINNEST = 0.4
-_ALIASES = 2 * np.pi * (np.indices((5, 5)).reshape(2, -1).T - 2)
-
-
-class _Design(NamedTuple):
-    """Everything static about a kernel. The rest is its `parameters`: two scales and the angle."""
-
-    order: Order
-    gamma: float
-    grid: Grid
-    radii: tuple[int, ...]
+# Rounding in float32 may leave a covariance so far from symmetric or definite, over its trace.
+_ROUNDING = 2e-6
 
 
 @checks_units
 def kernel(
-    sigma: Values,
-    angle: Values,
-    order: Sequence[int] = (0, 0),
+    sigma: Values | None = None,
+    angle: Values | None = None,
+    order: Sequence[int] | None = None,
     *,
-    method: str = _DEFAULT_METHOD,
+    covariance: Values | None = None,
+    method: str | None = None,
     radius: int | None = None,
     spacing: Values | None = None,
     max_sigma: Values | None = None,
 ) -> jax.Array:
-    """The 2-D convolution kernel of an affine Gaussian, or of a directional derivative of it.
+    """The convolution kernel of an affine Gaussian, or of a derivative of it.
 
     Args:
         sigma: The standard deviations along and across. Their dtype is the kernel's.
         angle: In radians, from the first axis towards the second.
-        order: The orders of the derivative along and across, adding up to at most 4.
-        method: `"hybrid_sampled"` or `"sampled"`.
+        order: The orders of the derivative along and across, or with `covariance` along each axis.
+            They add up to at most 4, and are 0 by default.
+        covariance: In place of `sigma` and `angle`. Its dtype is the kernel's.
+        method: `"discrete"`, `"hybrid_sampled"` or `"sampled"`.
         radius: In samples; by default, long enough to lose only a rounding error. A short one
             cuts the kernel off and does not renormalise it.
         spacing: The distance between samples, a scalar or one for each axis.
-        max_sigma: A static bound on `sigma`, which a traced `sigma` needs.
+        max_sigma: A static bound on a traced `sigma`, or on the roots of the diagonal of a traced
+            `covariance`.
 
     Examples:
         >>> print(np.asarray(jscsp.affine.kernel((2.0, 0.7), np.pi / 4, radius=1)).round(3))
@@ -88,27 +93,47 @@ def kernel(
          [0.064 0.114 0.064]
          [0.015 0.064 0.089]]
     """
-    like = np.empty((1, 1), checks.as_floats("sigma", sigma).dtype)
-    grid = _parse_grid(like, {"method": method, "spacing": spacing, "max_sigma": max_sigma})
-    design, parameters = _parse_kernel(sigma, angle, order, like, grid)
+    _check_one_shape(sigma, angle, covariance)
+    options: GridOptions = {"spacing": spacing, "max_sigma": max_sigma}
+    options |= {} if method is None else {"method": method}
+    if sigma is not None:
+        like = np.empty((1, 1), checks.as_floats("sigma", sigma).dtype)
+        design, parameters = _parse_pair(
+            sigma, angle, (0, 0) if order is None else order, like, options
+        )
+    else:
+        assert covariance is not None
+        matrix = checks.as_floats("covariance", covariance)
+        like = np.empty((1,) * max((*matrix.shape[:1], 1)), matrix.dtype)
+        design, parameters = _parse_covariance(covariance, order, like, options)
+        design = design._replace(radii=(max(design.radii),) * like.ndim)
     kept = design.radii
     if radius is not None:
-        kept = (checks.whole_number("radius", radius, high=_MAX_RADIUS),) * 2
-    needed = map(max, design.radii, kept)
-    computed = tuple(math.ceil(length / _RADIUS_STEP) * _RADIUS_STEP for length in needed)
-    whole, _ = _kernel(design._replace(radii=computed), parameters)
+        kept = (checks.whole_number("radius", radius, high=_MAX_RADIUS),) * like.ndim
+    step = _RADIUS_STEP if like.ndim <= 3 else 1
+    computed = tuple(math.ceil(length / step) * step for length in map(max, design.radii, kept))
+    check_bytes("the kernel", [2 * r + 1 for r in computed], like.dtype, "downsample", traced=False)
+    whole = affine_kernels.taps(design._replace(radii=computed), parameters)
     corner = [outer - inner for outer, inner in zip(computed, kept, strict=True)]
     return lax.dynamic_slice(whole, corner, [2 * inner + 1 for inner in kept])
 
 
 @checks_units
-def smooth(x: Values, sigma: Values, angle: Values, **grid: Unpack[GridOptions]) -> jax.Array:
-    """Smooth two axes of `x` with an elongated Gaussian.
+def smooth(
+    x: Values,
+    sigma: Values | None = None,
+    angle: Values | None = None,
+    *,
+    covariance: Values | None = None,
+    **grid: Unpack[GridOptions],
+) -> jax.Array:
+    """Smooth `x` with an elongated or tilted Gaussian.
 
     Args:
-        x: A real or complex image. With more than two axes, `axes` names the two to filter.
+        x: A real or complex signal. With `sigma` and more than two axes, `axes` names two.
         sigma: The standard deviations along and across, in the units of `spacing`.
         angle: In radians, from the first filtered axis towards the second.
+        covariance: In place of `sigma` and `angle`, as in `jet`.
         **grid: The shared options. A traced `sigma` needs `max_sigma` in every mode.
 
     Examples:
@@ -117,7 +142,35 @@ def smooth(x: Values, sigma: Values, angle: Values, **grid: Unpack[GridOptions])
         >>> print(smoothed[16, 14:17].round(3))
         [0.015 0.064 0.089]
     """
-    return derivative(x, sigma, angle, (0, 0), **grid)
+    _check_one_shape(sigma, angle, covariance)
+    x = checks.as_floats("x", x, allow_complex=True)
+    if covariance is None:
+        return _filter(x, *_parse_pair(sigma, angle, (0, 0), x, grid))[0]
+    return _filter(x, *_parse_covariance(covariance, None, x, grid))[0]
+
+
+@checks_units
+def jet(x: Values, covariance: Values, order: int = 2, **grid: Unpack[GridOptions]) -> Jet:
+    """All derivatives along the axes up to a total order, of `x` smoothed with a covariance.
+
+    Args:
+        x: A real or complex signal of any number of dimensions.
+        covariance: Of shape `(D, D)`, in the units of `spacing` squared. One that is not symmetric
+            or has a negative eigenvalue is refused, or gives NaN if it is traced.
+        order: The highest total order, up to 4.
+        **grid: The shared options. A traced `covariance` needs `max_sigma`, a bound on the roots
+            of its diagonal, and gives NaN beyond it.
+
+    Examples:
+        >>> y, x = np.indices((41, 41)) - 20
+        >>> print(f"{jscsp.affine.jet(y * x, [[4, 1.5], [1.5, 1]])[0, 0][20, 20]:.2f}")
+        1.50
+    """
+    x = checks.as_floats("x", x, allow_complex=True)
+    ndim = parse_grid(x, grid).ndim
+    orders = orders_up_to(checks.whole_number("order", order, high=_MAX_ORDER), ndim)
+    found = _filter(x, *_parse_covariance(covariance, orders[-1], x, grid), orders)
+    return Jet(dict(zip(orders, found, strict=True)))
 
 
 @checks_units
@@ -147,168 +200,142 @@ def derivative(
         0.500
     """
     x = checks.as_floats("x", x, allow_complex=True)
-    options = _parse_grid(x, grid)
-    design, parameters = _parse_kernel(sigma, angle, order, x, options)
-    gamma = checks.real_number("gamma", gamma, low=0)
-    if 0 in x.shape:
-        return jnp.asarray(x)
-    placement, radii = placement_of(x), design.radii
-    if placement is None:
-        # The longest kernel that fits the same FFT costs no more, and serves nearby scales too.
-        lengths = zip(options.lengths(x), radii, strict=True)
-        radii = tuple((fft_length(n + 2 * radius) - n) // 2 for n, radius in lengths)
-    design, cval = design._replace(gamma=gamma, radii=radii), options.cval
-    halos = tuple(map(Halo, options.axes, radii, options.modes, [cval] * 2)) if placement else ()
-    return map_parts(_convolve, x, parameters, design, cval, halos, placement)
+    design, parameters = _parse_pair(sigma, angle, order, x, grid)
+    design = design._replace(gamma=checks.real_number("gamma", gamma, low=0))
+    return _filter(x, design, parameters)[0]
 
 
-def _parse_grid(x: AnyArray, options: GridOptions) -> Grid:
-    """The shared options, with two filtered axes and a method that samples the Gaussian."""
-    method = method_named(options.get("method", _DEFAULT_METHOD), lambda method: method.boxes == 0)
-    grid = parse_grid(x, {**options, "method": method.name})
+def _check_one_shape(sigma: object, angle: object, covariance: object) -> None:
+    if not (sigma is None) == (angle is None) != (covariance is None):
+        raise TypeError("pass either sigma and angle, or covariance=... alone")
+
+
+def _parse_grid(x: AnyArray, options: GridOptions, default: str) -> Grid:
+    """The shared options, with a method that has a form for any covariance."""
+    method = method_named(options.get("method", default), lambda m: m.boxes == 0 or m.diffuses)
+    return parse_grid(x, {**options, "method": method})
+
+
+def _parse_pair(
+    sigma: Any, angle: Any, order: Sequence[int], x: AnyArray, options: GridOptions
+) -> tuple[Design, AnyArray]:
+    """The design, with radii that cover the kernel at any angle, and the parameters."""
+    grid = _parse_grid(x, options, "hybrid_sampled")
     if grid.ndim != 2:
         raise ValueError(
-            f"an affine filter needs two axes, got axes={grid.axes} for x of shape {x.shape}; "
-            "name two with `axes`"
+            f"sigma and angle are for two axes, got axes={grid.axes} for x of shape {x.shape}; "
+            "name two with `axes`, or pass a covariance"
         )
-    return grid
-
-
-def _parse_kernel(
-    sigma: Values, angle: Values, order: Sequence[int], x: AnyArray, grid: Grid
-) -> tuple[_Design, AnyArray]:
-    """The design, with radii that cover the kernel at any angle and γ = 0, and the parameters."""
-    if not (isinstance(order, Sequence) or np.ndim(order)) or len(order) != 2:
-        raise ValueError(f"order must be two integers, along and across; got {order!r}")
-    orders = tuple(checks.whole_number("order", count) for count in order)
-    checks.whole_number("the sum of order", sum(orders), high=_MAX_ORDER)
-
-    check_bytes("the result", x.shape, x.dtype, "crop x", traced=is_traced(x))
+    orders = _parse_order(order, 2, "two integers, along and across")
     turn = checks.as_floats("angle", angle).astype(real_dtype(x))
     if turn.ndim:
         raise ValueError(f"angle must be a scalar, got shape {turn.shape}; use jax.vmap")
     if not is_traced(turn):
         checks.real_number("angle", turn)
-
     scales = checks.as_scales("sigma", sigma, positive=not grid.method.normalised)
     if scales.shape not in ((), (2,)):
         raise ValueError(f"sigma must be two scales, along and across; got shape {scales.shape}")
-    if is_traced(scales) and grid.max_sigma is None:
-        raise ValueError("a traced sigma cannot set an affine kernel's size; pass max_sigma")
-    name, bounds = ("max_sigma", grid.max_sigma) if is_traced(scales) else ("sigma", scales)
-    widest = np.max(np.asarray(bounds)) / np.array(grid.spacing)
+    widest = np.max(_bounds("sigma", grid) if is_traced(scales) else scales)
+    design = _design(grid, orders, True, widest / np.array(grid.spacing))
+    values = parse_sigma(scales, x, grid, orders=(1, 1)).astype(real_dtype(x))
+    return design, namespace(values, turn).append(values, turn)
+
+
+def _parse_covariance(
+    covariance: Values, order: Sequence[int] | None, x: AnyArray, options: GridOptions
+) -> tuple[Design, AnyArray]:
+    """The design, and the parameters; these are NaN for a traced matrix that is not allowed."""
+    grid, matrix = _parse_grid(x, options, "discrete"), checks.as_numbers("covariance", covariance)
+    orders = _parse_order((0,) * grid.ndim if order is None else order, grid.ndim, "one per axis")
+    if matrix.shape != (grid.ndim,) * 2 or matrix.dtype.kind in "bc":
+        raise ValueError(
+            f"covariance must be a real matrix of shape {(grid.ndim,) * 2}, with a row for each "
+            f"filtered axis; got {matrix.dtype} of shape {matrix.shape}. `axes` chooses those axes"
+        )
+    matrix = matrix.astype(real_dtype(x)) if is_traced(matrix) else np.asarray(matrix, np.float64)
+    steps = np.array(grid.spacing)
+    given = matrix / steps[:, None].astype(matrix.dtype) / steps[None].astype(matrix.dtype)
+    parameters = ((given + given.T) / 2)[np.triu_indices(grid.ndim)]
+    if is_traced(matrix):
+        design = _design(grid, orders, False, _bounds("covariance", grid) / steps)
+        is_allowed = jnp.stack(list(_tests(lax.stop_gradient(given), grid).values())).all()
+        return design, checks.nan_unless(is_allowed, parameters)
+    tests = _tests(given, grid) if np.isfinite(given).all() else {"be finite": False}
+    for requirement in (name for name, is_met in tests.items() if not is_met):
+        raise ValueError(f"covariance must {requirement}; got {matrix.tolist()}")
+    design = _design(grid, orders, False, np.sqrt(np.abs(np.diag(given))))
+    return design, parameters.astype(real_dtype(x))
+
+
+def _tests(matrix: Any, grid: Grid) -> dict[str, Any]:
+    """What a covariance in samples must do, with whether it does."""
+    xp, slack = namespace(matrix), _ROUNDING * abs(matrix.diagonal()).sum()
+    least = np.linalg.eigvalsh(matrix)[0] if xp is np else eigenvalues(list(map(list, matrix)))[0]
+    bounds = SIGMA_SLACK * np.divide(grid.max_sigma or math.inf, grid.spacing)
+    return {
+        "be symmetric": xp.all(abs(matrix - matrix.T) <= slack),
+        "have no negative eigenvalue": least >= -slack,
+        "have no eigenvalue of 0 with method='sampled'": (least > 0) | grid.method.normalised,
+        f"have a diagonal within the square of max_sigma={grid.max_sigma}": xp.all(
+            matrix.diagonal() <= (bounds**2).astype(matrix.dtype)
+        ),
+    }
+
+
+def _parse_order(order: Sequence[int], count: int, meaning: str) -> Order:
+    if not (isinstance(order, Sequence) or np.ndim(order)) or len(order) != count:
+        raise ValueError(f"order must be {meaning}; got {order!r}")
+    orders = tuple(checks.whole_number("order", each) for each in order)
+    checks.whole_number("the sum of order", sum(orders), high=_MAX_ORDER)
+    return orders
+
+
+def _bounds(name: str, grid: Grid) -> np.ndarray:
+    if grid.max_sigma is None:
+        raise ValueError(f"a traced {name} cannot set an affine kernel's size; pass max_sigma")
+    return np.array(grid.max_sigma)
+
+
+def _design(grid: Grid, order: Order, has_angle: bool, widest: np.ndarray) -> Design:
+    """The design for kernels up to these standard deviations along the axes, in samples."""
     if widest.max() > _MAX_SIGMA:
         raise ValueError(
-            f"{name} is {widest.max():g} samples, over the limit of {_MAX_SIGMA} for affine "
-            "kernels; check its units, or downsample first"
+            f"the kernel's σ, or max_sigma, is {widest.max():g} samples, over the limit of "
+            f"{_MAX_SIGMA} for affine kernels; check its units, or downsample first"
         )
-    radii = support_radius(grid.method, widest, sum(orders), grid.tolerance)
-    values = parse_sigma(scales, x, grid, orders=(1, 1)).astype(real_dtype(x))
-    parameters = namespace(values, turn).append(values, turn)
-    return _Design(orders, 0, grid, tuple(map(int, radii))), parameters
+    design = Design(grid, order, has_angle, ())
+    return design._replace(radii=tuple(map(int, design.radii_for(widest))))
 
 
-def _convolve(design: _Design, cval: float, x: jax.Array, parameters: jax.Array) -> jax.Array:
-    order, _, grid, radii = design
-    # The radii cover any angle. At this angle, the standard deviation along axis i is
-    # √((σ₁uᵢ)² + (σ₂vᵢ)²), and the kernel is cut off where that calls for.
-    fixed = lax.stop_gradient(parameters)
-    spread = jnp.sqrt(jnp.sum((fixed[:2, None] * _directions(fixed[2])) ** 2, axis=0))
-    spread /= np.array(grid.spacing, fixed.dtype)
-    reach = support_radius(grid.method, spread, sum(order), grid.tolerance, jnp)
-    for axis, radius, mode in zip(grid.axes, radii, grid.modes, strict=True):
+def _filter(
+    x: AnyArray, design: Design, parameters: AnyArray, orders: tuple[Order, ...] = ()
+) -> list[jax.Array]:
+    """The derivative of the design's order, or else those of these lower `orders`."""
+    grid, orders, placement = design.grid, orders or (design.order,), placement_of(x)
+    if placement is None and x.size:
+        # The longest kernel that fits the same FFT costs no more, and serves nearby scales too.
+        lengths = zip(grid.lengths(x), design.radii, strict=True)
+        design = design._replace(radii=tuple((fft_length(n + 2 * r) - n) // 2 for n, r in lengths))
+    margins = dict(zip(grid.axes, design.radii, strict=True))
+    size = len(orders), *(n + 2 * margins.get(axis, 0) for axis, n in enumerate(x.shape))
+    check_bytes("the result", size, x.dtype, "crop x, or downsample", traced=is_traced(x))
+    if 0 in x.shape:
+        return [jnp.asarray(x)] * len(orders)
+    halos = map(Halo, grid.axes, design.radii, grid.modes, [grid.cval] * grid.ndim)
+    static = design, orders
+    return map_parts(_convolve, x, parameters, static, grid.cval, tuple(halos), placement)
+
+
+def _convolve(
+    static: tuple[Design, tuple[Order, ...]], cval: float, x: jax.Array, parameters: jax.Array
+) -> list[jax.Array]:
+    design, orders = static
+    grid, last = design.grid, range(-design.grid.ndim, 0)
+    for axis, radius, mode in zip(grid.axes, design.radii, grid.modes, strict=True):
         x = extend(x, radius, axis, mode, cval)
-    x = jnp.moveaxis(x, grid.axes, (-2, -1))
-    result = convolve_plane(x, Static(_kernel, design), parameters, reach, radii)
-    return jnp.moveaxis(result, (-2, -1), grid.axes)
-
-
-@jit(0)
-def _kernel(design: _Design, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The kernel, and the sum that it would have if it were not cut off."""
-    order, gamma, grid, _ = design
-    unit = min(grid.spacing)
-    sigma, steps = parameters[:2] / unit, tuple(step / unit for step in grid.spacing)
-    weights = _taps(design, sigma, parameters[2], steps)
-    weights *= unit_of(order, sigma, gamma, (unit, unit))
-    total = jnp.sum(weights)
-    if grid.method.normalised or sum(order) % 2:  # then the sum is 1, or 0 for a derivative
-        total = checks.nan_unless(jnp.isfinite(total), jnp.full_like(total, not any(order)))
-    return weights, total
-
-
-def _taps(design: _Design, sigma: jax.Array, angle: jax.Array, steps: Sequence[float]) -> jax.Array:
-    """The convolution kernel, with `sigma` and the spacing `steps` in units of the finer step."""
-    order, _, grid, radii = design
-    method = grid.method
-    margin = half_width(sum(order)) * method.differences
-    first, second = (
-        (step * np.arange(-radius - margin, radius + margin + 1)).astype(sigma.dtype)
-        for step, radius in zip(steps, radii, strict=True)
+    kernels = [Static(affine_kernels.spectrum, design._replace(order=order)) for order in orders]
+    reach = affine_kernels.reach(design, parameters)
+    found = convolve_by_fft(
+        jnp.moveaxis(x, grid.axes, last), kernels, parameters, reach, design.radii
     )
-    if method.normalised:
-        sigma = gaussian.floored(sigma)
-    directions = _directions(angle)
-    values = jnp.asarray(math.prod(steps), sigma.dtype)  # the area of a sample
-    for direction, scale, count in zip(directions, sigma, order, strict=True):
-        distance = direction[0] * first[:, None] + direction[1] * second[None]
-        values *= gaussian.derivative(distance, scale, 0 if method.differences else count)
-    if method.normalised:
-        values /= jnp.sum(values)
-    if not method.differences:
-        return values
-    weights = _axis_weights(directions / np.array([steps], sigma.dtype), order)
-    terms = [
-        weight * differences(values, (sum(order) - k, k), (margin, margin), (0, 1))
-        for k, weight in enumerate(weights)
-    ]
-    direct = sum(terms[1:], terms[0])
-    if sum(order) < 2 or max(radii) <= _LONGEST_DIRECT:
-        return direct
-    semi_axes = sigma[:, None] * directions / np.array([steps], sigma.dtype)
-    thick = jnp.min(sigma) >= _THINNEST * max(steps)
-    return jnp.where(thick, _from_spectrum(semi_axes, weights, radii), direct)
-
-
-def _from_spectrum(semi_axes: jax.Array, weights: jax.Array, radii: tuple[int, ...]) -> jax.Array:
-    """Weighted central differences of the normalised kernel, from their Fourier transform.
-
-    The rows of `semi_axes` are σ₁u and σ₂v, in samples. By Poisson's summation formula the sampled
-    kernel's transform is Σ exp(-((σ₁u·w)² + (σ₂v·w)²) / 2), over the aliases w = ω + 2π(i, j).
-    """
-    sizes = [fft_length(2 * radius + 1) for radius in radii]
-    order, dtype = len(weights) - 1, semi_axes.dtype
-    first = jnp.asarray(2 * np.pi * np.fft.fftfreq(sizes[0])[:, None], dtype)
-    second = jnp.asarray(2 * np.pi * np.fft.rfftfreq(sizes[1])[None], dtype)
-
-    def add_alias(total: jax.Array, alias: AnyArray) -> tuple[jax.Array, None]:
-        along, across = (
-            row[0] * (first + alias[0]) + row[1] * (second + alias[1]) for row in semi_axes
-        )
-        return total + jnp.exp(-(along**2 + across**2) / 2), None
-
-    zeros = jnp.zeros_like(first * second * semi_axes[0, 0])
-    smoothing, _ = lax.scan(add_alias, zeros, _ALIASES.astype(dtype))
-    stencil = sum(
-        weight * difference_transfer(first, order - k) * difference_transfer(second, k)
-        for k, weight in enumerate(weights)
-    )
-    spectrum = (stencil * smoothing / smoothing[0, 0]).astype(np.result_type(dtype, "c8"))
-    centred = jnp.roll(jnp.fft.irfft2(1j**order * spectrum, sizes), radii, (0, 1))
-    return centred[: 2 * radii[0] + 1, : 2 * radii[1] + 1]
-
-
-def _directions(angle: jax.Array) -> jax.Array:
-    """The unit vectors u (along) and v (across), as rows."""
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
-    return jnp.array([[cos, sin], [-sin, cos]])
-
-
-def _axis_weights(directions: jax.Array, order: Order) -> jax.Array:
-    """Multiply out (u·∇)ᵃ (v·∇)ᵇ; entry k weighs the term of order k along the second axis."""
-    weights = jnp.ones(1, directions.dtype)
-    for direction, count in zip(directions, order, strict=True):
-        for _ in range(count):
-            first, second = jnp.pad(weights, (0, 1)), jnp.pad(weights, (1, 0))
-            weights = direction[0] * first + direction[1] * second
-    return weights
+    return [jnp.moveaxis(y, last, grid.axes) for y in found]

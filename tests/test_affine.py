@@ -154,7 +154,7 @@ def test_derivatives_in_image_scales_and_angle(method, rng, x64):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"method": "discrete"}, "method must be one of 'sampled', 'hybrid_sampled'"),
+        ({"method": "integrated"}, "must be one of 'discrete', 'sampled', 'hybrid_sampled'"),
         ({"x": np.ones((4, 4, 4))}, "name two with `axes`"),
         ({"sigma": (1, 2, 3)}, "sigma must be two scales"),
         ({"sigma": (1, -1)}, "sigma must be finite"),

@@ -16,6 +16,7 @@ from jscsp._runtime.batches import (
 from jscsp._runtime.boundary import MODES, extend, period, source_index
 from jscsp._runtime.devices import fence, in_rounds, interruptible, runs_natively
 from jscsp._runtime.filters import derivatives
+from jscsp._runtime.fourier import Periods, Spectrum, convolve_by_fft, fft_length
 from jscsp._runtime.maxima import (
     Held,
     Sites,
@@ -26,7 +27,6 @@ from jscsp._runtime.maxima import (
 )
 from jscsp._runtime.native.library import Engine, engine
 from jscsp._runtime.packing import pack_balls
-from jscsp._runtime.planar import convolve_plane, fft_length
 from jscsp._runtime.programs import jit
 from jscsp._runtime.sharding import Halo, Placement, over_shards, placement_of
 from jscsp._runtime.sweeps import Fold, Static, fold_levels, map_levels, stack_levels, times

@@ -13,5 +13,6 @@ Equation numbers are the paper's. Its scale parameter is the variance s = σ².
                  plan       turns them into a request to `_runtime`, and runs it at one scale
                  sweep      runs a function of the jet at every scale
                  points     takes derivatives at single points
+                 affine_kernels  makes the kernels of `jscsp.affine`, which are not separable
     support      algebra (small matrices), holes (masks), snapshot (users' own features)
 """

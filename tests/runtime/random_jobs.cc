@@ -7,6 +7,7 @@
 #include <thread>
 
 #include "filter.h"
+#include "fourier.h"
 #include "maxima.h"
 #include "packing.h"
 #include "sweep.h"
@@ -110,6 +111,25 @@ class Case {
                    {kept.data(), count}));
   }
 
+  void fourier() {
+    grid_.batch = pick(1, 2);
+    Indices radii;
+    Indices sizes;
+    Index outputs = grid_.batch;
+    for (const Index extent : grid_.lengths) {
+      sizes.push_back(one_of({1, 2, 6, grid_.rank() < 3 ? 72 : 9}));
+      radii.push_back(pick(0, (std::min(sizes.back(), extent) - 1) / 4));
+      outputs *= extent - (2 * radii.back());
+    }
+    const std::vector<T> x = noise(grid_.batch * grid_.samples());
+    const std::vector<T> gain = noise(product(sizes));
+    const std::vector<T> numbers = noise(2);
+    std::vector<T> result(outputs);
+    if (spoilt_) std::array{&radii, &sizes, &grid_.lengths}[pick(0, 2)]->back() += pick(-2, 2);
+    run(Fourier<T>(grid_, radii, sizes, read_only(x),
+                   {{read_only(gain), read_only(gain)}, read_only(numbers)}, all(result)));
+  }
+
  private:
   Index pick(Index low, Index high) { return std::uniform_int_distribution(low, high)(random_); }
   Index one_of(const Indices& options) { return options[pick(0, length(options) - 1)]; }
@@ -203,7 +223,7 @@ template <class T, class W>
 int try_jobs(unsigned seed) {
   using C = Case<T, W>;
   int refused = 0;
-  for (const auto job : {&C::filter, &C::sweep, &C::sites, &C::packing}) {
+  for (const auto job : {&C::filter, &C::sweep, &C::sites, &C::packing, &C::fourier}) {
     try {
       (C(seed).*job)();
     } catch (const std::invalid_argument&) {
@@ -223,7 +243,7 @@ int main() try {
   for (unsigned seed = 0; seed < kSeeds; ++seed) {
     refused += jscsp::try_jobs<float, float>(seed) + jscsp::try_jobs<float, double>(seed + kSeeds);
   }
-  std::printf("%u jobs ran within bounds, or were refused (%d)\n", 8 * kSeeds, refused);
+  std::printf("%u jobs ran within bounds, or were refused (%d)\n", 10 * kSeeds, refused);
   return refused > 0 ? EXIT_SUCCESS : EXIT_FAILURE;
 } catch (const std::exception& error) {
   std::puts(error.what());

@@ -39,6 +39,17 @@ def filters(draw):
 
 
 @pytest.mark.parametrize("path", PATHS, ids=str)
+def test_convolution_by_fft(path, x64, rng):
+    for shape, dtype in [((2, 301, 270), np.float32), ((2, 9, 40, 50), np.float64)]:
+        x, sigmas = rng.random(shape).astype(dtype), [0, 0.5, 1.3, 0.2][: len(shape)]
+        with using(*path):
+            found = jscsp.affine.jet(x, np.diag(sigmas[1:]) ** 2, 1, axes=range(1, x.ndim))
+        for order, values in found.derivatives.items():
+            expected = reference.derivative(x, sigmas, (0, *order))
+            assert_near(values, expected, 100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("path", PATHS, ids=str)
 def test_filters_and_their_adjoints(path):
     @settings(max_examples=8 if path[0] == "portable" else 25)
     @given(filters(), st.sampled_from([0, 0.7]))

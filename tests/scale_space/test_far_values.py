@@ -152,7 +152,7 @@ def test_a_wide_spot_in_float32(feature, width, rise):
 )
 def test_a_wide_affine_kernel_in_float32(monkeypatch, sigma, order):
     actual = affine.kernel(np.float32(sigma), 0.5, order, radius=99)
-    monkeypatch.setattr("jscsp.affine._LONGEST_DIRECT", np.inf)
+    monkeypatch.setattr("jscsp._scale_space.affine_kernels._LONGEST_DIRECT", np.inf)
     with enable_x64(True):  # plain differences of the samples
         expected = np.asarray(affine.kernel(np.float64(sigma), 0.5, order, radius=99))
     assert_near(actual, expected, 1e-3)

@@ -185,6 +185,11 @@ FUNCTIONS = {
         lambda x, s: affine.derivative(x, (1.0, 0.8), s, (1, 0), **SHORT),
         IMAGE,
     ),
+    "affine.jet": linear(
+        ("affine.jet",),
+        lambda x, s: affine.jet(x, s * np.float32([[1, 0.3], [0.3, 0.5]]), 1, **SHORT),
+        IMAGE,
+    ),
     "nn.apply": Function(
         ("nn.apply",),
         lambda x, s: nn.apply(LAYER | {"log_sigma": jnp.log(s)}, x, **SHORT | {"max_sigma": 1.1}),

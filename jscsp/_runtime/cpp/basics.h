@@ -21,6 +21,9 @@
 #define JSCSP_INDEPENDENT _Pragma("GCC ivdep") _Pragma("GCC unroll 4")
 #endif
 
+// Writes the next loop out, so that an array of vectors can stay in registers.
+#define JSCSP_UNROLLED _Pragma("GCC unroll 16")
+
 namespace jscsp {
 
 using Index = std::int64_t;

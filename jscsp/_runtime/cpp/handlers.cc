@@ -3,6 +3,7 @@
 #include <string>
 
 #include "filter.h"
+#include "fourier.h"
 #include "maxima.h"
 #include "packing.h"
 #include "sweep.h"
@@ -111,10 +112,14 @@ class Call {
   std::size_t read_ = 0, written_ = 0;
 };
 
+Grid read_grid(const Call& call) {
+  return {call.number("batch"), call.list("lengths"),        call.number("channels"),
+          call.list("modes"),   call.number<double>("cval"), call.number("vector_bytes")};
+}
+
 template <class T, class W>
 Recipe<T, W> read_recipe(Call& call) {
-  const Grid grid{call.number("batch"), call.list("lengths"),        call.number("channels"),
-                  call.list("modes"),   call.number<double>("cval"), call.number("vector_bytes")};
+  const Grid grid = read_grid(call);
   const View<const T> x = call.operand<T>();
   const auto shape = call.peek().dimensions();
   require(shape.size() == 5, "the taps need five axes");
@@ -136,6 +141,12 @@ std::shared_ptr<Job> make_job(Call& call, std::string_view name) {
     Balls<T> balls{call.operand<T>(), call.operand<T>(), call.operand<T>(), call.operand<T>(),
                    call.list<double>("polynomial")};
     return std::make_shared<Packing<T>>(std::move(balls), call.result<bool>());
+  }
+  if (name == "fourier") {
+    const View<const T> x = call.operand<T>();
+    const Spectrum<T> kernel{{call.operand<T>(), call.operand<T>()}, call.operand<T>()};
+    return std::make_shared<Fourier<T>>(read_grid(call), call.list("radii"), call.list("sizes"), x,
+                                        kernel, call.result<T>());
   }
   Recipe<T, W> recipe = read_recipe<T, W>(call);
   if (name == "filter") {
@@ -225,6 +236,6 @@ JSCSP_EXPORT void jscsp_cancel() { ++cancellations; }
 JSCSP_EXPORT int jscsp_widest_vector() { return widest_vector(); }
 JSCSP_EXPORT const char* jscsp_jaxlib_version() { return JSCSP_JAXLIB_VERSION; }
 // Changes whenever Python and C++ must change together; library.py holds the same number.
-JSCSP_EXPORT int jscsp_interface() { return 6; }
+JSCSP_EXPORT int jscsp_interface() { return 7; }
 
 }  // namespace jscsp

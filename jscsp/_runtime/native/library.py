@@ -19,7 +19,7 @@ Shapes = Sequence[tuple[tuple[int, ...], np.dtype]]  # the shape and dtype of ea
 
 _FILE = "engine.so"  # on every platform: ctypes takes any name, but wheel repair tools need this
 _TARGET = "jscsp"  # the name of the custom call in XLA
-_INTERFACE = 6  # as in handlers.cc; a binary with another number is stale, and is passed over
+_INTERFACE = 7  # as in handlers.cc; a binary with another number is stale, and is passed over
 
 
 @dataclasses.dataclass(frozen=True)
