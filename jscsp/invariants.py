@@ -11,8 +11,6 @@ Examples:
     0.0
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 
@@ -44,9 +42,6 @@ __all__ = [
     "sato",
     "sqrt_det_hessian",
 ]
-
-# Eigenvalues closer than this many rounding errors of the largest one count as equal.
-_EQUAL_WITHIN = 8
 
 
 def eigenvalues(matrix: Values) -> jax.Array:
@@ -249,26 +244,9 @@ def _symmetric(matrix: Values) -> jax.Array:
 
 @jit()
 def _eigenvalues(matrix: jax.Array) -> jax.Array:
-    rows = [jnp.unstack(row, axis=-1) for row in jnp.unstack(matrix, axis=-2)]
-    return jnp.stack(algebra.eigenvalues(rows), axis=-1)
+    return jnp.stack(algebra.eigenvalues(algebra.as_rows(matrix)), axis=-1)
 
 
-@jax.custom_jvp
+@jit()
 def _eigenvectors(matrix: jax.Array) -> jax.Array:
-    vectors = jnp.linalg.eigh(matrix)[1]
-    largest = jnp.take_along_axis(vectors, jnp.argmax(jnp.abs(vectors), -2, keepdims=True), -2)
-    return vectors * jnp.sign(largest)
-
-
-@_eigenvectors.defjvp
-def _eigenvectors_jvp(
-    primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    """dV = V (F ∘ Vᵀ dA V), where F_ij = 1 / (λ_j - λ_i), or 0 where the two are equal."""
-    product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
-    vectors, values = _eigenvectors(*primals), _eigenvalues(*primals)
-    gap = values[..., None, :] - values[..., :, None]
-    largest = jnp.abs(values).max(-1)[..., None, None]
-    rounding = _EQUAL_WITHIN * float(jnp.finfo(gap.dtype).eps) * largest
-    inverse = safe_divide(jnp.ones_like(gap), jnp.where(jnp.abs(gap) > rounding, gap, 0))
-    return vectors, product(vectors, inverse * product(product(vectors.mT, *tangents), vectors))
+    return algebra.as_array(algebra.eigenvectors(algebra.as_rows(matrix))).mT

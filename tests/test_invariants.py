@@ -81,3 +81,14 @@ def test_eigenvalues_in_four_dimensions(rng):
 def test_plane_invariants_refuse_other_dimensions():
     with pytest.raises(ValueError, match="kappa needs a jet over 2 filtered axes, got 1"):
         jscsp.response(np.ones(5), 1.0, invariants.kappa)
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3, 4])
+def test_eigenvectors_of_matrices_of_any_size_and_with_equal_eigenvalues(rng, ndim):
+    turns = np.linalg.qr(rng.normal(size=(500, ndim, ndim)))[0]
+    values = np.sort(rng.choice([0, 1, 1 + 1e-6, -1, 0.3], (500, 1, ndim)))
+    matrices = (turns * values) @ turns.mT
+    vectors = np.asarray(invariants.eigenvectors(matrices * rng.choice([1e-25, 1e25], (500, 1, 1))))
+    np.testing.assert_allclose(matrices @ vectors, vectors * values, atol=2e-6)
+    np.testing.assert_allclose(vectors @ vectors.mT - np.eye(ndim), 0, atol=2e-6)
+    assert (vectors.max(axis=1) >= -vectors.min(axis=1)).all()

@@ -5,6 +5,7 @@ last axis would keep it from vectorising.
 """
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterable, Sequence
@@ -19,6 +20,10 @@ from jscsp._arguments.checks import AnyArray, namespace
 
 Vector: TypeAlias = Sequence[jax.Array]
 Matrix: TypeAlias = Sequence[Vector]
+
+# Eigenvalues closer than this many rounding errors of the largest one count as equal.
+_EQUAL_WITHIN = 8
+_SWEEPS = 5  # of Jacobi's method, which converges quadratically; enough for 3 × 3 in float64
 
 
 def total(terms: Iterable[jax.Array]) -> jax.Array:
@@ -111,6 +116,41 @@ def as_array(matrix: Matrix) -> jax.Array:
     return jnp.stack([jnp.stack(row, -1) for row in matrix], -2)
 
 
+def as_rows(matrix: jax.Array) -> list[list[jax.Array]]:
+    """The inverse of `as_array`."""
+    return [list(jnp.unstack(row, axis=-1)) for row in jnp.unstack(matrix, axis=-2)]
+
+
+@jax.custom_jvp
+def eigenvectors(matrix: Matrix) -> list[list[jax.Array]]:
+    """The unit eigenvectors in the order of `eigenvalues`, each with its largest part positive."""
+    if len(matrix) <= 3:
+        vectors = _by_rotations(matrix)
+    else:
+        vectors = as_rows(jnp.linalg.eigh(as_array(matrix))[1].mT)
+
+    def larger(a: jax.Array, b: jax.Array) -> jax.Array:
+        return jnp.where(jnp.abs(b) > jnp.abs(a), b, a)
+
+    return [[x * jnp.sign(functools.reduce(larger, v)) for x in v] for v in vectors]
+
+
+@eigenvectors.defjvp
+def _perturbed(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[list, list]:
+    """dvⱼ = Σᵢ vᵢ (vᵢ · dA vⱼ) / (λⱼ - λᵢ), over the i whose eigenvalue differs from λⱼ."""
+    vectors, values, changes = eigenvectors(*primals), eigenvalues(*primals), []
+    rounding = _EQUAL_WITHIN * float(np.finfo(values[0].dtype).eps) * largest_size(values)
+    for vector, value in zip(vectors, values, strict=True):
+        moved = [dot(row, vector) for row in tangents[0]]
+        gaps = [jnp.where(jnp.abs(value - other) > rounding, value - other, 0) for other in values]
+        shares = [
+            dot(v, moved) * safe_divide(jnp.ones_like(g), g)
+            for v, g in zip(vectors, gaps, strict=True)
+        ]
+        changes.append([dot(shares, parts) for parts in zip(*vectors, strict=True)])
+    return vectors, changes
+
+
 def least_eigenvector_2d(matrix: Matrix) -> list[jax.Array]:
     """The unit eigenvector of the lesser eigenvalue, with a first component of at least 0."""
     (a, b), (_, c) = matrix
@@ -137,6 +177,43 @@ def eigenvector_3d(matrix: Matrix, eigenvalue: jax.Array) -> list[jax.Array]:
         longer = dot(cross, cross) > dot(best, best)
         best = [jnp.where(longer, new, old) for new, old in zip(cross, best, strict=True)]
     return unit(best)
+
+
+def _by_rotations(matrix: Matrix) -> list[list[jax.Array]]:
+    """The eigenvectors by Jacobi's method: each rotation clears one entry beside the diagonal."""
+    axes, pairs = range(len(matrix)), list(itertools.combinations(range(len(matrix)), 2))
+
+    def sweep(_: int, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        a, vectors = ([list(row) for row in each] for each in state)
+        for p, q in pairs:
+            half = a[q][q] / 2 - a[p][p] / 2
+            length = norm([half, a[p][q]])
+            tan = safe_divide(a[p][q], half + jnp.where(half < 0, -length, length))
+            cos, shift = lax.rsqrt(1 + tan * tan), tan * a[p][q]
+            a[p][p], a[q][q] = a[p][p] - shift, a[q][q] + shift
+            a[p][q] = a[q][p] = 0 * shift
+            for k in axes:
+                first, second = vectors[p][k], vectors[q][k]
+                vectors[p][k], vectors[q][k] = (
+                    cos * (first - tan * second),
+                    cos * (second + tan * first),
+                )
+                if k not in (p, q):
+                    a[p][k], a[q][k] = (
+                        cos * (a[p][k] - tan * a[q][k]),
+                        cos * (a[q][k] + tan * a[p][k]),
+                    )
+                    a[k][p], a[k][q] = a[p][k], a[q][k]
+        return a, vectors
+
+    identity = [[0 * matrix[i][i] + int(i == j) for j in axes] for i in axes]
+    start = [list(row) for row in matrix], identity
+    a, vectors = lax.fori_loop(0, _SWEEPS, sweep, start) if len(pairs) > 1 else sweep(0, start)
+    rows = [[a[k][k], *vectors[k]] for k in axes]
+    for p, q in pairs:  # sorted by exchanges
+        swap = functools.partial(jnp.where, rows[p][0] > rows[q][0])
+        rows[p], rows[q] = list(map(swap, rows[q], rows[p])), list(map(swap, rows[p], rows[q]))
+    return [row[1:] for row in rows]
 
 
 def _eigenvalues_3d(matrix: Matrix) -> list[jax.Array]:
