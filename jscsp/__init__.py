@@ -32,6 +32,7 @@ from jscsp._scale_space.estimate import ScaleEstimate
 from jscsp._scale_space.features import Feature
 from jscsp._scale_space.filters import derivative, jet, smooth
 from jscsp._scale_space.jet import Jet
+from jscsp._scale_space.orientation import Orientation, orientation
 from jscsp._scale_space.responses import response, scale_space
 from jscsp._scale_space.select import select_from_stack, select_scale
 from jscsp._scale_space.stacks import FeatureStack, feature_stack, structure_tensor
@@ -50,6 +51,7 @@ __all__ = [
     "FitStatus",
     "Jet",
     "Method",
+    "Orientation",
     "PatchFit",
     "Paths",
     "ScaleEstimate",
@@ -80,6 +82,7 @@ __all__ = [
     "metrics",
     "models",
     "nn",
+    "orientation",
     "response",
     "scale_space",
     "select_from_stack",

@@ -9,6 +9,7 @@ Equation numbers are the paper's. Its scale parameter is the variance s = σ².
     public maps  filters    `smooth`, `derivative`, `jet`
                  responses  `response`, `scale_space`
                  stacks     `feature_stack`, `structure_tensor`
+                 orientation  `orientation`
     computing    grid       checks the shared options and the scales
                  plan       turns them into a request to `_runtime`, and runs it at one scale
                  sweep      runs a function of the jet at every scale

@@ -57,7 +57,7 @@ _FEATURES = {
     "structure_eigenvalues": _Named(
         1,
         lambda _, tensor: eigenvalues(tensor),
-        lambda _, jet, sigma, grid: _windowed_products(gradient(jet), sigma, grid),
+        lambda _, jet, sigma, grid: windowed_products(gradient(jet), sigma, grid),
     ),
 }
 ALL = tuple(_FEATURES)
@@ -95,7 +95,7 @@ def structure_tensor(
     """The local mean of the gradient's outer product with itself, of shape `(*x.shape, D, D)`.
 
     The eigenvector of its greatest eigenvalue points across stripes, and that of its least along
-    fibres.
+    fibres. For those directions use `orientation`, which is also right for fine patterns.
 
     Args:
         x: A real signal.
@@ -112,9 +112,9 @@ def structure_tensor(
          [2. 4.]]
     """
     x = checks.as_floats("x", x)
-    x = _without_holes(x, mask, (sigma, window), parse_grid(x, grid))
+    x = without_holes(x, mask, (sigma, window), parse_grid(x, grid))
     slopes = gradient(jet(x, sigma, 1, gamma=gamma, **grid))
-    return _as_array(_windowed_products(slopes, window, grid))
+    return _as_array(windowed_products(slopes, window, grid))
 
 
 @checks_units
@@ -154,7 +154,7 @@ def feature_stack(
     check_bytes(
         "the result", (*x.shape, len(names)), x.dtype, "use jscsp.chunked", traced=is_traced(x)
     )
-    x = _without_holes(x, mask, (scales,), options)
+    x = without_holes(x, mask, (scales,), options)
     # A new array is a tracer inside any `jit`, even if the arguments are concrete.
     if is_traced((x, scales, jax.device_put(0))) or placement_of(x):
         levels = [_level(x, sigma, listed, gamma, grid) for sigma in scales]
@@ -199,7 +199,7 @@ def channel_names(scales: AnyArray, features: list[Any], ndim: int) -> tuple[str
     return tuple(f"{name} {level}" for level in levels for name in names)
 
 
-def _windowed_products(vector: Vector, window: Values, grid: GridOptions) -> Matrix:
+def windowed_products(vector: Vector, window: Values, grid: GridOptions) -> Matrix:
     """The smoothed products of the components. Outside a constant border the gradient is 0."""
     options: GridOptions = {**grid, "cval": 0}
     pairs = itertools.combinations_with_replacement(range(len(vector)), 2)
@@ -207,7 +207,7 @@ def _windowed_products(vector: Vector, window: Values, grid: GridOptions) -> Mat
     return [[upper[min(i, j), max(i, j)] for j in range(len(vector))] for i in range(len(vector))]
 
 
-def _without_holes(
+def without_holes(
     x: AnyArray, mask: Values | None, scales: tuple[Values, ...], grid: Grid
 ) -> AnyArray:
     """`x`, with its masked samples filled in as far as filters of these scales read."""

@@ -168,6 +168,13 @@ FUNCTIONS = {
     "structure_tensor": Function(
         ("structure_tensor",), lambda x, s: jscsp.structure_tensor(x, s, 1.0, **SHORT)
     ),
+    "orientation": Function(
+        ("orientation",),
+        lambda x, s: (
+            jscsp.orientation(x + 3 * np.float32([[0, 0.1, 0.2]]), s, 1.0, **SHORT).coherence
+        ),
+        IMAGE,
+    ),
     "feature_stack": Function(
         ("feature_stack",), lambda x, s: jscsp.feature_stack(x, s, SMOOTH_FEATURES, **SHORT).values
     ),
