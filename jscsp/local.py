@@ -23,6 +23,7 @@ from jscsp._arguments.limits import MAX_ORDER
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._kernels.kernel import half_kernels, support_radius
 from jscsp._runtime import jit
+from jscsp._scale_space.filters import for_holes, masked_mean
 from jscsp._scale_space.grid import Grid, GridOptions, Order, parse_grid, real_dtype
 from jscsp._scale_space.jet import Jet, orders_up_to
 from jscsp._scale_space.plan import make_plan, take_derivatives
@@ -87,7 +88,12 @@ class _Panels(NamedTuple):
 @checks_units
 @on_whole_arrays
 def smooth(
-    x: Values, sigma: Values, *, scatter: bool = False, **grid: Unpack[GridOptions]
+    x: Values,
+    sigma: Values,
+    *,
+    mask: Values | None = None,
+    scatter: bool = False,
+    **grid: Unpack[GridOptions],
 ) -> jax.Array:
     """Smooth each sample with its own σ, so that `result[i] == jscsp.smooth(x, sigma[i])[i]`.
 
@@ -98,6 +104,7 @@ def smooth(
         x: A real or complex signal.
         sigma: A map that broadcasts to `x`, in the units of `spacing`. Under `jit` it needs
             `max_sigma`.
+        mask: True where `x` is valid, or weights, as in `jscsp.smooth`.
         scatter: Whether each sample spreads by its own σ instead, as light does out of focus.
             This is the transpose.
         **grid: The shared options.
@@ -108,10 +115,18 @@ def smooth(
     """
     x = checks.as_floats("x", x, allow_complex=True)
     options = parse_grid(x, grid)
-    scales, panels = _parse_map(sigma, x, options, 0)
-    if not checks.flag("scatter", scatter):
-        return _interpolated(x, scales, panels, 0, 0.0, options)[(0,) * options.ndim]
-    return _scattered(x, scales, panels, options._replace(cval=0.0))
+    kernels = options if mask is None else for_holes(options)
+    scales, panels = _parse_map(sigma, x, kernels, 0)
+    if checks.flag("scatter", scatter):
+        if mask is not None:
+            raise ValueError("scatter=True takes no mask; pass jnp.where(mask, x, 0) as x")
+        return _scattered(x, scales, panels, options._replace(cval=0.0))
+
+    def blur(y: AnyArray, cval: float) -> jax.Array:
+        jet = _interpolated(y, scales, panels, 0, 0.0, kernels._replace(cval=cval))
+        return jet[(0,) * options.ndim]
+
+    return blur(x, options.cval) if mask is None else masked_mean(blur, x, mask, options)
 
 
 @checks_units

@@ -7,6 +7,7 @@ import pytest
 
 import jscsp
 from jscsp import local
+from tests import reference
 
 SIGMAS = np.float32([0, 0.2, 0.45, 1, 2.7, 8])
 
@@ -126,3 +127,22 @@ def test_points_of_empty_signals_are_nan(shape, expected):
     for function in (slope, jax.jit(slope)):
         found = function(np.zeros(shape, np.float32))
         np.testing.assert_array_equal(found, np.full(expected, np.nan, np.float32), strict=True)
+
+
+@pytest.mark.parametrize("mode", ["reflect", "constant"])
+def test_a_mask_gives_the_weighted_mean_at_each_samples_own_scale(rng, mode):
+    x, sigma = np.float32(100 + rng.random(60)), np.linspace(0, 2, 60)
+    mask = (rng.random(60) > 0.2) & (np.abs(np.arange(60) - 20) > 7)
+    options = {"mode": mode, "cval": 100}
+    found = jscsp.local.smooth(np.where(mask, x, np.nan), sigma, mask=mask, **options)
+    total = [reference.derivative(x * mask, s, 0, **options)[i] for i, s in enumerate(sigma)]
+    weight = np.array(
+        [reference.derivative(mask, s, 0, mode=mode, cval=1)[i] for i, s in enumerate(sigma)]
+    )
+    is_near = weight > 1e-3
+    np.testing.assert_allclose(
+        found[is_near], np.array(total)[is_near] / weight[is_near], atol=2e-4
+    )
+    assert np.isnan(found[20])
+    with pytest.raises(ValueError, match="takes no mask"):
+        jscsp.local.smooth(x, sigma, mask=mask, scatter=True)

@@ -70,11 +70,6 @@ class Gaussian(NamedTuple):
         """Whether σ has a bound along every axis, so that the kernels have static radii."""
         return math.inf not in self.coarsest
 
-    @property
-    def runs_in_frequency(self) -> bool:
-        """Whether filters are likely to run as FFTs, which spread rounding errors everywhere."""
-        return not self.is_bounded and not runs_natively()
-
     def radius(self, sigma: SameArray) -> SameArray:
         """The radius of the smoothing kernel and of its derivatives in σ, as a whole float."""
         xp, order = namespace(sigma), self.order + 2 * self.varies

@@ -1,8 +1,7 @@
 """The public linear filters: `smooth`, `derivative` and `jet`."""
 
 import functools
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Unpack
 
 import jax
@@ -14,8 +13,8 @@ from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values, is_traced
 from jscsp._arguments.inputs import checks_units
 from jscsp._arguments.limits import MAX_ORDER
-from jscsp._runtime import Levels, jit
-from jscsp._scale_space.grid import GridOptions, parse_grid, real_dtype
+from jscsp._runtime import Levels, jit, runs_natively
+from jscsp._scale_space.grid import Grid, GridOptions, parse_grid, real_dtype
 from jscsp._scale_space.jet import Jet, orders_up_to
 from jscsp._scale_space.plan import Plan, make_plan, remembered, take_derivatives
 
@@ -55,15 +54,14 @@ def smooth(
     if mask is None:
         plan, levels = _plan_jet(x, sigma, 0, 0, grid)  # smoothing is the derivative of order 0
         return take_derivatives(x, plan, levels)[0]
-    # Normalised convolution: smooth(weights · x) / smooth(weights).
-    plan, levels = _plan_masked(x, sigma, grid)
-    weights = _parse_weights(mask, x)
+    options = parse_grid(x, grid)
+    plan, levels = make_plan(x, for_holes(options), sigma, ((0,) * options.ndim,), 0)
     plan.check_size(x)
-    weighted, weights, pedestal = _weigh(x, weights, plan)
-    (total,) = take_derivatives(weighted, plan, levels)
-    # With mode="constant" the outside counts as valid, so its weight is 1.
-    (weight,) = take_derivatives(weights, plan.with_cval(float(_has_cval(plan))), levels)
-    return _weighted_mean(total, weight, pedestal, plan)
+
+    def blur(y: jax.Array, cval: float) -> jax.Array:
+        return take_derivatives(y, plan.with_cval(cval), levels)[0]
+
+    return masked_mean(blur, x, mask, options, is_bounded=plan.bank.gaussian.is_bounded)
 
 
 @checks_units
@@ -148,12 +146,28 @@ def _plan_derivative(
     return make_plan(x, grid, sigma, (orders,), checks.real_number("gamma", gamma, low=0))
 
 
-def _plan_masked(x: AnyArray, sigma: Values, options: GridOptions) -> tuple[Plan, Levels]:
-    """A plan for smoothing whose kernels are longer than its grid's tolerance asks."""
-    grid = parse_grid(x, options)
-    longer = grid._replace(tolerance=grid.tolerance / _TAIL_MARGIN)
-    plan, levels = make_plan(x, longer, sigma, ((0,) * grid.ndim,), 0)
-    return plan._replace(grid=grid), levels
+def for_holes(grid: Grid) -> Grid:
+    """The grid with longer kernels than its tolerance asks, for the `blur` of `masked_mean`."""
+    return grid._replace(tolerance=grid.tolerance / _TAIL_MARGIN)
+
+
+def masked_mean(
+    blur: Callable[[jax.Array, float], jax.Array],
+    x: AnyArray,
+    mask: Values,
+    grid: Grid,
+    *,
+    is_bounded: bool = True,
+) -> jax.Array:
+    """Normalised convolution, blur(weights · x) / blur(weights). `blur` also takes a `cval`."""
+    # With mode="constant" the outside counts as valid, so its weight is 1.
+    has_cval = "constant" in grid.modes
+    # Taking off the mean saves digits. It makes every result depend on every sample, so it is done
+    # only where the filter runs in frequency, which does that anyway.
+    is_centred = not (is_bounded or runs_natively() or has_cval)
+    weighted, weights, pedestal = _weigh(x, _parse_weights(mask, x), grid.axes, is_centred)
+    total, weight = blur(weighted, grid.cval), blur(weights, float(has_cval))
+    return _weighted_mean(total, weight, pedestal, grid, is_bounded)
 
 
 def _parse_weights(mask: Values, x: AnyArray) -> AnyArray:
@@ -164,40 +178,36 @@ def _parse_weights(mask: Values, x: AnyArray) -> AnyArray:
     return weights.astype(real_dtype(x))
 
 
-def _has_cval(plan: Plan) -> bool:
-    return "constant" in plan.grid.modes
-
-
-@jit(2)
-def _weigh(x: jax.Array, weights: jax.Array, plan: Plan) -> tuple[jax.Array, ...]:
+@jit(2, 3)
+def _weigh(
+    x: jax.Array, weights: jax.Array, axes: tuple[int, ...], is_centred: bool
+) -> tuple[jax.Array, ...]:
     """The weighted signal less a pedestal, the weights scaled to at most 1, and that pedestal."""
     weights = jnp.ones_like(x, weights.dtype) * jnp.expand_dims(
         checks.nan_unless(weights >= 0, weights), range(x.ndim - weights.ndim)
     )
-    largest = jnp.max(weights, plan.grid.axes, keepdims=True, initial=0)
+    largest = jnp.max(weights, axes, keepdims=True, initial=0)
     weights /= jnp.where(largest > 0, largest, 1)
     kept = jnp.where((weights == 0) & ~jnp.isfinite(x), 0, x)
     pedestal = jnp.zeros((), x.dtype)
-    # Taking off the mean saves digits. It makes every result depend on every sample, so it is done
-    # only where the filter runs in frequency, which does that anyway.
-    if plan.bank.gaussian.runs_in_frequency and not _has_cval(plan):
-        total = functools.partial(jnp.sum, axis=plan.grid.axes, keepdims=True)
+    if is_centred:
+        total = functools.partial(jnp.sum, axis=axes, keepdims=True)
         shares = (weights / jnp.maximum(total(weights), 1)).astype(x.dtype)
         pedestal = lax.stop_gradient(total(jnp.where(jnp.isfinite(x), x, 0) * shares))
     return (kept - pedestal) * weights.astype(x.dtype), weights, pedestal
 
 
-@jit(3)
+@jit(3, 4)
 def _weighted_mean(
-    total: jax.Array, weight: jax.Array, pedestal: jax.Array, plan: Plan
+    total: jax.Array, weight: jax.Array, pedestal: jax.Array, grid: Grid, is_bounded: bool
 ) -> jax.Array:
     """`pedestal + total / weight`, or NaN where the weight is too small to be trusted."""
-    empty = weight <= min(_LEAST_WEIGHT * plan.grid.tolerance, _SURE_WEIGHT)
-    if math.inf in plan.bank.gaussian.coarsest:
+    empty = weight <= min(_LEAST_WEIGHT * grid.tolerance, _SURE_WEIGHT)
+    if not is_bounded:
         # An unbounded σ may be applied in frequency, where rounding errors are as large inside a
         # hole as anywhere. Keep only the quotients that have half their digits right.
-        largest = jnp.max(weight, plan.grid.axes, keepdims=True, initial=0)
-        empty |= weight <= plan.grid.tolerance**0.5 * largest
+        largest = jnp.max(weight, grid.axes, keepdims=True, initial=0)
+        empty |= weight <= grid.tolerance**0.5 * largest
     # Where the total is not finite, the weight's gradient would be 0 × NaN.
     weight = jnp.where(jnp.isfinite(total), weight, lax.stop_gradient(weight))
     mean = total / jnp.where(empty, 1, weight).astype(total.dtype)
