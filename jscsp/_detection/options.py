@@ -14,7 +14,7 @@ from jscsp._arguments.checks import AnyArray, Values, is_traced, namespace
 from jscsp._arguments.limits import check_limit
 from jscsp._detection.noise.clutter import last_valley
 from jscsp._detection.noise.tuning import TUNING
-from jscsp._scale_space.grid import Grid
+from jscsp._scale_space.grid import Grid, parse_aspect
 
 # With no threshold given, this share of the strongest response hides noise in most clean images.
 _DEFAULT_RELATIVE = 0.1
@@ -101,7 +101,7 @@ def search_grid(
             f"method {given.method.name!r} reads a traced array, which a detector cannot follow; "
             "pass its scale_space to detect_from_stack"
         )
-    factors = checks.static_lengths("aspect", 1 if aspect is None else aspect, given.ndim)
+    factors = tuple(parse_aspect(aspect, given).tolist())
     spacing = tuple(np.divide(given.spacing, factors).tolist())
     return given._replace(spacing=spacing).only(kept), factors
 

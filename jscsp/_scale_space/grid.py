@@ -122,6 +122,11 @@ def parse_grid(x: AnyArray, options: GridOptions) -> Grid:
     return Grid(method, axes, modes, cval if "constant" in modes else 0.0, steps, bounds, tolerance)
 
 
+def parse_aspect(aspect: Values | None, grid: Grid) -> np.ndarray:
+    """The factor by which a scale is stretched along each filtered axis."""
+    return np.array(checks.static_lengths("aspect", 1 if aspect is None else aspect, grid.ndim))
+
+
 def parse_sigma(sigma: Values, x: AnyArray, grid: Grid, orders: Order) -> AnyArray:
     """Check `sigma` for derivatives up to `orders`, and return one scale per filtered axis."""
     values = checks.per_axis("sigma", checks.as_scales("sigma", sigma), grid.ndim)

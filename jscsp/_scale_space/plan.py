@@ -101,7 +101,7 @@ def make_sweep(
     orders: tuple[Order, ...],
     gamma: float,
     *,
-    stretch: float = 1,
+    stretch: float | np.ndarray = 1,
     rates: bool = False,
     laplacian: bool = False,
 ) -> tuple[Plan, Levels]:
@@ -253,7 +253,13 @@ def _frozen(value: object) -> Hashable | None:
 
 
 def _gaussian(
-    x: AnyArray, grid: Grid, coarsest: AnyArray, order: int, stretch: float, *, varies: bool = False
+    x: AnyArray,
+    grid: Grid,
+    coarsest: AnyArray,
+    order: int,
+    stretch: float | np.ndarray,
+    *,
+    varies: bool = False,
 ) -> Gaussian:
     """The static description of the kernels, for scales up to `coarsest` samples on each axis."""
     if traced := is_traced(coarsest):

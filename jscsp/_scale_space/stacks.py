@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jscsp._arguments import checks
-from jscsp._arguments.checks import AnyArray, Values, is_traced
+from jscsp._arguments.checks import AnyArray, Values, is_traced, namespace
 from jscsp._arguments.inputs import checks_units
 from jscsp._arguments.limits import check_bytes
 from jscsp._runtime import Levels, Static, interruptible, jit, placement_of, stack_levels
@@ -26,7 +26,14 @@ from jscsp._scale_space.features import (
     parse_feature,
 )
 from jscsp._scale_space.filters import jet, smooth
-from jscsp._scale_space.grid import Grid, GridOptions, highest_orders, parse_grid, parse_sigma
+from jscsp._scale_space.grid import (
+    Grid,
+    GridOptions,
+    highest_orders,
+    parse_aspect,
+    parse_grid,
+    parse_sigma,
+)
 from jscsp._scale_space.holes import fill_holes, parse_mask
 from jscsp._scale_space.jet import Jet, along, orders_up_to
 from jscsp._scale_space.plan import Plan, filtered_last, make_sweep
@@ -125,6 +132,7 @@ def feature_stack(
     *,
     gamma: float = 0,
     mask: Values | None = None,
+    aspect: Values | None = None,
     **grid: Unpack[GridOptions],
 ) -> FeatureStack:
     """Gaussian features at several scales, as the channels that a pixel classifier takes.
@@ -138,6 +146,8 @@ def feature_stack(
             which keeps its own γ. Eigenvalues ascend.
         gamma: A derivative of order α is multiplied by σ^(γα).
         mask: True at the samples to use. The others are continued from those.
+        aspect: One factor for each filtered axis, by which every σ and `max_sigma` is multiplied
+            along it. Derivatives stay in the units of `spacing`.
         **grid: The shared options.
 
     Examples:
@@ -154,18 +164,23 @@ def feature_stack(
     check_bytes(
         "the result", (*x.shape, len(names)), x.dtype, "use jscsp.chunked", traced=is_traced(x)
     )
-    x = without_holes(x, mask, (scales,), options)
+    factors = parse_aspect(aspect, options)
+    if options.max_sigma is not None:
+        grid["max_sigma"] = options.max_sigma * factors
+        options = parse_grid(x, grid)
+    per_axis = namespace(scales).outer(scales, factors.astype(scales.dtype))
+    x = without_holes(x, mask, (per_axis,), options)
     # A new array is a tracer inside any `jit`, even if the arguments are concrete.
     if is_traced((x, scales, jax.device_put(0))) or placement_of(x):
-        levels = [_level(x, sigma, listed, gamma, grid) for sigma in scales]
+        levels = [_level(x, sigma, listed, gamma, grid) for sigma in per_axis]
         return FeatureStack(jnp.concatenate(levels, axis=-1), names)
     # So that memory holds little but the result, one sweep makes the whole stack, with the features
     # that need only the jet. The others are then written into it in place.
     layout = tuple(_layout_of(feature, options.ndim) for feature in listed)
-    values, start = _swept_stack(x, scales, layout, gamma, options), 0
+    values, start = _swept_stack(x, scales, factors, layout, gamma, options), 0
     for feature, (swept, count) in zip(listed, layout, strict=True):
         if not swept:
-            for k, sigma in enumerate(scales):
+            for k, sigma in enumerate(per_axis):
                 level = _level(x, sigma, [feature], gamma, grid)
                 first = k * len(names) // len(scales) + start
                 values = jax.block_until_ready(_put(values, level, first))
@@ -254,13 +269,13 @@ def _layout_of(feature: str | Feature, ndim: int) -> tuple[str | None, int]:
 
 
 def _swept_stack(
-    x: AnyArray, sigmas: AnyArray, layout: _Layout, gamma: float, grid: Grid
+    x: AnyArray, sigmas: AnyArray, factors: np.ndarray, layout: _Layout, gamma: float, grid: Grid
 ) -> jax.Array:
     """The whole stack from one sweep, with zeros for the features that need more than the jet."""
     orders = orders_up_to(_jet_order(name for name, _ in layout), grid.ndim)
     for sigma in sigmas:
-        parse_sigma(sigma, x, grid, highest_orders(orders))
-    plan, levels = make_sweep(x, grid, sigmas, orders, gamma)
+        parse_sigma(sigma * factors, x, grid, highest_orders(orders))
+    plan, levels = make_sweep(x, grid, sigmas, orders, gamma, stretch=factors)
     return interruptible(_sweep(x, levels, plan, layout), x.size * len(sigmas))
 
 

@@ -27,7 +27,7 @@ from jscsp._scale_space.features import (
     orders_read,
     parse_feature,
 )
-from jscsp._scale_space.grid import GridOptions, parse_grid, total_order
+from jscsp._scale_space.grid import GridOptions, parse_aspect, parse_grid, total_order
 from jscsp._scale_space.holes import FILL_REACH
 from jscsp._scale_space.jet import along
 from jscsp._scale_space.plan import plan_response
@@ -100,6 +100,7 @@ def feature_stack(
     *,
     gamma: float = 0,
     mask: StoredArray | None = None,
+    aspect: Values | None = None,
     chunks: Chunks = None,
     **grid: Unpack[GridOptions],
 ) -> stacks.FeatureStack:
@@ -108,14 +109,15 @@ def feature_stack(
     `x` and `chunks` are as in `smooth`. `mask` is stored like `x`, and has its shape.
     """
     x, listed = _tiles.as_stored(x), stacks.parse_features(features)
-    ndim, widest = (
-        parse_grid(_tiles.stand_in(x), grid).ndim,
-        float(np.max(as_scales("sigmas", sigmas))),
-    )
+    options = parse_grid(_tiles.stand_in(x), grid)
+    widest = np.max(as_scales("sigmas", sigmas)) * parse_aspect(aspect, options)
     own = [feature for feature in listed if isinstance(feature, Feature)]
-    function = functools.partial(_stack_values, sigmas=sigmas, features=listed, gamma=gamma, **grid)
+    function = functools.partial(
+        _stack_values, sigmas=sigmas, features=listed, gamma=gamma, aspect=aspect, **grid
+    )
+    grid["max_sigma"] = None  # which bounds `sigmas`, and not `widest`
     values: Any = _map(x, widest, function, [LAPLACIAN, *own], chunks, grid, widest, mask)
-    return stacks.FeatureStack(values, stacks.channel_names(np.ravel(sigmas), listed, ndim))
+    return stacks.FeatureStack(values, stacks.channel_names(np.ravel(sigmas), listed, options.ndim))
 
 
 def _stack_values(x: np.ndarray, **options: Any) -> jax.Array:

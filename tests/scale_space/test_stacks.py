@@ -8,6 +8,7 @@ from skimage import feature
 
 import jscsp
 from jscsp import invariants
+from tests import reference
 
 
 @pytest.mark.parametrize("shape", [(40, 44), (22, 24, 26)])
@@ -104,3 +105,21 @@ def test_tables_of_batches():
     np.testing.assert_allclose(jscsp.table(ridges, spacing=0.5)["x"], [7.5] * 9, atol=1e-3)
     with pytest.raises(TypeError, match="result of a detector"):
         jscsp.table(frames)
+
+
+def test_an_aspect_stretches_every_scale(rng):
+    x, aspect = np.float32(rng.random((40, 70))), np.array([0.5, 2])
+    names = ["smoothed", "laplacian", "difference_of_gaussians"]
+
+    def expected(sigma):
+        smoothed, *second = (reference.derivative(x, sigma, k) for k in (0, (2, 0), (0, 2)))
+        return [smoothed, sum(second), smoothed - reference.derivative(x, 0.66 * sigma, 0)]
+
+    options = {"features": names, "aspect": aspect, "max_sigma": 1.2}
+    for stack in (
+        jscsp.feature_stack(x, [0.6, 1.2], **options),
+        jax.jit(lambda s: jscsp.feature_stack(x, s, **options))(np.array([0.6, 1.2])),
+        jscsp.chunked.feature_stack(x, [0.6, 1.2], chunks=20, **options),
+    ):
+        wanted = np.stack(expected(0.6 * aspect) + expected(1.2 * aspect), axis=-1)
+        np.testing.assert_allclose(stack.values, wanted, atol=2e-6)
