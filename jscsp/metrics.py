@@ -194,7 +194,7 @@ def _selected(
     strengths, slopes = jax.vmap(lambda sigma: jax.jvp(strength, (sigma,), (sigma,)))(sigmas)
     samples = Sample(sigmas[:, None, None], strengths, slopes)
     peak, *_ = strongest_peak(samples, REFINERS["gradient"])
-    return jnp.where(peak.strength > 0, peak.sigma, 0)
+    return jnp.where((peak.strength > 0) & jnp.all(jnp.isfinite(strengths), (0, 1)), peak.sigma, 0)
 
 
 @jax.jit

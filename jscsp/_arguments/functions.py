@@ -36,6 +36,7 @@ _DEEPEST_RULE = 3
 # Packages whose functions read no variable of the user's, and the exceptions among those.
 _LIBRARIES = {"builtins", "functools", "itertools", "jax", "jscsp", "math", "numpy", "scipy"}
 _READ_ANYTHING = (eval, exec, globals, input, open, __import__)
+_FROM_LIBRARIES: dict[int, object] = {}  # what `values_read` has met so far, by its `id`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +82,8 @@ def values_read(value: object) -> Hashable | None:
     """A key for all that a function can read, or None if only a trace would show that.
 
     The key follows closures, defaults and global names through further functions and containers.
-    It ends at numbers, arrays and the functions of known libraries.
+    It ends at numbers, arrays and the functions of known libraries. It holds while the function,
+    or a `frozen` copy of it, is alive.
     """
     seen: list[FunctionType] = []
 
@@ -91,10 +93,12 @@ def values_read(value: object) -> Hashable | None:
             return kind, *map(key, value.items() if kind is dict else value)
         if value is None or kind in (bool, int, float, str) or isinstance(value, np.number):
             return repr(value)
+        if id(value) in _FROM_LIBRARIES:
+            return id(value)
         if kind is FunctionType and value in seen:
-            return seen.index(value)
+            return kind, seen.index(value)
         if _is_in_a_library(value):
-            return value
+            return id(_FROM_LIBRARIES.setdefault(id(value), value))
         if kind is FunctionType:
             seen.append(value)
             read = [
@@ -102,7 +106,7 @@ def values_read(value: object) -> Hashable | None:
                 *(c.cell_contents for c in value.__closure__ or ()),
             ]
             read += filter(None, (value.__defaults__, value.__kwdefaults__, value.__dict__))
-            return value.__code__, *map(key, read)
+            return id(value.__code__), *map(key, read)
         if kind is functools.partial:
             return key([value.func, value.args, value.keywords])
         if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):

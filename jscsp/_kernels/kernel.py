@@ -191,15 +191,10 @@ def wrapped_kernel(method: Discretisation, sigma: SameArray, order: int, period:
 def kernel_sum(method: Discretisation, sigma: SameArray, order: int) -> SameArray:
     """The exact sum of the untruncated kernel: its response to a constant 1."""
     xp = namespace(sigma)
-    ideal = xp.asarray(order == 0, sigma.dtype)
     if method.has_ideal_sum(order):
-        return ideal
+        return xp.asarray(order == 0, sigma.dtype)
     if method.is_own:
-        taps = all_taps(method, sigma, order)
-        # A sum that only rounding keeps from 1 or 0 would let a signal's mean level through.
-        error = default_tolerance(sigma.dtype) * xp.sum(xp.abs(taps))
-        is_ideal = (xp.abs(xp.sum(taps) - ideal) < error) & (not method.is_traced)
-        return xp.where(is_ideal, ideal, xp.sum(taps))
+        return xp.sum(all_taps(method, sigma, order))
     return (-1) ** (order // 2) * transfer(method, xp.zeros(1, sigma.dtype), sigma, order)[0]
 
 

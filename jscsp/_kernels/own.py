@@ -136,7 +136,7 @@ class _Taps:
     def reach(self, sigma: float | AnyArray, depth: Any, order: int, xp: ModuleType) -> Any:
         """As `Discretisation.reach`: a line in σ that lies over the reach at all of `_SCALES`."""
         if self.is_traced:  # its taps are unknown, so there is room for an exponential tail
-            return depth**2 / 2 * (sigma + 0.25)
+            return depth**2 / 2 * (sigma + 1)
         lines = self.envelope(min(order, _HIGHEST_MEASURED) if self.method.derivative else 0)
         column = namespace(depth).minimum(depth / _DEPTH_STEP + 1, len(_DEPTHS) - 1).astype(int)
         if isinstance(column, jax.Array):
