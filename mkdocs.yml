@@ -22,6 +22,7 @@ nav:
   - conventions.md
   - transformations.md
   - choosing-a-method.md
+  - own.md
   - detectors.md
   - paths.md
   - spots.md
@@ -38,5 +39,6 @@ nav:
   - migrating.md
   - performance.md
   - paper.md
+  - sixth.md
   - api.md
   - contributing.md

@@ -16,6 +16,8 @@ EXPERIMENTS = {
     "gallery": ("experiments", "the pictures of the manual's gallery"),
     "paper": ("experiments", "every figure of the paper, with its numbers"),
     "paper_check": ("experiments", "the paper's scale selection beside pyscsp"),
+    "sixth": ("experiments", "a sixth discretisation, fitted to the error of scale selection"),
+    "own": ("experiments", "users' kernels, responses and covariances: accuracy and speed"),
     "blobs": ("experiments", "blob detection beside scikit-image"),
     "spots": ("benchmark", "the automatic threshold beside big-fish, photutils and trackpy"),
     "thresholds": ("benchmark", "the noise model, and how much each of its constants matters"),

@@ -3,24 +3,25 @@
 import math
 
 import jax.numpy as jnp
+from jax import Array
 from jax.scipy.special import erfc
 
 import jscsp
 
 
-def gaussian(x, sigma, order=0):
+def gaussian(x: Array, sigma: Array, order: int = 0) -> Array:
     u, previous, current = x / sigma, 0, 1
     for k in range(order):
         previous, current = current, -u * current - k * previous
     return current * jnp.exp(-u * u / 2) / (math.sqrt(2 * math.pi) * sigma ** (order + 1))
 
 
-def normalised(n, sigma):
+def normalised(n: Array, sigma: Array) -> Array:
     taps = jnp.exp(-(n**2) / (2 * sigma**2))
     return taps / taps.sum()
 
 
-def integrated(n, sigma, order=0):
+def integrated(n: Array, sigma: Array, order: int = 0) -> Array:
     if order:
         return gaussian(n + 0.5, sigma, order - 1) - gaussian(n - 0.5, sigma, order - 1)
     unit = math.sqrt(2) * sigma

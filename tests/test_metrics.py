@@ -6,9 +6,9 @@ from pyscsp import gaussders
 from scipy import integrate
 
 import jscsp
+from experiments.own_methods import gaussian
 from jscsp import metrics
 from tests import reference
-from tests.kernels.own_methods import gaussian
 from tests.reference import METHODS
 
 

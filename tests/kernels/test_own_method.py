@@ -14,8 +14,8 @@ from scipy import ndimage
 from skimage import data
 
 import jscsp
+from experiments.own_methods import OWN, gaussian, normalised
 from jscsp import Method
-from tests.kernels.own_methods import OWN, gaussian, normalised
 
 IMAGE = np.float32(data.camera()[100:140, 200:248] / 255)
 LINE = IMAGE[20]

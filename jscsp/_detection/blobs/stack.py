@@ -47,7 +47,8 @@ def detect_from_stack(
     Args:
         responses: Of shape `(len(sigmas), *shape)`, and already normalised for scale. For minima,
             negate them. For a batch, use `jax.vmap`.
-        sigmas: At least three increasing scales, in the units of `spacing`.
+        sigmas: At least three increasing scales, in the units of `spacing`; or one number, for a
+            stack of one level.
         threshold: The least response.
         threshold_rel: The same, as a share of the strongest; 0.1 if neither is given.
         overlap: Of two balls of radius σ√D that share more than this, the weaker is dropped.
