@@ -96,7 +96,7 @@ def values_read(value: object) -> Hashable | None:
         if id(value) in _FROM_LIBRARIES:
             return id(value)
         if kind is FunctionType and value in seen:
-            return kind, seen.index(value)
+            return "seen", seen.index(value)
         if _is_in_a_library(value):
             return id(_FROM_LIBRARIES.setdefault(id(value), value))
         if kind is FunctionType:
