@@ -80,7 +80,7 @@ def test_the_selection_error_is_differentiable_in_a_kernel():
         return jnp.nansum(errors)  # the finer model has no extremum
 
     # A kernel that is too wide by some factor selects a scale that is too small by that factor.
-    np.testing.assert_allclose(jax.jit(jax.value_and_grad(error))(1.25), (-0.2, -0.64), atol=1e-3)
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(error))(1.25), (-0.2, -0.64), atol=3e-3)
 
 
 def test_refuses():

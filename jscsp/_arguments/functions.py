@@ -35,6 +35,7 @@ _CUSTOM_JVP = "custom_jvp_call"
 _DEEPEST_RULE = 3
 # Packages whose functions read no variable of the user's, and the exceptions among those.
 _LIBRARIES = {"builtins", "functools", "itertools", "jax", "jscsp", "math", "numpy", "scipy"}
+_LARGEST_COPIED = 2**16  # numbers in an array; an object may hold a whole data set
 _READ_ANYTHING = (eval, exec, globals, input, open, __import__)
 _FROM_LIBRARIES: dict[int, object] = {}  # what `values_read` has met so far, by its `id`
 
@@ -122,32 +123,37 @@ def frozen(value: Value) -> Value:
     """A copy of a function that keeps the present values of its variables.
 
     JAX may trace a function long after the call, for a derivative or to compile, when a loop's
-    variable has moved on. Objects and users' modules are copied one level deep.
+    variable has moved on. Classes and large arrays are not copied, nor what users' modules hold.
     """
-    copies: dict[FunctionType, FunctionType] = {}
+    copies: dict[int, Any] = {}  # by the `id` of the original, since values may refer to each other
 
     def copied(value: Any) -> Any:
         if type(value) in (tuple, list, dict):
             return type(value)(map(copied, value.items() if type(value) is dict else value))
         if type(value) is functools.partial:
             return functools.partial(*copied((value.func, *value.args)), **copied(value.keywords))
-        if isinstance(value, jax.Array) or _is_in_a_library(value):
-            return value
+        if id(value) in copies or isinstance(value, jax.Array | type) or _is_in_a_library(value):
+            return copies.get(id(value), value)
+        if isinstance(value, np.ndarray):
+            return value.copy() if value.size <= _LARGEST_COPIED else value
         if isinstance(value, MethodType):
             return MethodType(copied(value.__func__), copied(value.__self__))
         if type(value) is ModuleType:
             vars(module := ModuleType(value.__name__)).update(vars(value))
             return module
         if type(value) is FunctionType:
-            return copies.get(value) or copied_function(value)
+            return copied_function(value)
         if not type(value).__module__.startswith("jax"):  # JAX's own objects may count by identity
             with contextlib.suppress(Exception):  # what cannot be copied is kept
-                return copy.copy(value)
+                new = copies[id(value)] = copy.copy(value)
+                if new is not value and hasattr(new, "__dict__"):
+                    vars(new).update(copied(vars(value)))
+                return new
         return value
 
     def copied_function(old: FunctionType) -> FunctionType:
         cells = tuple(CellType() for _ in old.__closure__ or ())
-        new = copies[old] = FunctionType(old.__code__, dict(old.__globals__), closure=cells)
+        new = copies[id(old)] = FunctionType(old.__code__, dict(old.__globals__), closure=cells)
         if not _is_in_a_library(sys.modules.get(old.__globals__.get("__name__", ""))):
             read = _globals_of(old).keys() & old.__globals__.keys()
             new.__globals__.update({name: copied(old.__globals__[name]) for name in read})

@@ -198,19 +198,25 @@ def kernel_sum(method: Discretisation, sigma: SameArray, order: int) -> SameArra
     return (-1) ** (order // 2) * transfer(method, xp.zeros(1, sigma.dtype), sigma, order)[0]
 
 
-def sigma_derivative(function: Callable[[Any], Any], times: int) -> Callable[[Any], Any]:
+def sigma_derivative(
+    function: Callable[[Any], Any], times: int, secant: float = 0
+) -> Callable[[Any], Any]:
     """`function` of a scalar σ, differentiated so many times.
 
     A JAX σ gets autodiff. A NumPy σ, which must be a positive float64, gets the difference
-    (45 d₁ - 9 d₂ + d₃) / 60h, where dₖ = f(σ + kh) - f(σ - kh).
+    (45 d₁ - 9 d₂ + d₃) / 60h, where dₖ = f(σ + kh) - f(σ - kh); or that of a `secant`.
     """
     if times == 0:
         return function
-    lower = sigma_derivative(function, times - 1)
+    lower = sigma_derivative(function, times - 1, secant)
 
     def slope(sigma: AnyArray) -> AnyArray:
         if isinstance(sigma, jax.Array):
             return jax.jvp(lower, (sigma,), (jnp.ones_like(sigma),))[1]
+        if secant:
+            return (lower(sigma * (1 + secant)) - lower(sigma * (1 - secant))) / (
+                2 * secant * sigma
+            )
         step = _SIGMA_STEP * sigma
         changes = (lower(sigma + k * step) - lower(sigma - k * step) for k in (1, 2, 3))
         return sum(map(np.multiply, (45, -9, 1), changes)) / (60 * step)

@@ -32,6 +32,7 @@ class Discretisation:
             1 (integrated) or 2 (linearly integrated). None if the kernel is not made from g.
         is_traced: A user's kernel reads a traced array, so its taps exist only inside that trace.
         bound: The largest JAX σ that the kernels are right for; see `up_to`.
+        secant: If not 0, the kernel changes in steps, and its slope is taken between σ (1 ± this).
     """
 
     name: str
@@ -44,6 +45,7 @@ class Discretisation:
     boxes: int | None = None
     is_traced: bool = False
     bound: float = math.inf
+    secant: float = 0
 
     @property
     def differences(self) -> bool:

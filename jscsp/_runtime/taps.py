@@ -125,7 +125,8 @@ class Kernel(NamedTuple):
         order, sigma_order = self.factor
         if self.gaussian.method.diffuses:
             return function(sigma, order + 2 * sigma_order)
-        return sigma_derivative(lambda sigma: function(sigma, order), sigma_order)(sigma)
+        secant = self.gaussian.method.secant
+        return sigma_derivative(lambda sigma: function(sigma, order), sigma_order, secant)(sigma)
 
 
 class Staging(NamedTuple):

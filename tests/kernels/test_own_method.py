@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.scipy import stats
 from scipy import ndimage
 from skimage import data
 
@@ -151,6 +152,53 @@ def test_what_is_traced_or_computed_later_has_the_values_at_the_call():
         assert_alike(np.asarray(result), ndimage.gaussian_filter1d(LINE, 1.5, truncate=8))
 
 
+def test_a_variable_that_changes_inside_one_trace():
+    class Settings:
+        stretch = 1.0
+
+    def sweep(method, change, sigma):
+        results = []
+        for stretch in (1.0, 2.0):
+            change(stretch)
+            results.append(jscsp.smooth(LINE, sigma, method=method, max_sigma=2))
+        return results
+
+    record = types.SimpleNamespace(inner=types.SimpleNamespace(table={}))
+    nested = Method(lambda n, sigma: normalised(n, record.inner.table["a"] * sigma))
+    found = jax.jit(lambda s: sweep(nested, lambda a: record.inner.table.update(a=a), s))(1.5)
+    assert_alike(found, [ndimage.gaussian_filter1d(LINE, s, truncate=8) for s in (1.5, 3)])
+    of_class = Method(lambda n, sigma: normalised(n, Settings.stretch * sigma))
+    with pytest.raises(ValueError, match="changed between a call and its compilation"):
+        jax.jit(lambda s: sweep(of_class, lambda a: setattr(Settings, "stretch", a), s))(1.5)
+
+
+@pytest.mark.parametrize(
+    "profile", [lambda u: 1 / jnp.cosh(2 * u), lambda u: jnp.exp(-jnp.sqrt(3 * u**2))]
+)
+def test_a_formula_whose_autodiff_is_nan_still_has_its_slope(profile):
+    method = Method(lambda n, sigma: profile(n / sigma) / profile(n / sigma).sum())
+
+    def smoothed(sigma):
+        return jscsp.smooth(LINE, sigma, method=method)
+
+    expected = (smoothed(2.55) - smoothed(2.45)) / 0.1
+    assert_alike(jax.jvp(smoothed, (2.5,), (1.0,))[1], expected, 2e-3)
+    assert np.isfinite(jscsp.metrics.selection_error(2.0, "laplacian", method=method))
+
+
+def test_a_kernel_that_changes_in_steps_selects_scales():
+    def binomial(n, sigma):
+        half = jnp.round(2 * sigma**2)
+        return stats.binom.pmf(half + n, 2 * half, 0.5)
+
+    options = {"method": Method(binomial), "polarity": "bright"}
+    ridge, sigmas = jscsp.models.ridge(81, 3.0), np.geomspace(1, 8, 13)
+    dense = jscsp.select_scale(ridge, sigmas, gamma=0.75, **options).sigma[40]
+    point = jscsp.select_scale(ridge, sigmas, gamma=0.75, at=40, **options).sigma
+    curve = jscsp.detect_ridges(ridge, sigmas, **options).sigma[40]
+    np.testing.assert_allclose([dense, point, curve], 3, rtol=0.1)
+
+
 def test_an_unchanged_method_compiles_once(caplog):
     record = types.SimpleNamespace(stretch=1.0)
     opaque = Method(lambda n, sigma: normalised(n, record.stretch * sigma))
@@ -210,7 +258,7 @@ def test_a_kernel_is_refused_only_at_the_scales_where_it_is_faulty():
 
 
 def test_other_mistakes():
-    with pytest.raises(TypeError, match=r"pass jscsp\.Method\(function\)"):
+    with pytest.raises(ValueError, match=r"pass jscsp\.Method\(function\)"):
         jscsp.smooth(LINE, 1.0, method=normalised)
     with pytest.raises(TypeError, match="pass a name as name="):
         Method(normalised, "mine")
