@@ -16,7 +16,7 @@ order (a, b) is (u·∇)ᵃ (v·∇)ᵇ g(u·x; σ₁) g(v·x; σ₂).
 | `"sampled"` | the Gaussian's samples | sampled too | |
 
 A sampled kernel under about 0.7 samples across falls between the samples, and smooths less than it
-should. A discrete kernel that is thin and oblique has negative taps beside its ridge.
+should. An oblique discrete kernel has negative taps, the more so the thinner it is.
 """
 
 import math

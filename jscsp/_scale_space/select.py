@@ -172,7 +172,7 @@ def check_stack(stack: AnyArray, sigmas: AnyArray) -> None:
     if stack.shape[:1] != sigmas.shape:
         raise ValueError(
             f"responses must have a level for each of the {len(sigmas)} sigmas along its first "
-            f"axis, got shape {stack.shape}; see jnp.moveaxis"
+            f"axis, got shape {stack.shape}; move that axis first, or add it with [None]"
         )
 
 

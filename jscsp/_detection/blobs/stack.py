@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jscsp import _runtime
-from jscsp._arguments.checks import AnyArray, Values, as_floats, is_traced
+from jscsp._arguments.checks import AnyArray, Values, as_floats, as_scales, is_traced
 from jscsp._arguments.inputs import checks_units
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._detection.blobs import detect
@@ -41,14 +41,15 @@ def detect_from_stack(
     """The positive maxima over space and scale of responses that you computed, as `Blobs`.
 
     Positions, scales and responses are refined between samples and levels, and are differentiable
-    in `responses`. A sample that is not finite hides the maxima next to it. The options are those
-    of `detect_blobs`, but the noise of your responses is not known, so a threshold is a number.
+    in `responses`. A sample that is not finite hides the maxima next to it. A flat top gives
+    maxima at its rim, so pass a network's logits, and not a sigmoid that may saturate.
+
+    The options are those of `detect_blobs`, but a threshold must be a number.
 
     Args:
         responses: Of shape `(len(sigmas), *shape)`, and already normalised for scale. For minima,
             negate them. For a batch, use `jax.vmap`.
-        sigmas: At least three increasing scales, in the units of `spacing`; or one number, for a
-            stack of one level.
+        sigmas: At least three increasing scales, in the units of `spacing`; or one.
         threshold: The least response.
         threshold_rel: The same, as a share of the strongest; 0.1 if neither is given.
         overlap: Of two balls of radius σ√D that share more than this, the weaker is dropped.
@@ -63,14 +64,14 @@ def detect_from_stack(
         >>> print(blobs.position, blobs.sigma.round(0))
         [[20. 20.]] [3.]
     """
-    stack = as_floats("responses", responses)
+    stack, scales = as_floats("responses", responses), as_scales("sigmas", sigmas)
     if stack.ndim < 2:
         raise ValueError(f"responses must have shape (levels, *shape), got {stack.shape}")
     if isinstance(threshold, str) or hasattr(threshold, "min_snr"):
         raise ValueError(f"threshold must be a number, as the noise is unknown; got {threshold!r}")
     detector = parse_detector(
         np.broadcast_to(np.zeros((), stack.dtype), stack.shape[1:]),
-        sigmas,
+        scales.reshape(()) if scales.size == 1 else scales,
         {"spacing": spacing},
         feature=_OWN_VALUE,
         polarity="bright",
