@@ -147,7 +147,7 @@ def test_a_bad_matrix_is_refused_or_gives_nan(method):
     def run(covariance):
         options = {"max_sigma": 2, "method": method}
         kernel = affine.kernel(covariance=covariance, **options)
-        return kernel, affine.jet(np.ones((6, 6)), covariance, 1, **options)
+        return kernel, affine.jet(np.pad([[1.0]], (0, 30)), covariance, 1, **options)
 
     traced = jax.jit(run)
     for message, matrix in BAD.items():

@@ -130,7 +130,8 @@ class _Convolution(Operation):
             return varying_alike(run(values, spectra, periods, self.radii), values)
 
         reach = jnp.clip(reach, 0, np.array(self.radii, reach.dtype)).astype(np.int32)
-        rounds = functools.partial(_in_rounds, transform, len(self.kernels), self.radii, reach)
+        of_zeros = [0 * jnp.sum(parameters)] * len(self.kernels)  # NaN if the kernels are
+        rounds = functools.partial(_in_rounds, transform, of_zeros, self.radii, reach)
         return lax.cond(_one_round_settles(x, self.radii, reach), transform, rounds, x)
 
     def sharded_axes(self, *specs: Spec) -> Spec:
@@ -206,14 +207,17 @@ def _in_tiles(
 
 
 def _tile_size(length: int, radius: int, ndim: int) -> int:
-    """The product of twos and threes whose tiles cover an axis with the fewest samples."""
-    longest = max(_TILE_SAMPLES ** (1 / ndim), 4 * radius, 2)
+    """The product of twos and threes whose tiles cover an axis most cheaply."""
+    cached = max(_TILE_SAMPLES ** (1 / ndim), 4 * radius, 2)
+
+    def cost(size: int) -> float:
+        """The samples in all the tiles, each a little dearer in a tile that outgrows the cache."""
+        tiles = -(-(length - 2 * radius) // (size - 2 * radius))
+        return tiles * size * max(size / cached, 1) ** 0.25
+
+    # A multiple of 16 fills whole vectors.
     sizes = sorted(2**a * 3**b for a in range(20) for b in range(4 if a > 3 else 2))
-    fitting = [size for size in sizes if 2 * radius < size <= 2 * longest]
-    return min(
-        fitting,
-        key=lambda n: -(-(length - 2 * radius) // (n - 2 * radius)) * n * max(n, longest) ** 0.25,
-    )
+    return min((size for size in sizes if 2 * radius < size <= 2 * cached), key=cost)
 
 
 def _inner(x: jax.Array, radii: tuple[int, ...]) -> jax.Array:
@@ -229,12 +233,15 @@ def _large_share(dtype: np.dtype) -> float:
 
 def _in_rounds(
     transform: Callable[[jax.Array], list[jax.Array]],
-    count: int,
+    of_zeros: list[jax.Array],
     radii: tuple[int, ...],
     reach: jax.Array,
     x: jax.Array,
 ) -> list[jax.Array]:
-    """So many results of `transform`, each settled by the round in which a large value is near."""
+    """The results of `transform`, each settled by the round in which a large value is near.
+
+    An output that reads nothing but zeros needs no round, and gets its value from `of_zeros`.
+    """
     near, limits = functools.partial(_near, margins=radii, reach=reach), np.finfo(x.dtype)
 
     def settle(state: tuple) -> tuple:
@@ -245,13 +252,14 @@ def _in_rounds(
         unit /= jnp.frexp(unit)[0]  # a power of two, by which a division is exact
         pairs = zip(results, transform(values / unit), strict=True)
         large = left & (jnp.abs(x) >= _large_share(x.dtype) * top)
-        results = [jnp.where(settled, old, new * unit) for old, new in pairs]
-        return results, settled | near(large), left & ~large
+        is_due = near(large) & ~settled
+        results = [jnp.where(is_due, new * unit, old) for old, new in pairs]
+        return results, settled | is_due, left & ~large
 
     zeros, finite = full_like(_inner(x, radii), 0), jnp.isfinite(x)
     spoilt = lax.cond(jnp.all(finite), lambda: zeros != 0, lambda: near(~finite))
-    start = [jnp.where(spoilt, np.nan, zeros)] * count, spoilt, finite
-    return lax.while_loop(lambda state: ~jnp.all(state[1]), settle, start)[0]
+    start = [jnp.where(spoilt, np.nan, zeros + y) for y in of_zeros], spoilt, finite & (x != 0)
+    return lax.while_loop(lambda state: ~jnp.all(state[1]) & jnp.any(state[2]), settle, start)[0]
 
 
 def _one_round_settles(x: jax.Array, radii: tuple[int, ...], reach: jax.Array) -> jax.Array:

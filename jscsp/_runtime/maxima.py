@@ -279,6 +279,7 @@ def _marks(
     if device != "cpu":
         return jnp.sum(jax.vmap(marks_on)(inner), 0, np.uint32)
     none = jnp.zeros_like(strengths, np.uint32, [n - 2 for n in strengths.shape[1:]])
+    none = varying_alike(none, strengths)
     return lax.scan(lambda marks, k: (marks | marks_on(k), None), none, inner)[0]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jscsp import _runtime
 from jscsp._arguments.checks import AnyArray, Values, as_floats, as_scales, is_traced
 from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.installation import full_like
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._detection.blobs import detect
 from jscsp._detection.blobs.detect import Blobs
@@ -151,4 +152,4 @@ def _windows(stack: jax.Array, sigmas: jax.Array, rows: Rows) -> Windows:
     )
     lower, upper = safe_divide(b - a, tb - ta), safe_divide(c - b, tc - tb)
     slope = lower + (upper - lower) * safe_divide(2 * t - ta - tb, tc - ta)
-    return Windows(size, slope, jnp.ones_like(size), jnp.ones_like(size))
+    return Windows(size, slope, full_like(size, 1), full_like(size, 1))
