@@ -179,10 +179,12 @@ class Taps:
         try:
             sound = [sigma for sigma in _SCALES if not self.measure(sigma, order)[1]]
         except ValueError:  # an order that the user has not written is an error only when used
+            if order == 0:
+                raise
             sound = []
         if not sound or sound[-1] < 1:
             if order == 0:
-                self.checked(1.0, order)
+                self.checked(1.0, order)  # which names the fault
             return lower
         reaches = np.array([_reaches(self.measure(s, order)[0], s, order) for s in sound])
         slope = np.maximum(lower[0], np.max(reaches[-2:] / np.c_[sound[-2:]], axis=0))
