@@ -41,7 +41,7 @@ from jscsp._kernels.kernel import (
     wrapped_kernel,
 )
 from jscsp._runtime.bank import Bank, Factor, Gaussian, Levels, Recipe
-from jscsp._runtime.devices import runs_natively
+from jscsp._runtime.devices import fenced, runs_natively
 
 FINEST_NATIVE_STEP = 3  # on a finer lattice, the native engine gains nothing from stages
 _WIDEST_MARGIN = 24  # how far past the signal's ends a result may be asked for
@@ -204,7 +204,11 @@ def native_table(bank: Bank, levels: Levels) -> tuple[Recipe, AnyArray]:
     recipe = bank.recipe(levels.sigma.dtype, wide=levels.is_wide)
     if levels.is_wide:
         return recipe, levels.taps
-    table = _traced_part(bank, recipe, levels.sigma)
+    make = functools.partial(_traced_part, bank, recipe)
+    # JAX 0.6 aborts on an unfused concatenation in a computation that ends in a native call, and
+    # a user's kernel may hold one. Behind a fence it is in a computation of its own.
+    is_fenced = bank.gaussian.method.is_own and jax.__version_info__ < (0, 10)
+    table = fenced(make, levels.sigma) if is_fenced else make(levels.sigma)
     parts = [table, jnp.zeros_like(table)]
     if staging := staging_of(bank.gaussian, recipe, FINEST_NATIVE_STEP):
         staged = _traced_part(bank, recipe, levels.sigma, staging)
