@@ -25,6 +25,7 @@ os.environ["XLA_FLAGS"] = (
 
 
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+_ARITHMETIC = {"add", "subtract", "multiply", "divide"}
 _READS_A_PART = {"gather", "dynamic-slice", "slice"}
 _WRITES_A_PART = {"dynamic-update-slice": 1, "scatter": -1}  # which operand is written
 
@@ -33,7 +34,8 @@ class Cost(NamedTuple):
     launches: int  # of kernels and library calls
     waits: int  # places where the host waits for the device: conditionals, loops of unknown length
     traffic: float  # bytes read and written, over those of the largest argument
-    flops: float  # of matrix products alone, for each element of that argument
+    operations: int  # additions and multiplications, for each element of that argument
+    in_products: int  # those of them that are in matrix products
     scratch: float  # temporary memory, over that argument's
     compile_seconds: float  # of CPU time
 
@@ -72,8 +74,11 @@ def cost(function: Any, *arguments: Any) -> Cost:
     largest = max(jax.tree.leaves(arguments), key=lambda a: a.size)
     size = largest.size * largest.dtype.itemsize
     scratch = compiled.memory_analysis().temp_size_in_bytes
-    shares = total["bytes"] / size, total["flops"] / largest.size, scratch / size, seconds
-    return Cost(total["launches"], total["waits"], *(round(share, 1) for share in shares))
+    operations = (
+        round(n / largest.size) for n in (total["flops"] + total["others"], total["flops"])
+    )
+    traffic, *others = (round(y, 1) for y in (total["bytes"] / size, scratch / size, seconds))
+    return Cost(total["launches"], total["waits"], traffic, *operations, *others)
 
 
 def _parse(text: str) -> tuple[dict[str, list[_Step]], str]:
@@ -96,6 +101,11 @@ def _arrays(shape: str) -> list[tuple[int, list[int]]]:
 
 def _bytes(shape: str) -> int:
     return sum(width * math.prod(sizes) for width, sizes in _arrays(shape))
+
+
+def _elements(shape: str) -> int:
+    """The floats in a result. Arithmetic on indices is left out."""
+    return math.prod(_arrays(shape)[0][1]) * shape.startswith("f")
 
 
 def _called(step: _Step, role: str) -> str:
@@ -123,7 +133,10 @@ def _count(bodies: dict[str, list[_Step]], name: str) -> Counter:
         elif step.operation == "fusion":
             inside = bodies[_called(step, "calls")]
             flops = sum(_flops(s, {t.name: t.shape for t in inside}) for s in inside)
-            total += Counter(launches=1, bytes=_fused_bytes(step, inside), flops=flops)
+            others = sum(_elements(s.shape) for s in inside if s.operation in _ARITHMETIC)
+            total += Counter(
+                launches=1, bytes=_fused_bytes(step, inside), flops=flops, others=others
+            )
         else:
             # A library call's last result is its workspace.
             results = _arrays(step.shape)[: 1 if "__cu" in step.rest else None]
