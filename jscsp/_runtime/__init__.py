@@ -4,7 +4,16 @@ There are two engines. The portable one, in jax.numpy, defines the result of eac
 what a GPU or TPU runs. The native one, in C++, runs most operations faster on a CPU.
 """
 
-from jscsp._runtime.bank import FLOAT32_SCALE, Bank, Factor, Gaussian, Levels, Raw, scale_class
+from jscsp._runtime.bank import (
+    FLOAT32_SCALE,
+    Bank,
+    Factor,
+    Gaussian,
+    Levels,
+    Raw,
+    level_bands,
+    scale_class,
+)
 from jscsp._runtime.batches import (
     Batches,
     add_patches,

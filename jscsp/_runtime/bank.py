@@ -21,7 +21,7 @@ from jscsp._arguments.checks import AnyArray, SameArray, is_traced, namespace
 from jscsp._kernels.differences import half_width
 from jscsp._kernels.kernel import tail_depth
 from jscsp._kernels.methods import Discretisation
-from jscsp._runtime.devices import runs_natively
+from jscsp._runtime.devices import likely_device, runs_natively
 
 # The largest magnification (2σ)^α that a recipe may have. More saves filters and costs digits.
 _FLOAT32_LIMIT = 4096  # half of the 24 bits
@@ -31,6 +31,7 @@ _RATE_LIMIT = 2**20  # for float32 rates beside their values: they only interpol
 FLOAT32_SCALE = 12  # past this σ, the top of a peak is flatter than the rounding errors of float32
 _STAGED_SCALE = 2 * FLOAT32_SCALE  # past this σ, portable recipes count on the stages of taps.py
 _USUAL_SCALES = 48.0  # every σ up to this shares one native program, whose tables have room for it
+_FINEST_BAND = 2  # all σ up to this share one band; a narrower one would save less than a launch
 
 
 class Gaussian(NamedTuple):
@@ -45,6 +46,7 @@ class Gaussian(NamedTuple):
         has_pedestal: False if the signal is itself made of differences, or is a cotangent.
         is_within_octave: Whether each σ is known to be over half its bound.
         may_stage: False if coarse kernels must be applied whole, and not in the stages of taps.py.
+        band: Each σ is known to be under this share of its bound, so its kernels may be shorter.
     """
 
     method: Discretisation
@@ -59,6 +61,7 @@ class Gaussian(NamedTuple):
     has_pedestal: bool = True
     is_within_octave: bool = False
     may_stage: bool = True
+    band: float = 1
 
     @property
     def shapeless(self) -> "Gaussian":
@@ -138,12 +141,14 @@ class Bank(NamedTuple):
             along the axes grow together in these proportions.
         is_foreign: Whether the results go to a user's function, which may read their shape or
             overflow.
+        bands: The `Gaussian.band` of each level of a sweep, if they are known.
     """
 
     gaussian: Gaussian
     wanted: tuple[Filter, ...]
     aspect: tuple[float, ...] | None = None
     is_foreign: bool = False
+    bands: tuple[float, ...] = ()
 
     @property
     def every_filter(self) -> tuple[Filter, ...]:
@@ -235,7 +240,20 @@ def scale_class(sigma: float, order: int, x: AnyArray) -> float:
         is_local = not is_traced(x) and (not isinstance(x, jax.Array) or len(x.devices()) == 1)
         if is_local and runs_natively():
             return _USUAL_SCALES
-    return 2.0 ** math.ceil(math.log2(max(sigma, 0.5)) - 1e-6)
+    return _octave(max(sigma, 0.5))
+
+
+def level_bands(sigma: AnyArray, gaussian: Gaussian, x: AnyArray) -> tuple[float, ...]:
+    """`Bank.bands` for levels `(D, levels)`. A CPU has no use for them, and so shares programs."""
+    if is_traced(sigma) or (likely_device() == "cpu" and not is_traced(x)):
+        return ()
+    shares = np.maximum(sigma, _FINEST_BAND) / np.array(gaussian.coarsest)[:, None]
+    return tuple(min(_octave(share), 1) for share in shares.max(axis=0))
+
+
+def _octave(value: float) -> float:
+    """The least power of two that is not under this value."""
+    return 2.0 ** math.ceil(math.log2(value) - 1e-6)
 
 
 def _highest_order(sigma: float, dtype: np.dtype, *, wide: bool) -> float:

@@ -18,7 +18,7 @@ from jscsp._arguments.checks import PyTree, is_traced
 from jscsp._arguments.installation import varying_alike
 from jscsp._runtime.native import library
 
-Device: TypeAlias = Literal["cpu", "accelerator"]
+Device: TypeAlias = Literal["cpu", "accelerator", "tpu"]  # a TPU is one that only multiplies fast
 Result = TypeVar("Result")
 Seen = TypeVar("Seen")
 
@@ -28,7 +28,7 @@ _BALLAST_SIDE = 64  # matrices that XLA hands to a library, so that it compiles 
 
 def device_for(platform: str) -> Device:
     """Whose order of work a platform of JAX gets. The tests give a CPU an accelerator's."""
-    return "cpu" if platform == "cpu" else "accelerator"
+    return platform if platform in ("cpu", "tpu") else "accelerator"  # type: ignore[return-value]
 
 
 def likely_device() -> Device:

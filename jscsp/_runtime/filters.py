@@ -38,10 +38,10 @@ def derivatives(
     from_end = tuple(axis % x.ndim - x.ndim for axis in axes)
     filters = _Filters(bank, from_end, margins or (0,) * len(axes))
     if bank.gaussian.method.is_traced and x.size:
-        # Such kernels cannot wait until lowering. JAX differentiates the banded products, which an
-        # accelerator takes under `vmap`, in their taps too.
+        # Such kernels cannot wait until lowering. JAX differentiates the banded products, which a
+        # TPU takes under `vmap`, in their taps too.
         banded = dataclasses.replace(filters, is_mapped=True)
-        return list(banded.portable("accelerator", x, *map(jnp.asarray, levels)))
+        return list(banded.portable("tpu", x, *map(jnp.asarray, levels)))
     return filters(x, *levels)
 
 

@@ -24,7 +24,7 @@ from jscsp._runtime.native.program import translate
 from jscsp._runtime.operation import Arrays, Operation, Shaped, Shapes
 from jscsp._runtime.portable.passes import is_split
 from jscsp._runtime.programs import jit
-from jscsp._runtime.sweeps import Pointwise, Reader, scan_groups
+from jscsp._runtime.sweeps import Bands, Pointwise, Reader, scan_groups
 
 State = TypeVar("State")
 
@@ -87,7 +87,9 @@ def maxima_of_stack(
     """`find_maxima` for strengths that are given, with the levels along the first axis."""
     padded = jnp.pad(stack, [(0, 0)] + [(1, 1)] * (stack.ndim - 1), constant_values=-np.inf)
 
-    def step(table: Arrays, strengths: jax.Array, numbers: AnyArray) -> tuple[Arrays, None]:
+    def step(
+        table: Arrays, strengths: jax.Array, numbers: AnyArray, _: Bands
+    ) -> tuple[Arrays, None]:
         marks = _marks(strengths, numbers, len(stack), floor, likely_device())
         return _append(table, marks, strengths, numbers), None
 
@@ -125,7 +127,8 @@ class _Hold(Operation):
 
     def portable(self, device: Device, x: jax.Array, sigma: jax.Array, taps: jax.Array) -> Arrays:
         reader = Reader(self.bank, device, differentiable=False)
-        return jax.tree.leaves(reader.maps(x, reader.by_level(sigma, taps), self.margin))
+        maps = reader.maps(x, reader.by_level(sigma, taps), self.margin, reader.bands)
+        return jax.tree.leaves(maps)
 
     def native(self, *operands: jax.Array) -> Arrays:
         return [jnp.zeros(*shape) for shape in self.shapes(*operands)]
@@ -246,14 +249,16 @@ def _over_groups(
     if reader.device == "cpu" and reader.differentiable and not rim:
         size = 1
     levels = reader.by_level(*levels)
-    maps_of = jax.jit(lambda group: reader.maps(x, group, margin))
+    maps_of = jax.jit(
+        lambda group, bands=(): reader.maps(x, group, margin, bands), static_argnums=1
+    )
     first = jax.tree.map(lambda y: y[: size + 2 * rim * (size < count)], levels)
     state = varying_alike(start(jax.eval_shape(maps_of, first)), x)
 
-    def visit(state: State, group: Levels, numbers: AnyArray) -> tuple[State, None]:
-        return step(state, maps_of(group), numbers), None
+    def visit(state: State, group: Levels, numbers: AnyArray, bands: Bands) -> tuple[State, None]:
+        return step(state, maps_of(group, bands), numbers), None
 
-    return scan_groups(visit, state, levels, size, rim)[0]
+    return scan_groups(visit, state, levels, size, reader.bands, rim)[0]
 
 
 def _marks(

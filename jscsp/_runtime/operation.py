@@ -18,7 +18,8 @@ from jax.interpreters import ad, batching, mlir
 
 from jscsp._arguments.checks import AnyArray
 from jscsp._arguments.installation import varying_alike
-from jscsp._runtime.devices import Device, device_for, likely_device, runs_natively
+from jscsp._runtime import devices
+from jscsp._runtime.devices import Device, likely_device, runs_natively
 from jscsp._runtime.native.library import Shapes
 from jscsp._runtime.programs import jit
 
@@ -148,7 +149,7 @@ def _compiled(operation: Operation, *operands: jax.Array) -> Arrays:
 def _lower(
     platform: str, context: mlir.LoweringRuleContext, *operands: object, operation: Operation
 ) -> Any:
-    module, device = context.module_context, device_for(platform)
+    module, device = context.module_context, devices.device_for(platform)
     signal: Any = context.avals_in[0]
     results: Any = context.avals_out
     form: Callable[..., Arrays] = functools.partial(operation.portable, device)
@@ -195,7 +196,8 @@ def _unless_zero(values: Arrays) -> Tangents:
 
 
 mlir.register_lowering(_primitive, functools.partial(_lower, "any other"))
-mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), platform="cpu")
+for _platform in ("cpu", "tpu"):
+    mlir.register_lowering(_primitive, functools.partial(_lower, _platform), platform=_platform)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.fancy_primitive_batchers[_primitive] = _batch

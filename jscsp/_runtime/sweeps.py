@@ -7,7 +7,8 @@ the number of levels.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterable
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -30,6 +31,7 @@ from jscsp._runtime.taps import no_taps, portable_table
 
 State = TypeVar("State")
 Result = TypeVar("Result")
+Bands: TypeAlias = tuple[float, ...]  # as in `Bank`
 _Slots: TypeAlias = tuple[Arrays, Arrays]  # a fold's results and memory
 
 _MOST_MAPS = 56  # that a group may hold; more would save launches and cost memory
@@ -142,23 +144,35 @@ class Reader:
             return [0] * len(self.bank.wanted[0])
         return self.bank.portable_recipe(dtype).halo
 
-    def maps(self, x: jax.Array, group: Levels, margin: int = 0) -> PyTree:
+    def maps(self, x: jax.Array, group: Levels, margin: int = 0, bands: Bands = ()) -> PyTree:
         """The maps of a group's levels, stacked. The signal's filtered axes come last."""
         count, ndim = group.sigma.shape
         axes, margins = tuple(range(-ndim, 0)), (margin,) * ndim
 
-        def one(level: Levels) -> PyTree:
+        def one(band: float, level: Levels) -> PyTree:
+            bank = self.bank._replace(gaussian=self.bank.gaussian._replace(band=band), bands=())
             if self.differentiable:
-                every = Bank(self.bank.gaussian, self.bank.every_filter)
-                return derivatives(x, level, every, axes, margins)
+                return derivatives(x, level, Bank(bank.gaussian, bank.every_filter), axes, margins)
             is_mapped = count > 1 and self.device != "cpu"
-            return smoothed_fields(
-                x, level, self.bank, axes, margins, self.device, is_mapped=is_mapped
-            )
+            return smoothed_fields(x, level, bank, axes, margins, self.device, is_mapped=is_mapped)
 
         if count == 1:
-            return rows_of(one(rows_of(group, 0)), np.newaxis)
-        return lax.map(one, group) if self.device == "cpu" else jax.vmap(one)(group)
+            return rows_of(one(max(bands, default=1), rows_of(group, 0)), np.newaxis)
+        if self.device == "cpu":
+            return lax.map(functools.partial(one, 1), group)
+        stacks = [
+            jax.vmap(functools.partial(one, band))(rows_of(group, run))
+            for band, run in _runs(bands or (1,) * count)
+        ]
+        return jax.tree.map(lambda *ys: jnp.concatenate(ys), *stacks)
+
+    @property
+    def bands(self) -> Bands:
+        """Each level's band, where that saves more than it costs.
+
+        A CPU would compile its loop for each. A volume's axes are seldom longer than a block.
+        """
+        return () if self.device == "cpu" or len(self.bank.wanted[0]) > 2 else self.bank.bands
 
     def read(
         self,
@@ -198,26 +212,51 @@ class Reader:
 
 
 def scan_groups(
-    step: Callable[[State, PyTree, AnyArray], tuple[State, Result]],
+    step: Callable[[State, PyTree, AnyArray, Bands], tuple[State, Result]],
     state: State,
     levels: PyTree,
     size: int,
+    bands: Bands = (),
     rim: int = 0,
 ) -> tuple[State, Result]:
-    """`lax.scan` of `step(state, group, numbers)` over groups of `size` levels.
+    """`lax.scan` of `step(state, group, numbers, bands)` over groups of `size` levels.
 
     `levels` has a row for each level. A group also gets `rim` levels on each side, and a number
     past an end stands for the level there. A sole group has no rim, and its numbers are concrete.
     """
     count = len(jax.tree.leaves(levels)[0])
     if size >= count:
-        return step(state, levels, np.arange(count, dtype=np.int32))
+        return step(state, levels, np.arange(count, dtype=np.int32), bands)
     numbers = np.add.outer(np.arange(0, count, size), np.arange(-rim, size + rim)).astype(np.int32)
-    groups = rows_of(levels, np.clip(numbers, 0, count - 1))
-    body = jax.checkpoint(lambda state, group: step(state, *group), prevent_cse=False)
-    # Two groups are written out, and so share what does not depend on the level.
-    state, results = lax.scan(body, state, (groups, numbers), unroll=size > 1 and len(numbers) == 2)
-    return state, jax.tree.map(lambda y: lax.collapse(y, 0, 2)[:count], results)
+    rows = np.clip(numbers, 0, count - 1)
+    # Groups that share a loop take the widest of their bands.
+    widest = [(max(bands[k] for k in row),) * len(row) if bands else () for row in rows]
+    parts = []
+    for own, run in _runs(widest):
+
+        def body(state: State, group: PyTree, own: Bands = own) -> tuple[State, Result]:
+            return step(state, *group, own)
+
+        groups = rows_of(levels, rows[run])
+        if parts and len(numbers) > 2:  # or XLA may filter these before it is done with the last
+            state, groups = lax.optimization_barrier((state, groups))
+        # Two groups are written out, and so share what does not depend on the level.
+        state, results = lax.scan(
+            jax.checkpoint(body, prevent_cse=False),
+            state,
+            (groups, numbers[run]),
+            unroll=size > 1 and len(numbers) == 2,
+        )
+        parts.append(results)
+    return state, jax.tree.map(lambda *ys: lax.collapse(jnp.concatenate(ys), 0, 2)[:count], *parts)
+
+
+def _runs(values: Sequence[Result]) -> Iterator[tuple[Result, slice]]:
+    """Each run of equal values, and where it lies."""
+    end = 0
+    for value, run in itertools.groupby(values):
+        start, end = end, end + len(list(run))
+        yield value, slice(start, end)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -284,12 +323,12 @@ class _Map(Pointwise):
         def respond(maps: PyTree, sigma: AnyArray) -> jax.Array:
             return reader.apply(self.function, reader.read(maps, sigma))
 
-        def step(_: None, group: Levels, __: AnyArray) -> tuple[None, jax.Array]:
-            return None, jax.vmap(respond)(reader.maps(x, group), group.sigma)
+        def step(_: None, group: Levels, __: AnyArray, bands: Bands) -> tuple[None, jax.Array]:
+            return None, jax.vmap(respond)(reader.maps(x, group, 0, bands), group.sigma)
 
         # On a CPU, a single level stays in the cache.
         size = 1 if reader.device == "cpu" else reader.group_size(sigma.shape[1], x.dtype)
-        return [scan_groups(step, None, reader.by_level(sigma, taps), size)[1]]
+        return [scan_groups(step, None, reader.by_level(sigma, taps), size, reader.bands)[1]]
 
     def transposed(self, cotangents: Tangents, *others: jax.Array) -> jax.Array:
         """The sum of the levels' transposes, for a function that is linear."""
@@ -324,7 +363,9 @@ class _Stack(Pointwise):
     def form(self, reader: Reader, *operands: jax.Array) -> Arrays:
         x, sigma, taps, _ = operands
 
-        def step(stack: jax.Array, group: Levels, numbers: AnyArray) -> tuple[jax.Array, None]:
+        def step(
+            stack: jax.Array, group: Levels, numbers: AnyArray, _: Bands
+        ) -> tuple[jax.Array, None]:
             raw = reader.read(rows_of(reader.maps(x, group), 0), group.sigma[0])
             level = jnp.stack(reader.apply(self.function, raw), axis=-1)
             start = numbers[0] * self.results
@@ -369,9 +410,9 @@ class _Fold(Pointwise):
             return reader.apply(step, reader.read(maps, sigma, parameters), state)
 
         def step(
-            state: _Slots, group: tuple[Levels, jax.Array], numbers: AnyArray
+            state: _Slots, group: tuple[Levels, jax.Array], numbers: AnyArray, bands: Bands
         ) -> tuple[_Slots, None]:
-            stack, size = reader.maps(x, group[0]), len(numbers)
+            stack, size = reader.maps(x, group[0], 0, bands), len(numbers)
             rows = np.arange(size, dtype=np.int32), group[0].sigma, group[1], numbers
             if size > 1 and self.code is not None and len(self.code.record) > _LONG_CODE:
                 return lax.scan(lambda state, row: (advance(state, stack, row), None), state, rows)
@@ -383,5 +424,5 @@ class _Fold(Pointwise):
         start: _Slots = [zeros] * fold.results, [zeros] * fold.memory
         old_and_new = 2 * (fold.results + fold.memory)
         size = 1 if on_cpu else reader.group_size(count, x.dtype, old_and_new)
-        (results, _), _ = scan_groups(step, start, (levels, parameters.T), size)
+        (results, _), _ = scan_groups(step, start, (levels, parameters.T), size, reader.bands)
         return results

@@ -119,6 +119,7 @@ def make_sweep(
     gaussian = gaussian._replace(has_pedestal=not first)
     aspect = tuple((per_sample / per_sample[0]).tolist()) if rates else None
     bank = Bank(gaussian, as_filters(((0,) * grid.ndim,) if first else orders), aspect)
+    bank = bank._replace(bands=_runtime.level_bands(in_samples, gaussian, x))
     plan = Plan(grid, bank, orders, gamma, _margins(orders), laplacian_first=first)
     return plan, _runtime.make_levels(bank, in_samples, real_dtype(x))
 

@@ -76,7 +76,7 @@ def test_lowers_with_its_gradient_at_full_precision_without_callbacks(name):
     if name in FILTERS:
         assert "stablehlo.while" not in text
     if name in FILTERS or name == "scale_space":
-        assert "optimization_barrier" not in text
+        assert not re.search("optimization_barrier.*tensor<i1>", text)  # a CPU's fence
 
 
 def test_an_export_for_the_cpu_holds_no_call_of_ours_and_gives_the_same_values(rng):

@@ -2,10 +2,12 @@
 
 A pass is y = M x with M[i, i - n] = w[n]. It takes the same few launches for any radius, and under
 `vmap` for any number of levels. Far samples are multiplied by zero, which is exact only if they are
-finite. So the others are set to zero first, and the outputs that read them to NaN afterwards.
+finite: see missing.py.
+
+Along an image's rows, whose neighbours share a line of the cache, a GPU sums slices instead. The one
+product that is left can then have short blocks, since no later product reads their overlap.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -15,12 +17,14 @@ from jax import lax
 
 from jscsp._kernels.differences import trim
 from jscsp._runtime.boundary import source_index, take
+from jscsp._runtime.devices import Device
 from jscsp._runtime.portable import Pass, Weighing
+from jscsp._runtime.portable.slices import WRITTEN_OUT, sum_slices
 from jscsp._runtime.taps import Symmetry
 
 # A long axis is cut into blocks of about this length, which overlap by the kernel. Longer blocks
 # would multiply more zeros, and shorter ones would repeat more samples.
-_BLOCK = 256
+_BLOCK, _SOLE_BLOCK = 256, 24
 _EXACT = lax.Precision.HIGHEST
 
 
@@ -40,11 +44,17 @@ class _Cut(NamedTuple):
 class Blocks:
     """A signal in overlapping blocks, which every level shares.
 
-    Its first axes count the blocks. Each pass moves its own axis before them, as a product does.
+    Its first axes count the blocks. Each product moves its own axis before them.
     """
 
-    def __init__(self, x: jax.Array, widest: list[Pass], cval: float) -> None:
-        self._cuts = {along.axis: _cut(along, x) for along in widest}
+    def __init__(self, x: jax.Array, widest: list[Pass], cval: float, device: Device) -> None:
+        last = max(widest, key=lambda along: along.axis)
+        sums = device != "tpu" and len(widest) <= 2 and last.axis == x.ndim - 1
+        sums &= last.radius <= WRITTEN_OUT[device]
+        self.summed_axis, self._device = last.axis if sums else None, device
+        self._cuts = {along.axis: _cut(along, x, self.summed_axis) for along in widest}
+        if sums:
+            x = take(x, self._cuts[last.axis].places[0], last.axis, last.mode, cval)
         self._long = [along for along in widest if not self._cuts[along.axis].is_whole]
         for done, along in enumerate(self._long):
             places, axis = self._cuts[along.axis].places, along.axis + done
@@ -56,8 +66,16 @@ class Blocks:
     def convolve(self, along: Pass, x: jax.Array, cval: float, weighs: Weighing) -> jax.Array:
         """One pass over the blocks, or over the result of the passes before it."""
         cut, axis = self._cuts[along.axis], self._position(along)
-        mask, spare = _mask(along, weighs), cut.reach - along.radius
-        matrix = _band(jnp.pad(mask, (spare, spare - (weighs is Weighing.STEPS))), cut.block)
+        spare, is_step = cut.reach - along.radius, weighs is Weighing.STEPS
+        if along.axis == self.summed_axis:
+            # Without the barriers, XLA may cut the sum into a launch and a map for each tap. With
+            # more axes than two, it would reorder them in a pass of its own.
+            rows = trim(lax.optimization_barrier(lax.collapse(x, 0, -1)), spare - is_step, -1)
+            y = sum_slices(
+                along._replace(axis=rows.ndim - 1), rows, weighs, self._device, is_finite=True
+            )
+            return lax.optimization_barrier(y).reshape(*x.shape[:-1], cut.length)
+        matrix = _band(jnp.pad(_mask(along, weighs), (spare, spare - is_step)), cut.block)
         if cut.is_whole and weighs is Weighing.SIGNAL:  # the matrix also extends the signal
             length, sources = x.shape[axis], cut.places[0].astype(np.int32)
             if along.mode != "constant":
@@ -72,15 +90,18 @@ class Blocks:
 
     def unfiltered(self, along: Pass, x: jax.Array, cval: float) -> jax.Array:
         """`x` itself, in the shape and at the samples of this pass's result."""
-        cut, x = self._cuts[along.axis], jnp.moveaxis(x, self._position(along), 0)
+        cut = self._cuts[along.axis]
+        if along.axis == self.summed_axis:
+            return trim(x, cut.reach, -1)
+        x = jnp.moveaxis(x, self._position(along), 0)
         if cut.is_whole:
             return take(x, cut.places[0, cut.reach : -cut.reach], 0, along.mode, cval)
         return trim(x, cut.reach, 0)
 
     def joined(self, last: Pass, y: jax.Array) -> jax.Array:
         """The blocks after the last pass, as one array."""
-        moved = np.add((last.axis, *last.after), len(self._long))
-        y = jnp.moveaxis(y, range(len(moved)), moved.tolist())
+        moved = [a + len(self._long) for a in (last.axis, *last.after) if a != self.summed_axis]
+        y = jnp.moveaxis(y, range(len(moved)), moved)
         for done, along in reversed(list(enumerate(self._long))):
             axis = along.axis + done
             y = lax.collapse(jnp.moveaxis(y, done, axis), axis, axis + 2)
@@ -89,48 +110,14 @@ class Blocks:
 
     def _position(self, along: Pass) -> int:
         """Where the axis of a pass lies after the passes before it."""
-        return along.axis + len(self._long) + sum(other > along.axis for other in along.after)
+        moved = sum(along.axis < other != self.summed_axis for other in along.after)
+        return along.axis + len(self._long) + moved
 
 
-def is_usable(x: jax.Array, order: int) -> jax.Array:
-    """False where a sample is not finite, or so large that a derivative of it may not be."""
-    return jnp.abs(x) <= float(np.finfo(x.dtype).max) / 2.0 ** (order + x.ndim)
-
-
-def within_reach(marked: jax.Array, passes: list[Pass], step_axis: int | None = None) -> jax.Array:
-    """Where these passes read a marked sample, from a summed-area table that levels share."""
-    counts = marked.astype(np.int32)
-    for along in sorted(passes, key=lambda along: along.axis):
-        counts = jnp.concatenate([counts] * (3 if along.mode == "wrap" else 1), along.axis)
-        counts = jnp.pad(counts, [(int(axis == along.axis), 0) for axis in range(counts.ndim)])
-        counts = _running_sum(counts, along.axis)
-    for along in passes:
-        length, distance = marked.shape[along.axis], np.arange(along.radius + 1, dtype=np.int32)
-        if along.taps.size:
-            radius = jnp.max(jnp.where(along.taps != 0, distance, 0))
-        else:
-            radius = jnp.minimum(along.kernel.radius(along.sigma), length).astype(np.int32)
-        place = np.arange(-along.margin, length + along.margin, dtype=np.int32)
-        ends = np.stack([place, place + (along.axis == step_axis)])
-        if along.mode == "wrap":  # in the middle one of three copies
-            ends += length - place + place % length
-        elif along.mode != "constant":  # a mirror image lies further off than what it repeats
-            ends = np.sort(source_index(ends, length, along.mode), axis=0)
-        read = functools.partial(jnp.take, counts, axis=along.axis, mode="clip")
-        counts = read(ends[1] + radius + 1) - read(ends[0] - radius)
-    return counts != 0
-
-
-def _running_sum(counts: jax.Array, axis: int) -> jax.Array:
-    """In place of `cumsum`, which JAX 0.12 would export as a loop."""
-    window = [n if a == axis else 1 for a, n in enumerate(counts.shape)]
-    padding = [(n - 1, 0) for n in window]
-    return lax.reduce_window(counts, np.int32(0), lax.add, window, [1] * counts.ndim, padding)
-
-
-def _cut(along: Pass, x: jax.Array) -> _Cut:
+def _cut(along: Pass, x: jax.Array, summed_axis: int | None) -> _Cut:
     count, reach = x.shape[along.axis] + 2 * along.margin, along.radius + 1  # one more for a step
-    blocks = max(round(count / max(_BLOCK, 2 * reach)), 1)
+    length = max(_BLOCK, 2 * reach) if summed_axis is None else max(_SOLE_BLOCK, 2 * reach // 3)
+    blocks = 1 if along.axis == summed_axis else max(round(count / length), 1)
     block = -(-count // blocks)
     places = np.add.outer(np.arange(blocks) * block, np.arange(block + 2 * reach))
     return _Cut(count, block, reach, places - along.margin - reach)

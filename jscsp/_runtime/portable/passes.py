@@ -18,7 +18,7 @@ from jax import lax
 from jscsp._kernels.differences import differences
 from jscsp._runtime.bank import Bank, Levels
 from jscsp._runtime.devices import Device
-from jscsp._runtime.portable import Lattice, Pass, Weighing, banded, pyramid, slices
+from jscsp._runtime.portable import Lattice, Pass, Weighing, banded, missing, pyramid, slices
 from jscsp._runtime.taps import Kernel, Staging, Symmetry, kernels_of, staging_of, traced_taps
 
 Fields: TypeAlias = list[list[jax.Array]]  # for each of a recipe's filters, the terms of its result
@@ -46,9 +46,9 @@ def smoothed_fields(
     def one_pass(number: int, k: int, kernel: Kernel) -> Pass:
         taps, mode, bound = level.taps, gaussian.modes[k], gaussian.coarsest[k]
         if taps.size:
-            taps = taps[0, number, k, 0, : kernel.capacity(bound) + 1]
+            taps = taps[0, number, k, 0, : kernel.capacity(gaussian.band * bound) + 1]
         elif bound < math.inf or mode == "constant":
-            taps = traced_taps(kernel, level.sigma[k], bound)
+            taps = traced_taps(kernel, level.sigma[k], gaussian.band * bound)
         return Pass(kernel, level.sigma[k], jnp.asarray(taps), axes[k] % x.ndim, margins[k], mode)
 
     filters = [
@@ -93,21 +93,24 @@ def is_split(bank: Bank, dtype: np.dtype) -> bool:
 def _direct(x: jax.Array, filters: _Passes, bank: Bank, device: Device, is_mapped: bool) -> Fields:
     """Without stages. An accelerator takes banded matrices, unless there is one short filter."""
     gaussian, recipe = bank.gaussian, bank.portable_recipe(x.dtype)
-    usable, widest = banded.is_usable(x, gaussian.order + 2), _widest(filters)
+    usable, widest = missing.is_usable(x, gaussian.order + 2), _widest(filters)
     is_short = max(along.radius for along in widest) <= slices.WRITTEN_OUT[device]
     is_single = len(filters) == 1 and not is_mapped and is_short
-    is_banded = device == "accelerator" and not is_single and all(p.taps.size for p in widest)
+    is_banded = device != "cpu" and not is_single and all(p.taps.size for p in widest)
     convolver: Convolver
     if is_banded:
         clean = jnp.where(usable, x, 0)
         if is_mapped and len(filters) > 1:
             clean, filters = _apart(clean, filters)
-        convolver = banded.Blocks(clean, widest, gaussian.cval)
+        convolver = banded.Blocks(clean, widest, gaussian.cval, device)
     else:
         convolver = slices.Slices(x, widest, gaussian.cval, device)
 
     def field(passes: list[Pass], step_axis: int | None) -> list[jax.Array]:
-        order = _derivatives_first(passes[::-1] if is_banded else passes)
+        order = passes
+        if isinstance(convolver, banded.Blocks):
+            order = sorted(passes[::-1], key=lambda along: along.axis == convolver.summed_axis)
+        order = _derivatives_first(order)
         if step_axis is not None:
             order.sort(key=lambda along: along is not passes[step_axis])
         axes = tuple(along.axis for along in order)
@@ -125,7 +128,7 @@ def _direct(x: jax.Array, filters: _Passes, bank: Bank, device: Device, is_mappe
         if not isinstance(convolver, banded.Blocks):
             return terms
         *signal, rest = (convolver.joined(order[-1], term) for term in terms)
-        spoilt = banded.within_reach(~usable, passes, None if step_axis is None else axes[0])
+        spoilt = missing.within_reach(~usable, passes, None if step_axis is None else axes[0])
         return [*signal, jnp.where(spoilt, np.nan, rest)]
 
     return list(map(field, filters, recipe.step_axes or [None] * len(filters)))
@@ -186,8 +189,13 @@ def _filtered(
 
 def _filtered_steps(convolver: Convolver, passes: list[Pass], cval: float) -> jax.Array:
     """The signal's steps along the axis of the first pass, smoothed."""
-    y = convolver.convolve(passes[0], convolver.signal, cval, Weighing.STEPS)
-    for along in passes[1:]:
+    y, (first, *others) = convolver.signal, passes
+    if isinstance(convolver, banded.Blocks) and first.axis == convolver.summed_axis:
+        # Only the steps must come first. The sum waits until the blocks have lost their overlap.
+        y, others = jnp.diff(y, append=y[..., -1:]), [*others, first]
+    else:
+        y = convolver.convolve(first, y, cval, Weighing.STEPS)
+    for along in others:
         y = convolver.convolve(along, y, 0, Weighing.SIGNAL)
     return y
 

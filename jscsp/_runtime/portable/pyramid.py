@@ -32,7 +32,7 @@ Arrays = TypeVar("Arrays", jax.Array, list[jax.Array])
 
 def lattices(gaussian: Gaussian, staging: Staging, device: Device) -> list[Lattice]:
     """The lattices to filter on, coarsest first. Several, if σ may be far under its bound."""
-    is_banded = device == "accelerator" and max(gaussian.coarsest) <= _BANDED_SCALES
+    is_banded = device != "cpu" and max(gaussian.coarsest) <= _BANDED_SCALES
     if is_banded or not gaussian.is_bounded:
         return []
 

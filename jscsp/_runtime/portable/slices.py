@@ -19,7 +19,7 @@ from jscsp._runtime.portable import Pass, Weighing, spectral
 from jscsp._runtime.taps import Symmetry
 
 # Up to this radius each tap is written out, which runs faster than a loop and compiles slower.
-WRITTEN_OUT = {"cpu": 48, "accelerator": 96}
+WRITTEN_OUT = {"cpu": 48, "accelerator": 96, "tpu": 96}
 _GROUP = 16  # the taps of a longer kernel that each trip of its loop takes
 _MOST_GROWTH = 1.5  # extending all axes at once saves copies, but the passes then filter margins
 
@@ -39,18 +39,12 @@ class Slices:
 
     def convolve(self, along: Pass, x: jax.Array, cval: float, weighs: Weighing) -> jax.Array:
         """One pass over the signal, or over the result of the passes before it."""
-        taps, symmetry, radius = along.taps, along.kernel.symmetry, self._radius(along)
-        if not taps.size:
+        if not along.taps.size:
             return spectral.convolve(along, x, of_contrast=weighs is Weighing.CONTRAST)
-        if weighs is Weighing.CONTRAST and symmetry != Symmetry.ODD:
-            taps, symmetry = jnp.where(np.arange(len(taps)) == 0, 0 * taps, taps), Symmetry.BALANCED
+        radius = self._radius(along)
         x = self._extended(along, x, cval, radius + (weighs is Weighing.STEPS))
-        if weighs is Weighing.STEPS:
-            x = jnp.diff(lax.slice_in_dim(x, 1, None, axis=along.axis), axis=along.axis)
-        total = functools.partial(_tap_sum, symmetry, along.axis, self._device)
-        taps = jnp.pad(taps, (0, radius - along.radius))
-        is_fusible = self._device == "cpu" and radius <= WRITTEN_OUT["cpu"]
-        return fenced(total, x, taps) if is_fusible else total(x, taps)
+        along = along._replace(taps=jnp.pad(along.taps, (0, radius - along.radius)))
+        return sum_slices(along, x, weighs, self._device)
 
     def unfiltered(self, along: Pass, x: jax.Array, cval: float) -> jax.Array:
         """`x` itself, at the samples of this pass's result."""
@@ -66,9 +60,23 @@ class Slices:
         return along.radius if is_short else along.radius + -along.radius % _GROUP
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
+def sum_slices(
+    along: Pass, x: jax.Array, weighs: Weighing, device: Device, *, is_finite: bool = False
+) -> jax.Array:
+    """One pass over a signal that is extended by its radius, and by one more for steps."""
+    taps, symmetry = along.taps, along.kernel.symmetry
+    if weighs is Weighing.CONTRAST and symmetry != Symmetry.ODD:
+        taps, symmetry = jnp.where(np.arange(len(taps)) == 0, 0 * taps, taps), Symmetry.BALANCED
+    if weighs is Weighing.STEPS:
+        x = jnp.diff(lax.slice_in_dim(x, 1, None, axis=along.axis), axis=along.axis)
+    total = functools.partial(_tap_sum, symmetry, along.axis, device, is_finite)
+    is_fusible = device == "cpu" and along.radius <= WRITTEN_OUT["cpu"]
+    return fenced(total, x, taps) if is_fusible else total(x, taps)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3), inline=True)
 def _tap_sum(
-    symmetry: Symmetry, axis: int, device: Device, x: jax.Array, taps: jax.Array
+    symmetry: Symmetry, axis: int, device: Device, is_finite: bool, x: jax.Array, taps: jax.Array
 ) -> jax.Array:
     """Σ w[n] x[i - n] along an axis, which shrinks by the radius at each end."""
     radius = len(taps) - 1
@@ -83,8 +91,9 @@ def _tap_sum(
                 early, late = lax.sub(early, centre), lax.sub(late, centre)
             pair = lax.sub(early, late) if symmetry == Symmetry.ODD else lax.add(early, late)
             tap = lax.index_in_dim(taps, len(taps) - 1 - k, keepdims=False)
+            more = lax.add(total, lax.mul(tap, pair))
             # Past the radius of this σ a NaN must not count, even times zero.
-            total = lax.select(tap == 0, total, lax.add(total, lax.mul(tap, pair)))
+            total = more if is_finite else lax.select(tap == 0, total, more)
         return total
 
     def add_group(done: jax.Array, total: jax.Array) -> jax.Array:

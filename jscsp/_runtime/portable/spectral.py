@@ -10,7 +10,7 @@ from jax import lax
 from jscsp._kernels.kernel import periodic_spectrum
 from jscsp._runtime.boundary import take
 from jscsp._runtime.portable import Pass
-from jscsp._runtime.portable.banded import within_reach
+from jscsp._runtime.portable.missing import within_reach
 
 
 def convolve(along: Pass, x: jax.Array, *, of_contrast: bool) -> jax.Array:
