@@ -12,6 +12,7 @@ Eᵀ adds each sample outside the signal to the one that it repeats. `Factor` de
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ from jscsp._runtime.devices import Device
 from jscsp._runtime.native import calls, library
 from jscsp._runtime.operation import Arrays, Operation, Shaped, Shapes, Spec, Tangents
 from jscsp._runtime.portable.passes import smoothed_fields, take_differences
-from jscsp._runtime.taps import kernels_of, no_taps, portable_table
+from jscsp._runtime.taps import kernels_of, no_taps, portable_table, taps_of_filter
 
 
 def derivatives(
@@ -99,8 +100,9 @@ class _Filters(Operation):
             terms += [[t_dot[a] * y for y in finite[a * count : (a + 1) * count]] for a in axes]
         return [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
 
-    def transposed(self, cotangents: Tangents, *levels: jax.Array) -> jax.Array:
-        recipe = self.bank.recipe(levels[0].dtype)
+    def transposed(self, cotangents: Tangents, *operands: Any) -> Tangents:
+        levels = Levels(*operands[1:])
+        recipe = self.bank.recipe(levels.sigma.dtype)
         terms = []
         for number, factors in enumerate(recipe.filters):
             given = [
@@ -110,8 +112,8 @@ class _Filters(Operation):
             ]
             if given:
                 y, margins = self._transposed_differences(given)
-                terms.append(self._transposed_filter(factors, y, margins, Levels(*levels)))
-        return functools.reduce(jnp.add, terms)
+                terms.append(self._transposed_filter(factors, y, margins, levels))
+        return [functools.reduce(jnp.add, terms), None, None]
 
     def _transposed_differences(
         self, given: list[tuple[tuple[int, ...], jax.Array]]
@@ -148,7 +150,7 @@ class _Filters(Operation):
         # Stages apply the whole kernel, for which a margin that holds the folded one is too narrow.
         is_folded = any(radius == k.longest for radius, k in zip(radii, kernels, strict=True))
         of_y = gaussian._replace(modes=tuple(modes), may_stage=not is_folded, has_pedestal=False)
-        taps = levels.taps if self.bank.wanted == (factors,) else no_taps(y.dtype)
+        taps = taps_of_filter(self.bank, levels, factors)
         (y,) = _Filters(Bank(of_y, (factors,)), self.axes, tuple(radii))(y, levels.sigma, taps)
         for axis, mode, width in zip(self.axes, gaussian.modes, outside, strict=True):
             y = fold(y, width, axis, mode)

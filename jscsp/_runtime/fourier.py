@@ -11,7 +11,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -152,15 +152,15 @@ class _Convolution(Operation):
                 terms.append([change * slope for slope in finite[k * count : (k + 1) * count]])
         return [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
 
-    def transposed(self, cotangents: Tangents, *others: jax.Array) -> jax.Array:
+    def transposed(self, cotangents: Tangents, *operands: Any) -> Tangents:
         """The sum of the full convolutions with the flipped kernels."""
         terms = []
         for kernel, y in zip(self.kernels, cotangents, strict=True):
             if y is not None:
                 padding = [(0, 0)] * (y.ndim - len(self.radii))
                 y = jnp.pad(y, padding + [(2 * radius, 2 * radius) for radius in self.radii])
-                terms += _Convolution((kernel,), self.radii, not self.flipped)(y, *others)
-        return functools.reduce(jnp.add, terms)
+                terms += _Convolution((kernel,), self.radii, not self.flipped)(y, *operands[1:])
+        return [functools.reduce(jnp.add, terms), None, None]
 
 
 @dataclasses.dataclass(frozen=True)

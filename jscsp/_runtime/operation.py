@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jscsp._arguments.checks import AnyArray
 from jscsp._arguments.installation import varying_alike
 from jscsp._runtime import devices
-from jscsp._runtime.devices import Device, likely_device, runs_natively
+from jscsp._runtime.devices import Device, runs_natively
 from jscsp._runtime.native.library import Shapes
 from jscsp._runtime.programs import jit
 
@@ -54,18 +54,17 @@ class Operation:
         """The results from the C++ engine; from the portable form, if the engine lacks it."""
         return self.portable("cpu", *operands)
 
-    def differentiable(self, *operands: jax.Array) -> Arrays:
+    def differentiable(self, device: Device, *operands: jax.Array) -> Arrays:
         """The form that JAX differentiates."""
-        return self.portable(likely_device(), *operands)
+        return self.portable(device, *operands)
 
     def tangents(self, operands: Arrays, tangents: Tangents) -> Arrays:
         """The results' tangents, given those of the operands."""
-        moving = {k: tangent for k, tangent in enumerate(tangents) if tangent is not None}
-        form = functools.partial(_call_with, self.differentiable, operands)
-        return jax.jvp(form, ({k: operands[k] for k in moving},), (moving,))[1]
+        moving = _given(tangents)
+        return _Tangent(self, tuple(moving))(*operands, *moving.values())
 
-    def transposed(self, cotangents: Tangents, *others: jax.Array) -> jax.Array:
-        """The cotangent of the first operand, for an operation that is linear in it."""
+    def transposed(self, cotangents: Tangents, *operands: jax.Array | None) -> Tangents:
+        """The cotangents of the operands that are None, in which the operation must be linear."""
         raise NotImplementedError("only the linear filters can be transposed; use jax.vjp")
 
     def sharded_axes(self, *specs: Spec) -> Spec:
@@ -116,9 +115,63 @@ class _Mapped(Operation):
         rule = jax.vmap(self.inner.tangents, (self.axes, self.axes))
         return rule(tuple(operands), tuple(tangents))
 
-    def transposed(self, cotangents: Tangents, *others: jax.Array) -> jax.Array:
-        stack = jax.vmap(self.inner.transposed, (0, *self.axes[1:]))(cotangents, *others)
-        return jnp.sum(stack, axis=0) if self.axes[0] is None else stack
+    def transposed(self, cotangents: Tangents, *operands: jax.Array | None) -> Tangents:
+        stacks = jax.vmap(self.inner.transposed, (0, *self.axes))(cotangents, *operands)
+        pairs = zip(stacks, self.axes, strict=True)
+        return [jnp.sum(y, axis=0) if y is not None and axis is None else y for y, axis in pairs]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tangent(Operation):
+    """J v, for an operation's Jacobian J. Its operands are followed by those of v that are not 0.
+
+    As operations, J v and Jᵀ w get their order of work from the device that they are lowered for.
+    """
+
+    inner: Operation
+    moving: tuple[int, ...]  # the operands that have a tangent
+
+    def shapes(self, *operands: Shaped) -> Shapes:
+        return self.inner.shapes(*operands[: -len(self.moving)])
+
+    def portable(self, device: Device, *operands: jax.Array) -> Arrays:
+        tangents = dict(zip(self.moving, operands[-len(self.moving) :], strict=True))
+        return jax.jvp(*self.form(device, operands[: -len(self.moving)]), (tangents,))[1]
+
+    def form(self, device: Device, operands: Arrays) -> tuple[Callable[..., Arrays], tuple[Any]]:
+        """The operation as a function of the moving operands, and its arguments."""
+        whole = functools.partial(self.inner.differentiable, device)
+        moving = {k: operands[k] for k in self.moving}
+        return functools.partial(_call_with, whole, operands), (moving,)
+
+    def transposed(self, cotangents: Tangents, *operands: jax.Array | None) -> Tangents:
+        primals, given = operands[: -len(self.moving)], _given(cotangents)
+        pull_back = _Cotangent(self, tuple(given))
+        return [*[None] * len(primals), *pull_back(*_given(primals).values(), *given.values())]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Cotangent(Operation):
+    """Jᵀ w. The operation's operands are followed by those of w that are not 0."""
+
+    tangent: _Tangent
+    used: tuple[int, ...]  # the results that have a cotangent
+
+    def shapes(self, *operands: Shaped) -> Shapes:
+        return [(operands[k].shape, operands[k].dtype) for k in self.tangent.moving]
+
+    def portable(self, device: Device, *operands: jax.Array) -> Arrays:
+        form, arguments = self.tangent.form(device, operands[: -len(self.used)])
+
+        def used(moving: dict[int, jax.Array]) -> Arrays:
+            results = form(moving)
+            return [results[k] for k in self.used]
+
+        return jax.tree.leaves(jax.vjp(used, *arguments)[1](list(operands[-len(self.used) :])))
+
+
+def _given(values: Tangents) -> dict[int, jax.Array]:
+    return {k: value for k, value in enumerate(values) if value is not None}
 
 
 def _call_with(form: Callable[..., Arrays], operands: Arrays, new: dict[int, jax.Array]) -> Arrays:
@@ -172,12 +225,12 @@ def _jvp(operands: Arrays, tangents: Arrays, *, operation: Operation) -> tuple[A
     return operation(*operands), operation.tangents(operands, _unless_zero(tangents))
 
 
-def _transpose(cotangents: Arrays, _: object, *others: jax.Array, operation: Operation) -> Tangents:
-    if any(map(ad.is_undefined_primal, others)):
+def _transpose(cotangents: Arrays, *operands: jax.Array, operation: Operation) -> Tangents:
+    given, known = _unless_zero(cotangents), [None if ad.is_undefined_primal(x) else x for x in operands]
+    if known[1] is None:
         raise ValueError("a filter is linear in the signal, but not in sigma; use jax.vjp")
-    given = _unless_zero(cotangents)
-    adjoint = operation.transposed(given, *others) if jax.tree.leaves(given) else None
-    return [adjoint, *[None] * len(others)]
+    found = operation.transposed(given, *known) if _given(given) else [None] * len(known)
+    return [y if x is None else None for x, y in zip(known, found, strict=True)]
 
 
 def _batch(

@@ -284,8 +284,8 @@ class Pointwise(Operation):
     def portable(self, device: Device, *operands: jax.Array) -> Arrays:
         return self.form(Reader(self.bank, device, differentiable=False), *operands)
 
-    def differentiable(self, *operands: jax.Array) -> Arrays:
-        return self.form(Reader(self.bank, likely_device(), differentiable=True), *operands)
+    def differentiable(self, device: Device, *operands: jax.Array) -> Arrays:
+        return self.form(Reader(self.bank, device, differentiable=True), *operands)
 
     def call_native(self, job: str, operands: Arrays, **options: int) -> Arrays:
         """Run a job of handlers.cc with this operation's code."""
@@ -306,7 +306,7 @@ class Pointwise(Operation):
 
 @jit(0)
 def _traced_in_place(operation: Pointwise, *operands: jax.Array) -> Arrays:
-    return operation.differentiable(*varying_alike(operands))
+    return operation.differentiable(likely_device(), *varying_alike(operands))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -330,7 +330,7 @@ class _Map(Pointwise):
         size = 1 if reader.device == "cpu" else reader.group_size(sigma.shape[1], x.dtype)
         return [scan_groups(step, None, reader.by_level(sigma, taps), size, reader.bands)[1]]
 
-    def transposed(self, cotangents: Tangents, *others: jax.Array) -> jax.Array:
+    def transposed(self, cotangents: Tangents, *operands: Any) -> Tangents:
         """The sum of the levels' transposes, for a function that is linear."""
         reader = Reader(self.bank, likely_device(), differentiable=True)
         (stack,) = jax.tree.leaves(cotangents)
@@ -344,9 +344,9 @@ class _Map(Pointwise):
 
             return total + jax.linear_transpose(forward, total)(cotangent)[0], None
 
-        levels = reader.by_level(*others[:2])
+        levels = reader.by_level(*operands[1:3])
         zeros = full_like(stack[0], 0)
-        return lax.scan(add_level, zeros, (stack, levels))[0]
+        return [lax.scan(add_level, zeros, (stack, levels))[0], None, None, None]
 
 
 @dataclasses.dataclass(frozen=True)

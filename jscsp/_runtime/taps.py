@@ -40,7 +40,7 @@ from jscsp._kernels.kernel import (
     transfer,
     wrapped_kernel,
 )
-from jscsp._runtime.bank import Bank, Factor, Gaussian, Levels, Recipe
+from jscsp._runtime.bank import FLOAT32_SCALE, Bank, Factor, Filter, Gaussian, Levels, Recipe
 from jscsp._runtime.devices import fenced, runs_natively
 
 FINEST_NATIVE_STEP = 3  # on a finer lattice, the native engine gains nothing from stages
@@ -227,6 +227,19 @@ def portable_table(bank: Bank, levels: Levels) -> AnyArray:
     if levels.taps.size and (not levels.is_wide or recipe == bank.recipe(dtype, wide=True)):
         return levels.taps[..., :1, :]
     return _traced_part(bank, recipe, levels.sigma)
+
+
+def taps_of_filter(bank: Bank, levels: Levels, factors: Filter) -> AnyArray:
+    """The table for one filter on its own, cut from the bank's; empty if that does not hold it."""
+    dtype = levels.sigma.dtype
+    if bank.wanted == (factors,) or not levels.taps.size:
+        return levels.taps
+    recipe = bank.recipe(dtype, wide=True) if levels.is_wide else bank.portable_recipe(dtype)
+    # The stages are left behind, since another recipe may have another spline.
+    if factors not in recipe.filters or max(bank.gaussian.coarsest) > FLOAT32_SCALE:
+        return no_taps(dtype)
+    number = recipe.filters.index(factors)
+    return levels.taps[:, number : number + 1, :, :2]
 
 
 def kernels_of(gaussian: Gaussian, recipe: Recipe) -> list[list[Kernel]]:

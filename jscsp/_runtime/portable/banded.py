@@ -4,8 +4,8 @@ A pass is y = M x with M[i, i - n] = w[n]. It takes the same few launches for an
 `vmap` for any number of levels. Far samples are multiplied by zero, which is exact only if they are
 finite: see missing.py.
 
-Along an image's rows, whose neighbours share a line of the cache, a GPU sums slices instead. The one
-product that is left can then have short blocks, since no later product reads their overlap.
+Along an image's rows, whose neighbours share a line of the cache, a GPU sums slices instead. The
+one product that is left can then have short blocks, since no later product reads their overlap.
 """
 
 from typing import NamedTuple

@@ -109,7 +109,7 @@ def _direct(x: jax.Array, filters: _Passes, bank: Bank, device: Device, is_mappe
     def field(passes: list[Pass], step_axis: int | None) -> list[jax.Array]:
         order = passes
         if isinstance(convolver, banded.Blocks):
-            order = sorted(passes[::-1], key=lambda along: along.axis == convolver.summed_axis)
+            order = sorted(passes, key=lambda p: (p.axis == convolver.summed_axis, -p.axis))
         order = _derivatives_first(order)
         if step_axis is not None:
             order.sort(key=lambda along: along is not passes[step_axis])
