@@ -99,6 +99,8 @@ class _Convolution(Operation):
     radii: tuple[int, ...]
     flipped: bool = False
 
+    has_branches = True
+
     def shapes(self, x: Shaped, *_: Shaped) -> Shapes:
         radii = (0,) * (x.ndim - len(self.radii)) + self.radii
         shape = tuple(n - 2 * radius for n, radius in zip(x.shape, radii, strict=True))

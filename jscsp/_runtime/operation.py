@@ -39,6 +39,10 @@ class Operation:
     through its portable form.
     """
 
+    has_branches = (
+        False  # whether `native` chooses by the data, where `vmap` would run every choice
+    )
+
     def __call__(self, *operands: AnyArray) -> list[jax.Array]:
         return _primitive.bind(*varying_alike(operands), operation=self)
 
@@ -105,7 +109,12 @@ class _Mapped(Operation):
         return jax.vmap(form, self.axes)(*operands)
 
     def native(self, *operands: jax.Array) -> Arrays:
-        return self._in_turn(self.inner.native, operands)
+        innermost = self.inner
+        while isinstance(innermost, _Mapped):
+            innermost = innermost.inner
+        if innermost.has_branches:
+            return self._in_turn(self.inner.native, operands)
+        return jax.vmap(self.inner.native, self.axes)(*operands)  # the engine takes them in turn
 
     def _in_turn(self, form: Callable[..., Arrays], operands: Arrays) -> Arrays:
         batched = {k: x for k, x in enumerate(operands) if self.axes[k] == 0}
@@ -135,18 +144,13 @@ class _Tangent(Operation):
         return self.inner.shapes(*operands[: -len(self.moving)])
 
     def portable(self, device: Device, *operands: jax.Array) -> Arrays:
-        tangents = dict(zip(self.moving, operands[-len(self.moving) :], strict=True))
-        return jax.jvp(*self.form(device, operands[: -len(self.moving)]), (tangents,))[1]
-
-    def form(self, device: Device, operands: Arrays) -> tuple[Callable[..., Arrays], tuple[Any]]:
-        """The operation as a function of the moving operands, and its arguments."""
-        whole = functools.partial(self.inner.differentiable, device)
-        moving = {k: operands[k] for k in self.moving}
-        return functools.partial(_call_with, whole, operands), (moving,)
+        primals, dots = operands[: -len(self.moving)], iter(operands[-len(self.moving) :])
+        tangents = [next(dots) if k in self.moving else None for k in range(len(primals))]
+        return jvp_in(functools.partial(self.inner.differentiable, device), primals, tangents)
 
     def transposed(self, cotangents: Tangents, *operands: jax.Array | None) -> Tangents:
         primals, given = operands[: -len(self.moving)], _given(cotangents)
-        pull_back = _Cotangent(self, tuple(given))
+        pull_back = _Cotangent(self.inner, self.moving, tuple(given))
         return [*[None] * len(primals), *pull_back(*_given(primals).values(), *given.values())]
 
 
@@ -154,20 +158,29 @@ class _Tangent(Operation):
 class _Cotangent(Operation):
     """Jᵀ w. The operation's operands are followed by those of w that are not 0."""
 
-    tangent: _Tangent
+    inner: Operation
+    moving: tuple[int, ...]
     used: tuple[int, ...]  # the results that have a cotangent
 
     def shapes(self, *operands: Shaped) -> Shapes:
-        return [(operands[k].shape, operands[k].dtype) for k in self.tangent.moving]
+        return [(operands[k].shape, operands[k].dtype) for k in self.moving]
 
     def portable(self, device: Device, *operands: jax.Array) -> Arrays:
-        form, arguments = self.tangent.form(device, operands[: -len(self.used)])
+        primals, cotangents = operands[: -len(self.used)], list(operands[-len(self.used) :])
+        form = functools.partial(self.inner.differentiable, device)
 
         def used(moving: dict[int, jax.Array]) -> Arrays:
-            results = form(moving)
+            results = _call_with(form, primals, moving)
             return [results[k] for k in self.used]
 
-        return jax.tree.leaves(jax.vjp(used, *arguments)[1](list(operands[-len(self.used) :])))
+        return jax.tree.leaves(jax.vjp(used, {k: primals[k] for k in self.moving})[1](cotangents))
+
+
+def jvp_in(function: Callable[..., Arrays], operands: Arrays, tangents: Tangents) -> Arrays:
+    """The tangents of a function's results. It is not differentiated where a tangent is None."""
+    moving = _given(tangents)
+    form = functools.partial(_call_with, function, operands)
+    return jax.jvp(form, ({k: operands[k] for k in moving},), (moving,))[1]
 
 
 def _given(values: Tangents) -> dict[int, jax.Array]:
@@ -226,7 +239,10 @@ def _jvp(operands: Arrays, tangents: Arrays, *, operation: Operation) -> tuple[A
 
 
 def _transpose(cotangents: Arrays, *operands: jax.Array, operation: Operation) -> Tangents:
-    given, known = _unless_zero(cotangents), [None if ad.is_undefined_primal(x) else x for x in operands]
+    given, known = (
+        _unless_zero(cotangents),
+        [None if ad.is_undefined_primal(x) else x for x in operands],
+    )
     if known[1] is None:
         raise ValueError("a filter is linear in the signal, but not in sigma; use jax.vjp")
     found = operation.transposed(given, *known) if _given(given) else [None] * len(known)

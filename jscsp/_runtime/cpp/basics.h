@@ -1,15 +1,18 @@
 // What every part of the engine shares: indices, checks, and the choice of vector instructions.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <atomic>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
 #include <memory>
+#include <mutex>
 #include <new>
 #include <stdexcept>
 #include <type_traits>
+#include <utility>
 #include <vector>
 
 #define JSCSP_INLINE __attribute__((always_inline))
@@ -118,6 +121,39 @@ class Job : Cancellable {
 
  private:
   std::atomic<Index> next_{0};
+};
+
+// Jobs that the threads go through in order. The last to leave one finishes it and frees it.
+class Series final : public Job {
+ public:
+  explicit Series(std::vector<std::shared_ptr<Job>> jobs)
+      : jobs_(std::move(jobs)), inside_(jobs_.size()) {
+    for (const auto& job : jobs_) tasks_ += job->tasks();
+  }
+
+  [[nodiscard]] Index tasks() const override { return tasks_; }
+
+  void work() override {
+    std::unique_lock lock(mutex_);
+    while (open_ < length(jobs_)) {
+      const Index number = open_;
+      ++inside_[number];
+      lock.unlock();
+      jobs_[number]->work();
+      lock.lock();
+      open_ = std::max(open_, number + 1);
+      if (--inside_[number] > 0) continue;
+      lock.unlock();
+      std::exchange(jobs_[number], nullptr)->finish();
+      lock.lock();
+    }
+  }
+
+ private:
+  std::vector<std::shared_ptr<Job>> jobs_;
+  Indices inside_;              // how many threads work on each
+  Index tasks_ = 0, open_ = 0;  // `open_` is the first that may have tasks left
+  std::mutex mutex_;
 };
 
 template <class T, int kBytes>

@@ -59,18 +59,40 @@ void ask_for_huge_pages([[maybe_unused]] const ffi::AnyBuffer& buffer) {
 }
 
 // One call's operands, results and attributes. Buffers are handed out in order.
+//
+// Under `vmap` each buffer has leading axes for the batch, of length 1 where it is not mapped. A
+// call then stands for one item.
 class Call {
  public:
   Call(ffi::RemainingArgs operands, ffi::RemainingRets results, ffi::Dictionary attributes)
-      : operands_(operands), results_(results), attributes_(attributes) {}
+      : operands_(operands), results_(results), attributes_(attributes) {
+    const auto shape = checked(results_.get<ffi::AnyBuffer>(0))->dimensions();
+    const Index mapped = length(shape) - number("rank");
+    require(below(mapped, length(shape) + 1), "the result has too few axes");
+    batch_.assign(shape.begin(), shape.begin() + mapped);
+  }
+
+  [[nodiscard]] Index items() const { return product(batch_); }
+
+  [[nodiscard]] Call item(Index number) const {
+    Call call = *this;
+    call.item_ = number;
+    return call;
+  }
 
   [[nodiscard]] ffi::AnyBuffer peek() const {
     return checked(operands_.get<ffi::AnyBuffer>(read_));
   }
 
+  // Of the next operand, without the batch's axes.
+  [[nodiscard]] Indices next_shape() const {
+    const auto shape = peek().dimensions();
+    return {shape.begin() + std::min(length(batch_), length(shape)), shape.end()};
+  }
+
   template <class T>
   View<const T> operand() {
-    return view<const T>(checked(operands_.get<ffi::AnyBuffer>(read_++)));
+    return own_part<const T>(checked(operands_.get<ffi::AnyBuffer>(read_++)));
   }
 
   template <class T>
@@ -83,8 +105,8 @@ class Call {
   template <class T>
   View<T> result() {
     const ffi::AnyBuffer buffer = *checked(results_.get<ffi::AnyBuffer>(written_++));
-    ask_for_huge_pages(buffer);
-    return view<T>(buffer);
+    if (item_ == 0) ask_for_huge_pages(buffer);
+    return own_part<T>(buffer);
   }
 
   template <class T>
@@ -106,6 +128,23 @@ class Call {
   }
 
  private:
+  template <class T>
+  [[nodiscard]] View<T> own_part(const ffi::AnyBuffer& buffer) const {
+    const auto shape = buffer.dimensions();
+    require(length(shape) >= length(batch_), "a buffer lacks the batch's axes");
+    View<T> part = view<T>(buffer);
+    for (Index axis = 0, later = items(); axis < length(batch_); ++axis) {
+      later /= batch_[axis];
+      if (shape[axis] == 1) continue;
+      require(shape[axis] == batch_[axis], "the buffers have different batches");
+      part.size /= batch_[axis];
+      part.data += item_ / later % batch_[axis] * part.size;
+    }
+    return part;
+  }
+
+  Indices batch_;
+  Index item_ = 0;
   ffi::RemainingArgs operands_;
   ffi::RemainingRets results_;
   ffi::Dictionary attributes_;
@@ -121,7 +160,7 @@ template <class T, class W>
 Recipe<T, W> read_recipe(Call& call) {
   const Grid grid = read_grid(call);
   const View<const T> x = call.operand<T>();
-  const auto shape = call.peek().dimensions();
+  const Indices shape = call.next_shape();
   require(shape.size() == 5, "the taps need five axes");
   return {grid,
           {x, call.operand<T>(), shape[0], shape[3], shape[4], call.number("boxes"),
@@ -189,6 +228,12 @@ std::shared_ptr<Job> make_job(Call call) {
   return make_job<float, float>(call, name);
 }
 
+std::shared_ptr<Job> make_jobs(const Call& call) {
+  std::vector<std::shared_ptr<Job>> jobs(call.items());
+  for (Index k = 0; k < length(jobs); ++k) jobs[k] = make_job(call.item(k));
+  return std::make_shared<Series>(std::move(jobs));
+}
+
 // No exception may reach XLA.
 template <class Action>
 ffi::Error attempt(const Action& action) {
@@ -206,7 +251,7 @@ ffi::Error attempt(const Action& action) {
 ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
                    ffi::Dictionary attributes) {
   std::shared_ptr<Job> job;
-  const ffi::Error refusal = attempt([&] { job = make_job({operands, results, attributes}); });
+  const ffi::Error refusal = attempt([&] { job = make_jobs({operands, results, attributes}); });
   const Index workers = job ? std::max<Index>(std::min(pool.num_threads(), job->tasks()), 1) : 1;
   ffi::CountDownPromise done(workers);
   ffi::Future future(done);
@@ -214,12 +259,7 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
     done.CountDown(refusal);
     return future;
   }
-  auto work = [job, done, busy = std::make_shared<std::atomic<Index>>(workers)]() mutable {
-    done.CountDown(attempt([&] {
-      job->work();
-      if (--*busy == 0) job->finish();
-    }));
-  };
+  auto work = [job, done]() mutable { done.CountDown(attempt([&] { job->work(); })); };
   for (Index helper = 1; helper < workers; ++helper) pool.Schedule(decltype(work)(work));
   work();
   return future;
@@ -236,6 +276,6 @@ JSCSP_EXPORT void jscsp_cancel() { ++cancellations; }
 JSCSP_EXPORT int jscsp_widest_vector() { return widest_vector(); }
 JSCSP_EXPORT const char* jscsp_jaxlib_version() { return JSCSP_JAXLIB_VERSION; }
 // Changes whenever Python and C++ must change together; library.py holds the same number.
-JSCSP_EXPORT int jscsp_interface() { return 7; }
+JSCSP_EXPORT int jscsp_interface() { return 8; }
 
 }  // namespace jscsp

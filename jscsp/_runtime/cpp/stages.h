@@ -50,6 +50,7 @@ class Stages : Cancellable {
 
   // Every thread calls this first. It waits only for tasks that a running thread has taken.
   void prepare() {
+    make_room();
     std::vector<Scratch<W>> slabs(recipe_.grid.rank());
     share_out(decimating_, [&](const Task& task) { decimate(task, slabs); });
     std::unique_ptr<Separable<W, W>> separable;
@@ -118,12 +119,20 @@ class Stages : Cancellable {
     return lattice;
   }
 
-  void add_tasks(Lattice<W>& lattice) {
+  // Not before the work starts, since a whole series of jobs may be waiting.
+  void make_room() {
+    const std::scoped_lock lock(mutex_);
+    for (const auto& lattice : lattices_) {
+      if (!lattice || lattice->means != nullptr) continue;
+      const Index means = times(recipe_.grid.batch, lattice->grid.samples());
+      const Index filtered = times(recipe_.grid.batch, times(recipe_.filters, lattice->size));
+      lattice->means = lattice->storage.hold(means + filtered, /*clear=*/false);
+      lattice->filtered = lattice->means + means;
+    }
+  }
+
+  void add_tasks(const Lattice<W>& lattice) {
     const Grid& grid = recipe_.grid;
-    const Index means = times(grid.batch, lattice.grid.samples());
-    const Index filtered = times(grid.batch, times(recipe_.filters, lattice.size));
-    lattice.means = lattice.storage.hold(means + filtered, /*clear=*/false);
-    lattice.filtered = lattice.means + means;
     const auto cut = [&](Phase& phase, Index nodes, Index samples, Index fewest) {
       const Index count = std::max(parts(nodes, parts(samples, kSamplesInTask)), fewest);
       for (Index item = 0; item < grid.batch; ++item) {
@@ -182,6 +191,7 @@ class Stages : Cancellable {
   const Recipe<T, W>& recipe_;
   std::vector<std::unique_ptr<Lattice<W>>> lattices_;
   Phase decimating_, filtering_;
+  std::mutex mutex_;
 };
 
 }  // namespace jscsp

@@ -19,7 +19,7 @@ Shapes = Sequence[tuple[tuple[int, ...], np.dtype]]  # the shape and dtype of ea
 
 _FILE = "engine.so"  # on every platform: ctypes takes any name, but wheel repair tools need this
 _TARGET = "jscsp"  # the name of the custom call in XLA
-_INTERFACE = 7  # as in handlers.cc; a binary with another number is stale, and is passed over
+_INTERFACE = 8  # as in handlers.cc; a binary with another number is stale, and is passed over
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,12 +66,14 @@ def call(
     job: str, shapes: Shapes, operands: Sequence[AnyArray], options: Mapping[str, object]
 ) -> Sequence[jax.Array]:
     """Run a job of handlers.cc. Integer options, and tuples of them, get 64 bits."""
+    shared = {"vector_bytes": engine().vector_bits // 8, "rank": len(shapes[0][0])}
     attributes = {
         name: np.array(value, np.int64)[()] if isinstance(value, int | tuple) else value
-        for name, value in {"vector_bytes": engine().vector_bits // 8, **options}.items()
+        for name, value in {**shared, **options}.items()
     }
     results = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
-    return jax.ffi.ffi_call(_TARGET, results)(*operands, job=job, **attributes)
+    run = jax.ffi.ffi_call(_TARGET, results, vmap_method="expand_dims")
+    return run(*operands, job=job, **attributes)
 
 
 def cancel() -> None:
