@@ -69,7 +69,13 @@ def fold(x: jax.Array, width: int, axis: int, mode: str) -> jax.Array:
     inner = trim(x, width, axis)
     if mode == "constant" or width == 0:
         return inner
-    length = inner.shape[axis]
+    length, inset = inner.shape[axis], int(mode == "mirror")
+    if mode != "nearest" and length >= 2 * (width + inset):  # one pass, where a scatter takes three
+        sizes = width, inset, width, length - 2 * (width + inset), width, inset, width
+        before, first, head, middle, tail, last, after = lax.split(x, sizes, axis % x.ndim)
+        ends = (after, before) if mode == "wrap" else (jnp.flip(y, axis) for y in (before, after))
+        head, tail = map(jnp.add, (head, tail), ends)
+        return jnp.concatenate([first, head, middle, tail, last], axis)
     outside = np.r_[-width:0, length : length + width]
     sources = (slice(None),) * (axis % x.ndim) + (source_index(outside, length, mode),)
     return inner.at[sources].add(jnp.take(x, outside + width, axis=axis, mode="clip"))
