@@ -21,7 +21,7 @@ from jscsp._kernels.differences import trim
 from jscsp._runtime.bank import Bank, Levels, Raw
 from jscsp._runtime.devices import Device, fenced, likely_device
 from jscsp._runtime.native.program import translate
-from jscsp._runtime.operation import Arrays, Operation, Shaped, Shapes
+from jscsp._runtime.operation import Arrays, Operation, Shaped, Shapes, Tangents, jvp_in
 from jscsp._runtime.portable.passes import is_split
 from jscsp._runtime.programs import jit
 from jscsp._runtime.sweeps import Bands, Pointwise, Reader, scan_groups
@@ -218,11 +218,38 @@ class _Windows(_AtSites):
             return jax.tree.map(lambda _: jnp.zeros(shape, x.dtype), maps)
 
         windows = _over_groups(step, empty, reader, x, Levels(sigma, taps), held, self.reach)
-        final = *[2 * self.reach + 1] * x.ndim, len(level)
-        scales = [jnp.broadcast_to(along[jnp.maximum(level, 0)], final) for along in sigma]
-        results = reader.apply(self.function, reader.read(windows, scales, first_axis=0))
-        exists = jnp.broadcast_to((level >= 0) & (level < sigma.shape[1]), final)
+        raw = reader.read(windows, self._scales(sigma, level), first_axis=0)
+        if self.bank.aspect is None:  # held maps may give rates that were not asked for
+            raw = raw._replace(rates=[])
+        return self._apply(reader, raw, level, sigma.shape[1])
+
+    def tangents(self, operands: Arrays, tangents: Tangents) -> Arrays:
+        """The function is differentiated at the sites alone, on windows that are read as usual."""
+        if self.function is _raw_results:
+            return super().tangents(operands, tangents[:2])  # held maps only stand in for these
+        code, count = translate(_raw_results, self.bank, operands[0]), len(self.bank.wanted)
+        read = dataclasses.replace(self, function=_raw_results, code=code)
+
+        def at_sites(x: jax.Array, sigma: jax.Array) -> Arrays:
+            windows, level = read(x, sigma, *operands[2:]), operands[4]
+            raw = Raw(windows[:count], windows[count:], self._scales(sigma, level), [])
+            return self._apply(Reader(self.bank, "cpu", True), raw, level, sigma.shape[1])
+
+        return jvp_in(at_sites, operands[:2], tangents[:2])
+
+    def _scales(self, sigma: jax.Array, level: jax.Array) -> Arrays:
+        shape = *[2 * self.reach + 1] * len(sigma), len(level)
+        return [jnp.broadcast_to(along[jnp.maximum(level, 0)], shape) for along in sigma]
+
+    def _apply(self, reader: Reader, raw: Raw, level: jax.Array, levels: int) -> Arrays:
+        exists = jnp.broadcast_to((level >= 0) & (level < levels), raw.values[0].shape)
+        is_linear = self.function is _raw_results
+        results = self.function(raw) if is_linear else reader.apply(self.function, raw)
         return [jnp.where(exists, result, 0) for result in results]
+
+
+def _raw_results(raw: Raw) -> Arrays:
+    return [*raw.values, *raw.rates]
 
 
 def _table_shapes(rows: int, dtype: np.dtype) -> Shapes:

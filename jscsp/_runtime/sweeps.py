@@ -134,7 +134,7 @@ class Reader:
             fields = len(self.bank.portable_recipe(dtype).filters)
             maps = 2 + fields * (1 + is_split(self.bank, dtype))  # two for the passes between
         if self.differentiable:
-            maps += len(self.bank.every_filter)
+            maps += 3 * len(self.bank.every_filter)  # each with its cotangent and a residual
         groups = -(-levels // max((_MOST_MAPS - other_maps) // maps, 1))
         return -(-levels // groups)
 
@@ -242,7 +242,7 @@ def scan_groups(
             state, groups = lax.optimization_barrier((state, groups))
         # Two groups are written out, and so share what does not depend on the level.
         state, results = lax.scan(
-            jax.checkpoint(body, prevent_cse=False),
+            jax.checkpoint(body, prevent_cse=size > 1),  # such a loop may be written out
             state,
             (groups, numbers[run]),
             unroll=size > 1 and len(numbers) == 2,

@@ -42,6 +42,7 @@ _FIRST_RESULTS, _FIRST_SHARE = 4096, 1 / 64
 _SAMPLES_IN_NUMPY, _SAMPLES_COMPILED = 2**20, 2**17
 # An accelerator reads this many times the signal's size in less time than a loop would cost it.
 _SIGNALS_WITHOUT_A_LOOP = 16
+_SAMPLES_WITHOUT_A_LOOP = 2**19  # so few take a CPU far less time than compiling a loop would
 
 
 class _SiteTable(Protocol):
@@ -164,7 +165,7 @@ def map_rows(step: Callable[[Found], Found], table: Found, reads: int, signal: A
             table = joined([step(rows_of(table, slice(start, start + size))) for start in starts])
         return keep_rows(table, table.valid)
     rows, size = len(table.valid), max(_SAMPLES_COMPILED, signal.size) // reads + 1
-    if rows <= size:
+    if rows <= size or rows * reads <= _SAMPLES_WITHOUT_A_LOOP:
         return step(table)
     in_batches = functools.partial(_map_valid_rows, step, size)
     if rows * reads <= _SIGNALS_WITHOUT_A_LOOP * signal.size:
@@ -230,7 +231,11 @@ def repeated(step: Callable[[State], State], times: int, state: State) -> State:
         return state
 
     def looped(state: State) -> State:
-        return lax.fori_loop(0, times, lambda _, state: step(state), varying_alike(state))
+        # A gradient then keeps the state alone, and not each value that a round makes of it.
+        again = jax.checkpoint(
+            lambda state: step(lax.optimization_barrier(state)), prevent_cse=False
+        )
+        return lax.fori_loop(0, times, lambda _, state: again(state), varying_alike(state))
 
     return by_device(looped, written_out, state) if is_traced(state) else written_out(state)
 

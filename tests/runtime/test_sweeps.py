@@ -4,6 +4,7 @@ import re
 
 import jax
 import jax.export
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from skimage import data
@@ -45,3 +46,50 @@ def test_every_level_keeps_its_whole_kernel_and_its_own_reach(each_engine, level
     spoilt = np.isnan(jscsp.scale_space(x, sigmas, **options)[:, :, 33]).sum(axis=1)
     assert (spoilt > 9 * sigmas).all()
     assert (spoilt < 21 * sigmas).all()
+
+
+@pytest.mark.parametrize("mode", [("mirror", "wrap"), ("reflect", "nearest")], ids="-".join)
+def test_the_gradient_of_a_sweep_is_its_transpose(each_engine, rng, mode):
+    weights = rng.normal(size=(len(OCTAVES), *PHOTOGRAPH.shape)).astype(np.float32)
+    direction = rng.normal(size=PHOTOGRAPH.shape)
+
+    def loss(x):
+        return jnp.sum(weights * jscsp.scale_space(x, OCTAVES, "laplacian", mode=mode))
+
+    stack = [
+        s**2 * sum(reference.derivative(direction, s, order, mode=mode) for order in np.eye(2) * 2)
+        for s in OCTAVES
+    ]
+    terms = np.asarray(jax.grad(loss)(PHOTOGRAPH)) * direction
+    assert terms.sum() == pytest.approx(np.vdot(weights, stack), abs=1e-4 * np.linalg.norm(terms))
+
+
+SELECTIONS = {
+    "select_scale": lambda x: jscsp.select_scale(x, OCTAVES[:4])[:2],
+    "detect_blobs": lambda x: jscsp.detect_blobs(x, OCTAVES[:4], max_count=6)[:3],
+}
+
+
+@pytest.mark.parametrize("name", SELECTIONS)
+@pytest.mark.slow(every=3)
+def test_the_gradient_of_a_selection_is_its_slope(each_engine, x64, rng, name):
+    x, direction = PHOTOGRAPH[:40, :37].astype(float), rng.normal(size=(40, 37))
+
+    def loss(x):
+        return sum(jnp.nansum(y) for y in SELECTIONS[name](x))
+
+    slope = (loss(x + 1e-6 * direction) - loss(x - 1e-6 * direction)) / 2e-6
+    assert np.vdot(jax.grad(loss)(x), direction) == pytest.approx(float(slope), rel=1e-4)
+
+
+def test_the_native_engine_takes_nested_batches_in_one_call(rng):
+    x, sigmas = rng.random((3, 20, 9), np.float32), np.float32([0.7, 1.9])
+
+    def one(x, sigma):
+        return jscsp.response(x, sigma, lambda jet: jet[1, 0], gamma=0, max_sigma=2)
+
+    both = jax.jit(jax.vmap(jax.vmap(one, (0, None)), (None, 0)))
+    with using("native"):
+        assert "while" not in both.lower(x, sigmas).as_text()
+        expected = [[reference.derivative(item, s, (1, 0)) for item in x] for s in sigmas]
+        assert_near(both(x, sigmas), np.array(expected), 1e-5)

@@ -25,6 +25,7 @@ from jscsp._detection.blobs.detector import Border, Detector, as_signals, parse_
 from jscsp._detection.blobs.maxima import (
     REACH,
     Candidates,
+    Settled,
     Space,
     most_gain,
     refine_centre,
@@ -302,7 +303,9 @@ def _measure_again(signal: Part, detector: Detector, blobs: Candidates) -> Candi
 
 def measure_again(space: Space, detector: Detector, blobs: Candidates) -> Candidates:
     """The blobs as a differentiable function of the signal, with their samples and levels fixed."""
-    measured = refine_peak(space, blobs, detector)._replace(valid=blobs.valid)
+    measured = refine_peak(Settled(space, detector, blobs), blobs, detector)._replace(
+        valid=blobs.valid
+    )
     return refine_centre(space, measured, detector)
 
 

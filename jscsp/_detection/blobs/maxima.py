@@ -17,7 +17,7 @@ from jscsp._arguments.checks import AnyArray, held_fixed, is_traced, namespace
 from jscsp._arguments.installation import full_like
 from jscsp._detection.blobs.detector import Detector, Sweep
 from jscsp._runtime import Held, Part, Sites, Static, jit
-from jscsp._scale_space.algebra import safe_divide
+from jscsp._scale_space.algebra import safe_divide, total
 from jscsp._scale_space.estimate import Search
 from jscsp._scale_space.features import LAPLACIAN, degree
 from jscsp._scale_space.holes import fill_holes
@@ -44,6 +44,9 @@ _NEWTON_STEPS = 3
 
 
 Rows: TypeAlias = tuple[Sites, jax.Array]  # sites, and which of them are valid
+_Climb: TypeAlias = tuple[
+    AnyArray, list[AnyArray], AnyArray
+]  # a polynomial, a place, and if it bends
 
 
 class Space(Protocol):
@@ -89,6 +92,26 @@ class ScaleSpace(NamedTuple):
 
     def responses(self, detector: Detector, rows: Rows) -> jax.Array:
         return _responses(self.source, self.held, detector.sweep, rows)
+
+
+class Settled:
+    """A `Space` for blobs whose sites are known. It reads their three levels in one go, since the
+    gradient of each read is a whole sweep."""
+
+    def __init__(self, space: Space, detector: Detector, blobs: "Candidates") -> None:
+        self.part, self.source, self._level = space.part, space.source, blobs.level
+        self.maxima, self.responses = space.maxima, space.responses
+        level = jnp.concatenate([blobs.level + step for step in (-1, 0, 1)])
+        rows = Sites(level, jnp.tile(blobs.sample, 3)), jnp.tile(blobs.valid, 3)
+        self._windows = space.windows(detector, rows)
+
+    def windows(self, detector: Detector, rows: Rows) -> "Windows":
+        def pick(windows: jax.Array) -> jax.Array:
+            finer, own, coarser = jnp.split(windows, 3, axis=-1)
+            step = jnp.broadcast_to(rows[0].level - self._level, own.shape)
+            return jnp.where(step == 0, own, jnp.where(step < 0, finer, coarser))
+
+        return jax.tree.map(pick, self._windows)
 
 
 class Candidates(NamedTuple):
@@ -356,16 +379,11 @@ def _interpolant(window: AnyArray) -> AnyArray:
     xp, half = namespace(window), len(window) // 2
     matrix = _interpolation(len(window)).astype(window.dtype)
     for axis in range(window.ndim - 1):
-        samples = xp.moveaxis(window, axis, 0)
+        samples = _unstacked(window, axis)
         # From differences, which keep their digits on the flat top of a wide blob.
-        steps = samples - samples[half][None]
-        weights = (xp.expand_dims(column, tuple(range(1, window.ndim))) for column in matrix[1:].T)
-        higher = sum(
-            w * step[None]
-            for k, (w, step) in enumerate(zip(weights, steps, strict=True))
-            if k != half
-        )
-        window = xp.moveaxis(xp.concatenate([samples[half][None], higher]), 0, axis)
+        steps = {k: y - samples[half] for k, y in enumerate(samples) if k != half}
+        higher = (total(row[k] * step for k, step in steps.items()) for row in matrix[1:])
+        window = xp.stack([samples[half], *higher], axis)
     return window
 
 
@@ -379,30 +397,34 @@ def _climb(polynomial: AnyArray, start: list[AnyArray], steps: int) -> list[AnyA
     """Newton's method along each axis, within one sample; `start` if there is no peak to climb."""
     xp = namespace(polynomial)
 
-    def step(state: tuple[list[AnyArray], AnyArray]) -> tuple[list[AnyArray], AnyArray]:
-        (offset, has_peak), moved = state, []
+    def step(state: _Climb) -> _Climb:
+        (polynomial, offset, has_peak), moved = state, []
         for axis, t in enumerate(offset):
-            line = _value(polynomial, offset, keep=axis)
+            line = _unstacked(_value(polynomial, offset, keep=axis), 0)
             slopes = [k * line[k] for k in range(1, len(line))]
             bend = _horner([k * slopes[k] for k in range(1, len(slopes))], t)
             moved.append(xp.clip(t - safe_divide(_horner(slopes, t), bend), -1, 1))
             has_peak = has_peak & (bend < 0)
-        return moved, has_peak
+        return polynomial, moved, has_peak
 
-    offset, has_peak = _runtime.repeated(step, steps, (start, xp.isfinite(start[0])))
+    _, offset, has_peak = _runtime.repeated(step, steps, (polynomial, start, xp.isfinite(start[0])))
     return [xp.where(has_peak, *pair) for pair in zip(offset, start, strict=True)]
 
 
 def _value(polynomial: AnyArray, offset: list[AnyArray], keep: int | None = None) -> AnyArray:
     """The polynomial at `offset`, along every axis but `keep`."""
-    xp = namespace(polynomial)
     for axis in reversed(range(len(offset))):
         if axis != keep:
-            polynomial = _horner(list(xp.moveaxis(polynomial, axis, 0)), offset[axis])
+            polynomial = _horner(_unstacked(polynomial, axis), offset[axis])
     return polynomial
+
+
+def _unstacked(y: AnyArray, axis: int) -> list[AnyArray]:
+    """The slices along an axis. Taken one by one, each would have a padded copy as its gradient."""
+    return list(np.moveaxis(y, axis, 0) if namespace(y) is np else jnp.unstack(y, axis=axis))
 
 
 def _horner(coefficients: list[AnyArray], t: AnyArray) -> AnyArray:
     """Σ coefficients[k] t^k, with one t for each site."""
     t = t.reshape((1,) * (coefficients[0].ndim - 1) + t.shape)
-    return functools.reduce(lambda total, c: total * t + c, reversed(coefficients))
+    return functools.reduce(lambda value, c: value * t + c, reversed(coefficients))
