@@ -27,7 +27,13 @@ from jscsp._scale_space.filters import for_holes, masked_mean
 from jscsp._scale_space.grid import Grid, GridOptions, Order, parse_grid, real_dtype
 from jscsp._scale_space.jet import Jet, orders_up_to
 from jscsp._scale_space.plan import make_plan, take_derivatives
-from jscsp._scale_space.points import PointPlan, jet_of_patch, map_patches, plan_points
+from jscsp._scale_space.points import (
+    PointPlan,
+    jet_of_patch,
+    kernel_reach,
+    map_patches,
+    plan_points,
+)
 
 __all__ = ["jet", "jet_at", "smooth"]
 
@@ -389,5 +395,6 @@ def _at_points(x: jax.Array, points: jax.Array, sigma: jax.Array, plan: PointPla
     # The other points get harmless values, so that they put no NaN into a gradient.
     index = jnp.where(is_known[..., None], index, 0)
     sigma = jnp.where(is_known, sigma, min(grid.spacing))
-    found = map_patches(functools.partial(jet_of_patch, plan=plan), x, index, sigma, plan)
+    read = functools.partial(jet_of_patch, plan=plan)
+    found = map_patches(read, x, index, kernel_reach(sigma, plan), sigma, plan)
     return jax.tree.map(lambda y: jnp.where(jnp.broadcast_to(is_known, y.shape), y, np.nan), found)

@@ -23,7 +23,7 @@ from jscsp._runtime.batches import (
     until_done,
 )
 from jscsp._runtime.boundary import MODES, extend, period, source_index
-from jscsp._runtime.devices import fence, in_rounds, interruptible, runs_natively
+from jscsp._runtime.devices import by_device, fence, in_rounds, interruptible, runs_natively
 from jscsp._runtime.filters import derivatives
 from jscsp._runtime.fourier import Periods, Spectrum, convolve_by_fft, fft_length
 from jscsp._runtime.maxima import (

@@ -11,11 +11,12 @@ from jax import lax
 
 from jscsp._arguments.installation import full_like
 from jscsp._runtime import FLOAT32_SCALE
+from jscsp._scale_space import algebra
 from jscsp._scale_space.algebra import dot, largest_size
 from jscsp._scale_space.calibration import Calibration
-from jscsp._scale_space.features import Feature, degree, gradient_magnitude, sides
+from jscsp._scale_space.features import Feature, degree, gradient, gradient_magnitude, sides
 from jscsp._scale_space.grid import Order
-from jscsp._scale_space.jet import Jet, unit_of
+from jscsp._scale_space.jet import Jet, along, unit_of
 
 # Samples are rounded by up to eps / 2, and the taps (1, −2, 1) can add that up to this many eps.
 _SAMPLE_ERROR = 2
@@ -78,6 +79,14 @@ class Search(NamedTuple):
             return dot([jnp.abs(y) for y in jax.tree.leaves(slopes)], jax.tree.leaves(errors))
 
         return list(map(bound, range(self.side_count)))
+
+    def shares(self, jet: Jet) -> list[jax.Array]:
+        """The squared components of a curve's normal, up to a factor, if a calibration needs them."""
+        if self.calibration is None or self.calibration.is_blob:
+            return []
+        if self.calibration.order == 1:
+            return [component**2 for component in algebra.unit(gradient(jet))]
+        return [jnp.abs(along(jet, axis, axis)) for axis in range(jet.ndim)]
 
     @property
     def side_count(self) -> int:

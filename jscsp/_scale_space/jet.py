@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jscsp._arguments.checks import AnyArray
+from jscsp._arguments.checks import AnyArray, namespace
 from jscsp._arguments.limits import MAX_TERMS, check_limit
 from jscsp._runtime import times
 from jscsp._scale_space.algebra import as_array
@@ -110,4 +110,5 @@ def _power(base: jax.Array, exponent: float) -> jax.Array:
     """`base ** exponent`, with a finite gradient at 0, in operations that the native engine has."""
     if exponent == int(exponent):
         return base ** int(exponent)
-    return jnp.where(base == 0, 0, jnp.exp(exponent * jnp.log(jnp.where(base == 0, 1, base))))
+    xp = namespace(base)
+    return xp.where(base == 0, 0, xp.exp(exponent * xp.log(xp.where(base == 0, 1, base))))

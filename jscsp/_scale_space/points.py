@@ -15,11 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._arguments.checks import AnyArray, is_traced
+from jscsp._arguments.checks import AnyArray, PyTree, held_fixed, is_traced, namespace
 from jscsp._arguments.inputs import Result
 from jscsp._kernels import kernel
 from jscsp._kernels.methods import Discretisation
-from jscsp._runtime import fence, jit, period, source_index
+from jscsp._runtime import (
+    Shape,
+    by_device,
+    extend,
+    fence,
+    numpy_or_jit,
+    period,
+    rows_of,
+    source_index,
+)
+from jscsp._scale_space.algebra import total
 from jscsp._scale_space.grid import Grid, Order, highest_orders
 from jscsp._scale_space.jet import Jet, normalised, unit_of
 from jscsp._scale_space.plan import filtered_last
@@ -27,7 +37,8 @@ from jscsp._scale_space.plan import filtered_last
 _KEYS_REACH = 3  # samples that interpolation between samples reads on each side
 INTERPOLATED_TAPS = 2 * _KEYS_REACH
 _RADIUS_STEP = 8  # windows grow in steps of this many samples, so nearby scales share a program
-_SAMPLES_AT_ONCE = 2**22  # in one group of patches: more would save loop trips, but take memory
+# In one group of patches, on a CPU and on an accelerator. More would save trips, but take memory.
+_SAMPLES_AT_ONCE, _SAMPLES_WITHOUT_A_LOOP = (2**22, 2**26), 2**23
 
 
 class Window(NamedTuple):
@@ -51,6 +62,12 @@ class PointPlan(NamedTuple):
     gamma: float
     windows: tuple[Window, ...]  # one for each filtered axis
     widest_order: int  # of the kernels that the windows have room for
+    paired: bool = False  # whether the points' leading axes are those of the batch
+
+    @property
+    def orders_along_any_axis(self) -> tuple[int, ...]:
+        """The orders of the kernels that the derivatives are made of."""
+        return tuple(sorted({n for order in self.orders for n in order}))
 
 
 class PointPatch(NamedTuple):
@@ -97,57 +114,80 @@ def plan_points(
     return PointPlan(grid, orders, gamma, tuple(windows), max(highest))
 
 
+def result_shape(x: AnyArray, grid: Grid, points: Shape, paired: bool) -> Shape:
+    """The shape of a result with a number for each of these points in each signal."""
+    batch = tuple(n for axis, n in enumerate(x.shape) if axis not in grid.axes)
+    if paired and points[: len(batch)] != batch:
+        raise ValueError(
+            f"with paired=True the points must have the shape (*batch, ..., D), where the batch of "
+            f"x has the shape {batch}; got {(*points, grid.ndim)}"
+        )
+    return points if paired else batch + points
+
+
+def kernel_reach(sigma: AnyArray, plan: PointPlan) -> AnyArray:
+    """How far the kernels of each σ read along each axis: `(..., D)`. The windows are for the widest."""
+    xp, grid = namespace(sigma), plan.grid
+    each = [_reach(sigma / step, plan.widest_order, grid) for step in grid.spacing]
+    return xp.stack(each, axis=-1).astype(np.int32)
+
+
 def map_patches(
-    function: Callable[[PointPatch, jax.Array], Result],
+    function: Callable[[PointPatch, PyTree], Result],
     x: jax.Array,
     points: jax.Array,
-    sigma: jax.Array,
+    reach: jax.Array,
+    data: PyTree,
     plan: PointPlan,
     extra_rows: int = 0,
 ) -> Result:
-    """`function(patch, sigma)` at each point of each signal, of shape `(*batch, *points)`.
+    """`function(patch, data)` at each point of each signal, of shape `(*batch, *points)`.
 
-    `points` are indices `(..., D)`, whole or not. Their `sigma`, of shape `(...)`, sets how far a
-    patch reaches. The function's own memory counts as `extra_rows` of a patch.
+    `points` are indices `(..., D)`, whole or not. Each has its own `data`, and a `reach` beyond which
+    its patch is flat. The function's own memory counts as `extra_rows` of a patch.
     """
     grid = plan.grid
     moved = jnp.asarray(filtered_last(x, grid.axes))
     signals = moved.reshape(-1, *grid.lengths(x))
-    shape = moved.shape[: -grid.ndim] + points.shape[:-1]
-    spacing = np.array(grid.spacing, x.dtype)
-
-    def run(task: tuple[jax.Array, ...]) -> Result:
-        item, point, sigma = task
-        reach = _reach(sigma / spacing, plan.widest_order, grid)
-        return function(_cut_patch(signals, item, point, reach, plan), sigma)
-
-    # The tasks run in equal groups, the last filled up with repeats: a remainder of another size
-    # would be compiled a second time.
+    shape = (() if plan.paired else moved.shape[: -grid.ndim]) + points.shape[:-1]
     count, (rows, *others) = math.prod(shape), (window.size for window in plan.windows)
-    groups = max(math.ceil(count * (rows + extra_rows) * math.prod(others) / _SAMPLES_AT_ONCE), 1)
-    at_once = math.ceil(count / groups)
-    numbers = jnp.arange(groups * at_once, dtype=np.int32).reshape(groups, at_once)
-    item, which = jnp.divmod(jnp.minimum(numbers, count - 1), sigma.size)
-    tasks = item, points.reshape(-1, grid.ndim)[which], sigma.ravel()[which]
-    if groups == 1:
-        results = jax.vmap(run)(tuple(column[0] for column in tasks))
+
+    def column(y: jax.Array, *last: int) -> jax.Array:
+        return jnp.broadcast_to(y, (*shape, *last)).reshape(count, *last)
+
+    items = lax.broadcasted_iota(np.int32, (len(signals), count // len(signals)), 0).ravel()
+    tasks = items, column(points, grid.ndim), column(reach, grid.ndim), jax.tree.map(column, data)
+
+    @jax.jit  # traced once for both devices
+    def run(task: tuple[jax.Array, jax.Array, jax.Array, PyTree]) -> Result:
+        return function(_cut_patch(signals, *task[:3], plan), task[3])
+
+    def in_groups(samples: int, tasks: PyTree) -> Result:
+        # The last group is filled up with repeats: one of another size would be compiled again.
+        groups = math.ceil(work / samples)
+        numbers = np.arange(groups * math.ceil(count / groups), dtype=np.int32).reshape(groups, -1)
+        results = lax.map(jax.vmap(run), rows_of(tasks, np.minimum(numbers, count - 1)))
+        return jax.tree.map(lambda y: y.ravel()[:count], results)
+
+    work = count * (rows + extra_rows) * math.prod(others)
+    if work <= _SAMPLES_WITHOUT_A_LOOP:
+        results = jax.vmap(run)(tasks)
     else:
-        results = lax.map(jax.vmap(run), tasks)
-    return jax.tree.map(lambda y: y.ravel()[:count].reshape(shape), results)
+        results = by_device(*(functools.partial(in_groups, n) for n in _SAMPLES_AT_ONCE), tasks)
+    return jax.tree.map(lambda y: y.reshape(shape), results)
 
 
 def jet_of_patch(patch: PointPatch, sigma: jax.Array, plan: PointPlan) -> Jet:
     """The normalised derivatives at the patch's point, at one scalar σ."""
-    grid, orders = plan.grid, plan.orders
-    along_any_axis = tuple(sorted({n for order in orders for n in order}))
+    grid, orders, along_any_axis = plan.grid, plan.orders, plan.orders_along_any_axis
     weights = functools.cache(
-        lambda step, window: _window_weights(grid.method, sigma / step, along_any_axis, window)
+        lambda step, window: window_weights(grid.method, sigma / step, along_any_axis, window)
     )
     table = patch.rest
     # From the last axis, with the weights first: mapped over σ, that needs the fewest copies.
     for axis in reversed(range(grid.ndim)):
         rows = weights(grid.spacing[axis], plan.windows[axis])
-        rows = rows if patch.fraction is None else _shifted(rows, patch.fraction[axis])
+        rows = rows if patch.fraction is None else shifted(rows, patch.fraction[axis])
         table = jnp.tensordot(rows, table, (1, -1), precision=lax.Precision.HIGHEST)
     sums = {order: table[tuple(map(along_any_axis.index, order))] for order in orders}
     return jet_of_sums(sums, patch.pedestal, [sigma / step for step in grid.spacing], plan)
@@ -162,7 +202,7 @@ def weights_on_samples(
     """
     grid, order = plan.grid, highest_orders(plan.orders)[axis]
     mode, window = grid.modes[axis], plan.windows[axis]
-    weights = _window_weights(grid.method, sigma, tuple(range(order + 1)), window)
+    weights = window_weights(grid.method, sigma, tuple(range(order + 1)), window)
     positions = index % length + window.offsets
     sources = source_index(positions, length, mode)
     is_unread = np.abs(window.offsets).astype(sigma.dtype) > _reach(sigma, order, grid)
@@ -188,9 +228,10 @@ def jet_of_sums(
     return Jet(derivatives)
 
 
-def _reach(sigma: jax.Array, order: int, grid: Grid) -> jax.Array:
-    """How far the kernel of this σ in samples reads. A window is sized for the largest σ."""
-    return kernel.support_radius(grid.method, lax.stop_gradient(sigma), order, grid.tolerance, jnp)
+def _reach(sigma: AnyArray, order: int, grid: Grid) -> AnyArray:
+    """How far the kernel of this σ in samples reads."""
+    xp = namespace(sigma)
+    return kernel.support_radius(grid.method, held_fixed(sigma), order, grid.tolerance, xp)
 
 
 def _cut_patch(
@@ -221,33 +262,38 @@ def _cut_patch(
     return PointPatch(patch - pedestal, pedestal, fraction)
 
 
-def _shifted(rows: jax.Array, fraction: jax.Array) -> jax.Array:
-    """The weights moved by a fraction of a sample, with Keys's six taps, exact for cubics."""
+def keys_weights(fraction: jax.Array) -> list[jax.Array]:
+    """Keys's six taps, exact for cubics, on the samples from 2 before a point's to 3 after it."""
 
     def taps(d: jax.Array) -> list[jax.Array]:
         """The interpolating kernel at the distances d, d + 1 and d + 2."""
         return [1 + d**2 * (4 * d - 7) / 3, -d * (1 - d) * (8 - 7 * d) / 12, d * (1 - d) ** 2 / 12]
 
-    shares = [*taps(fraction)[::-1], *taps(1 - fraction)]
-    return functools.reduce(
-        jnp.add, (share * jnp.roll(rows, k, 1) for k, share in enumerate(shares, -2))
-    )
+    return [*taps(fraction)[::-1], *taps(1 - fraction)]
 
 
-@jit(0, 2, 3)
-def _window_weights(
-    method: Discretisation, sigma: jax.Array, orders: tuple[int, ...], window: Window
-) -> jax.Array:
+def shifted(rows: jax.Array, fraction: jax.Array) -> jax.Array:
+    """The weights along the last axis, moved by a fraction of a sample."""
+    size = rows.shape[-1]
+    wider = extend(rows, _KEYS_REACH, -1, "wrap")
+    moved = (wider[..., _KEYS_REACH - k :][..., :size] for k in range(-2, 4))
+    return total(map(jnp.multiply, keys_weights(fraction), moved))
+
+
+@numpy_or_jit(0, 2, 3)
+def window_weights(
+    method: Discretisation, sigma: AnyArray, orders: tuple[int, ...], window: Window
+) -> AnyArray:
     """The weight of each sample of the window, a row for each order, at a σ in samples."""
-    size, radius, spare = window
+    xp, (size, radius, spare) = namespace(sigma), window
     if radius is None:
         mirrored = (size // 2 - np.arange(size)) % size
-        return jnp.stack([kernel.wrapped_kernel(method, sigma, n, size)[mirrored] for n in orders])
+        return xp.stack([kernel.wrapped_kernel(method, sigma, n, size)[mirrored] for n in orders])
     halves = kernel.half_kernels(method, sigma, orders, radius, sigma_order=1)
     last = size // 2 - spare
     if radius > last:
         # Past the far end of the signal all samples are equal, so one tap stands for the tail.
-        tail = jnp.sum(halves[:, last:], axis=1, keepdims=True)
-        halves = jnp.concatenate([halves[:, :last], tail], axis=1)
-    halves = jnp.pad(halves, [(0, 0), (0, spare)])
-    return jnp.stack([kernel.whole_kernel(halves[row], n)[::-1] for row, n in enumerate(orders)])
+        tail = xp.sum(halves[:, last:], axis=1, keepdims=True)
+        halves = xp.concatenate([halves[:, :last], tail], axis=1)
+    halves = xp.pad(halves, [(0, 0), (0, spare)])
+    return xp.stack([kernel.whole_kernel(halves[row], n)[::-1] for row, n in enumerate(orders)])

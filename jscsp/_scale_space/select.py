@@ -20,11 +20,10 @@ from jax import lax
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values, is_traced, namespace
 from jscsp._arguments.inputs import checks_units
-from jscsp._arguments.installation import varying_alike
 from jscsp._arguments.limits import check_bytes
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._runtime import Levels, Static, jit
-from jscsp._scale_space import algebra, features
+from jscsp._scale_space import features
 from jscsp._scale_space.algebra import Vector, safe_divide
 from jscsp._scale_space.calibration import calibration_for
 from jscsp._scale_space.estimate import (
@@ -37,25 +36,17 @@ from jscsp._scale_space.estimate import (
 )
 from jscsp._scale_space.features import FeatureLike
 from jscsp._scale_space.grid import GridOptions, parse_grid, parse_levels, parse_sigmas, total_order
-from jscsp._scale_space.jet import Jet, along
-from jscsp._scale_space.peaks import REFINERS, Sample, falling_root, strongest_peak
+from jscsp._scale_space.peaks import REFINERS, Sample, strongest_peak
 from jscsp._scale_space.plan import Plan, map_signal, plan_sweep
-from jscsp._scale_space.points import (
-    INTERPOLATED_TAPS,
-    PointPatch,
-    PointPlan,
-    jet_of_patch,
-    map_patches,
-    plan_points,
-)
+from jscsp._scale_space.points import INTERPOLATED_TAPS, plan_points, result_shape
+from jscsp._scale_space.select_points import select_at_points
 from jscsp._scale_space.sweep import Level, fold_levels
 
 # For each side, its last strength and its trend. The trend tells whether the side was rising: it is
 # the last slope if the refiner uses slopes, and else the strength before the last.
 _Memory: TypeAlias = list[tuple[jax.Array, jax.Array]]
-
-# Each level sums a patch along one axis, for three orders of derivative and their slopes in σ.
-_ROWS_PER_LEVEL = 6
+# Dividing a position by the spacing may put the last sample so many eps outside the signal.
+_POSITION_SLACK = 4
 
 
 @checks_units
@@ -69,6 +60,8 @@ def select_scale(
     refine: str | None = "gradient",
     gamma: float | None = None,
     calibrate: bool = False,
+    position: Values | None = None,
+    paired: bool = False,
     **grid: Unpack[GridOptions],
 ) -> ScaleEstimate:
     """The scale at which a normalised feature has its strongest extremum.
@@ -83,7 +76,7 @@ def select_scale(
         sigmas: At least three increasing positive scales, in the units of `spacing`.
         feature: As in `response`.
         at: Indices `(..., D)` along the filtered axes, whole or not. The result has the
-            other axes of `x`, then `...`. None gives a map of the shape of `x`.
+            other axes of `x`, then `...`. Without points, it is a map of the shape of `x`.
         polarity: `"bright"`, `"dark"` or `"both"`.
         refine: `"gradient"` uses derivatives in σ: at points, Newton's method, whose answer does
             not depend on the grid; in a map, the cubic between two levels. `"parabolic"` fits
@@ -91,6 +84,9 @@ def select_scale(
         gamma: The exponent of scale normalisation; by default the feature's own.
         calibrate: Whether to report, in place of the scale, the width that the feature's blob, edge
             or ridge had before the pixels averaged it. It is 0 for what is sharper than any.
+        position: The points in the units of `spacing`, as a detector gives them, in place of `at`.
+            Nothing is found at a point that is NaN.
+        paired: Whether each signal of a batch has points of its own, along their leading axes.
         **grid: The shared options.
 
     Examples:
@@ -115,13 +111,16 @@ def select_scale(
         calibration_for(feature, searched) if checks.flag("calibrate", calibrate) else None
     )
     search = search._replace(calibration=calibration)
-    if at is None:
+    paired = checks.flag("paired", paired)
+    if at is None and position is None:
+        if paired:
+            raise ValueError("paired=True needs points; pass `position` or `at`")
         plan, levels = plan_sweep(x, scales, feature, searched, rates=REFINERS[refine].uses_slopes)
         table = _level_table(scales, x.dtype)
         return map_signal(_select_everywhere, x, plan, levels, table, search, results=3)
-    features.check_pointwise(feature, "select_scale with `at`")
-    points = _parse_points(at, given.lengths(x))[..., np.array(kept)]
-    shape = (*(n for axis, n in enumerate(x.shape) if axis not in given.axes), *points.shape[:-1])
+    features.check_pointwise(feature, "select_scale at points")
+    points = _parse_points(at, position, given.lengths(x), given.spacing)[..., np.array(kept)]
+    shape = result_shape(x, given, points.shape[:-1], paired)
     if 0 in (*x.shape, *shape):
         nothing = jnp.full(shape, np.nan, x.dtype)
         return ScaleEstimate(nothing, nothing, jnp.zeros(shape, bool))
@@ -131,7 +130,7 @@ def select_scale(
     if calibration and between:
         search = search._replace(calibration=calibration._replace(taps=INTERPOLATED_TAPS))
     point_plan = plan_points(x, searched, scales[-1], orders, feature.gamma, order, between)
-    estimate = _select_at_points(x, scales.astype(x.dtype), points, search, point_plan)
+    estimate = select_at_points(x, scales, points, search, point_plan._replace(paired=paired))
     return jax.tree.map(lambda y: y.reshape(shape), estimate)
 
 
@@ -189,33 +188,46 @@ def _select_in_stack(
     return make_estimate(peak.sigma, response, peak.strength > 0)
 
 
-def _parse_points(at: Values, lengths: tuple[int, ...]) -> AnyArray:
-    """Check `at`, and return int32 indices if they are whole, or else floats."""
-    points = checks.as_numbers("at", at)
+def _parse_points(
+    at: Values | None, position: Values | None, lengths: tuple[int, ...], spacing: tuple[float, ...]
+) -> AnyArray:
+    """Check the points, and return their indices: int32 if they are given whole, or else floats."""
+    if at is not None and position is not None:
+        raise ValueError("pass the points as `position` or as `at`, not both")
+    name = "position" if at is None else "at"
+    points = checks.as_numbers(name, position if at is None else at)
     if points.dtype == bool:
-        raise TypeError("at must hold indices, got booleans; see np.argwhere")
+        raise TypeError(f"{name} must hold indices or places, got booleans; see np.argwhere")
     if points.ndim == 0 and len(lengths) == 1:
         points = points[None]
-    is_whole = points.dtype.kind in "iu"
-    points = points if is_whole else checks.as_floats("at", points)
     if points.shape[-1:] != (len(lengths),):
         raise ValueError(
-            f"at must have shape (..., {len(lengths)}), one index per filtered axis; "
+            f"{name} must have shape (..., {len(lengths)}), a number for each filtered axis; "
             f"got {points.shape}"
         )
-    if is_traced(points) and not is_whole:
-        return points
-    if is_traced(points):
+    if is_traced(points) and at is not None and points.dtype.kind in "iu":
         # Clipped before the cast to 32 bits, so that no index wraps back into the signal.
         return jnp.minimum(points, min(max(lengths), np.iinfo(points.dtype).max)).astype(np.int32)
-    points = np.asarray(points)
-    outside = ~np.all((points >= 0) & (points <= np.subtract(lengths, 1)), axis=-1)
+    is_whole = points.dtype.kind in "iu" and at is not None
+    points = points if is_whole else checks.as_floats(name, points)
+    index = points = points if is_traced(points) else np.asarray(points)
+    last = np.broadcast_to(np.subtract(lengths, 1), points.shape)
+    if at is None:
+        steps, last = (np.broadcast_to(y, last.shape).astype(points.dtype) for y in (spacing, last))
+        index, slack = points / steps, _POSITION_SLACK * np.finfo(points.dtype).eps * last
+        index = namespace(index).where((index > last) & (index <= last + slack), last, index)
+    if is_traced(points):
+        return index
+    # A detector's unused rows have NaN for their position, which is no reason to refuse.
+    is_unused = np.isnan(index).any(axis=-1) & (at is None)
+    outside = ~np.all((index >= 0) & (index <= last), axis=-1) & ~is_unused
     if outside.any():
+        ends = np.multiply(np.subtract(lengths, 1), spacing if at is None else 1).tolist()
         raise ValueError(
-            f"at holds {points[outside][0].tolist()}, outside the signal: "
-            f"indices run from 0 to below {list(lengths)}"
+            f"{name} holds {points[outside][0].tolist()}, outside the signal, which runs from 0 "
+            f"to {ends}"
         )
-    return points.astype(np.int32) if is_whole else points
+    return index.astype(np.int32) if is_whole else index
 
 
 class _Best(NamedTuple):
@@ -224,7 +236,7 @@ class _Best(NamedTuple):
     sigma: Any
     response: Any  # 0 while nothing is found, NaN once a level was not finite
     unit: Any  # the largest `Search.unit` so far; None if the feature needs none
-    shares: Vector  # as from `_shares`
+    shares: Vector  # as from `Search.shares`
 
 
 def _level_table(sigmas: AnyArray, dtype: np.dtype) -> AnyArray:
@@ -294,20 +306,11 @@ def _record(
         samples, flip = _last_samples(level, search, strength, notes[3 * k : 3 * k + 3])
         peak, sign = refiner.peak(*samples), flip * sign
         better = (peak.strength > jnp.abs(best.response)) & (peak.strength > floors[k])
-        new = _Best(peak.sigma, sign * peak.strength, best.unit, _shares(search, level.jet))
+        new = _Best(peak.sigma, sign * peak.strength, best.unit, search.shares(level.jet))
         best = jax.tree.map(functools.partial(jnp.where, better), new, best)._replace(
             unit=best.unit
         )
     return best
-
-
-def _shares(search: Search, jet: Jet) -> list[jax.Array]:
-    """The squared components of a curve's normal, up to a factor, if a calibration needs them."""
-    if search.calibration is None or search.calibration.is_blob:
-        return []
-    if search.calibration.order == 1:
-        return [component**2 for component in algebra.unit(features.gradient(jet))]
-    return [jnp.abs(along(jet, axis, axis)) for axis in range(jet.ndim)]
 
 
 def _followed(search: Search) -> Search:
@@ -336,81 +339,3 @@ def _last_samples(
     # This refiner reads no slopes, so any value will do for them.
     earlier = Sample(two_back, flip * trend, slope), Sample(one_back, flip * last, slope)
     return (*earlier, here), flip
-
-
-@on_whole_arrays
-@jit(3, 4)
-def _select_at_points(
-    x: jax.Array, sigmas: jax.Array, at: jax.Array, search: Search, plan: PointPlan
-) -> ScaleEstimate:
-    """The strongest interior extremum over scale, of shape `(*batch, *at.shape[:-1])`."""
-
-    def select(patch: PointPatch, _: jax.Array) -> ScaleEstimate:
-        return _select_in_patch(patch, sigmas, search, plan)
-
-    coarsest, extra_rows = jnp.full(at.shape[:-1], sigmas[-1]), _ROWS_PER_LEVEL * len(sigmas)
-    sigma, response, found = map_patches(select, x, at, coarsest, plan, extra_rows)
-    # Traced points could not be refused.
-    last = jnp.broadcast_to(np.array(plan.grid.lengths(x), at.dtype) - 1, at.shape)
-    inside = jnp.all((at >= 0) & (at <= last), axis=-1)
-    return make_estimate(sigma, response, found & jnp.broadcast_to(inside, found.shape))
-
-
-def _select_in_patch(
-    patch: PointPatch, sigmas: jax.Array, search: Search, plan: PointPlan
-) -> ScaleEstimate:
-    """The strongest peak at one point. Where none is found, its σ and response mean nothing."""
-    grid = plan.grid
-    # A NaN must reach neither the result nor, as 0 × NaN, the gradient.
-    finite = jnp.all(jnp.isfinite(patch.rest))
-    patch = jax.tree.map(lambda values: jnp.where(finite, values, 0), patch)
-    unit = search.unit([jnp.max(jnp.abs(patch.rest))], grid.ndim)
-
-    jet_at = jax.jit(functools.partial(jet_of_patch, plan=plan))  # traced once for all its uses
-
-    def strengths_at(sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
-        strengths, signs = search.strengths(jet_at(patch, sigma), unit)
-        return jnp.stack(strengths), jnp.array(signs, sigma.dtype)
-
-    def sample_at(sigma: jax.Array) -> tuple[Sample, jax.Array]:
-        strengths, slopes, signs = jax.jvp(strengths_at, (sigma,), (sigma,), has_aux=True)
-        return Sample(sigma[None], strengths, slopes), signs
-
-    def rounding_at(sigma: jax.Array) -> jax.Array:
-        around = patch.rest[tuple(slice(max(n // 2 - 1, 0), n // 2 + 1) for n in patch.rest.shape)]
-        size, step = jnp.max(jnp.abs(around + patch.pedestal)), jnp.max(jnp.abs(around))
-        jet, in_samples = jet_at(patch, sigma), [sigma / h for h in grid.spacing]
-        errors = rounding_errors(in_samples, jet, search.feature.gamma, grid.spacing, size, step)
-        return jnp.stack(search.rounding(jet, unit, errors))
-
-    # Look for a peak in each run of consecutive levels, on each side, and take the strongest.
-    samples, signs = jax.vmap(sample_at)(sigmas)
-    refiner = REFINERS[search.refine]
-    floors = jax.vmap(rounding_at)(sigmas)[refiner.span - 1 :]
-    (sigma, strength), level, side = strongest_peak(samples, refiner, floors)
-    found = finite & (strength > 0) & jnp.all(jnp.isfinite(samples.strength))
-
-    if refiner.uses_slopes:  # go on by Newton's method, to the zero of that side's slope
-        start = jnp.log(sigma)
-        low, high = (jnp.where(found, jnp.log(sigmas[level + k]), start) for k in (0, 1))
-        is_chosen = found & (np.arange(signs.shape[1], dtype=side.dtype) == side)
-        weights = jnp.where(is_chosen, 1 / lax.stop_gradient(strength), 0)
-        start, low, high = varying_alike(lax.stop_gradient((start, low, high)), patch)
-
-        def slope(log_sigma: jax.Array) -> jax.Array:
-            # Where nothing is found the weights are 0, and the root is the start.
-            slopes = sample_at(jnp.exp(log_sigma))[0].slope
-            return jnp.where(jnp.any(weights), jnp.sum(weights * slopes), start - log_sigma)
-
-        sigma = jnp.exp(falling_root(slope, start, low, high))
-        strength = strengths_at(sigma)[0][side]
-        # Across a kink, the cubic between two levels may have a peak that the feature has not.
-        found &= (strength > floors[level, side]) & jnp.isfinite(sigma)
-    response = from_unit(
-        signs[level + 1, side] * strength, unit, features.degree(search.feature, grid.ndim)
-    )
-    if search.calibration is not None:
-        offsets = [] if patch.fraction is None else list(patch.fraction - jnp.round(patch.fraction))
-        offsets = [d * h for d, h in zip(offsets, grid.spacing, strict=False)]
-        sigma = search.calibration.width(sigma, _shares(search, jet_at(patch, sigma)), offsets)
-    return ScaleEstimate(sigma, response, found)

@@ -9,6 +9,7 @@ from scipy import optimize, special
 from skimage import data
 
 import jscsp
+from jscsp._scale_space.select import _parse_points
 from tests import reference
 from tests.reference import METHODS, MODES
 
@@ -87,6 +88,57 @@ def test_unit_gaussians_of_width_3_and_6_in_physical_units():
     np.testing.assert_allclose(estimate.response, -0.5, rtol=0.03)
 
 
+def test_a_detectors_rows_are_positions_for_their_own_signals(each_engine):
+    centres, spacing = [[(20.6, 9.3)], [(8.2, 12.1), (33.0, 5.5)]], (1.4, 0.6)
+    x = np.stack([reference.spots((32, 30), c, 2.0, spacing=spacing) for c in centres], axis=-1)
+    options = {"axes": (0, 1), "spacing": spacing}
+    blobs = jscsp.detect_blobs(x, FEW[:4], **options)
+    position = np.asarray(blobs.position)
+    paired = jscsp.select_scale(x, FEW[:4], position=position, paired=True, **options)
+    assert paired.found.tolist() == [[True, False], [True, True]]
+    np.testing.assert_allclose(paired.sigma, blobs.sigma, rtol=0.02)
+    every = jscsp.select_scale(x, FEW[:4], at=np.nan_to_num(position) / spacing, **options)
+    np.testing.assert_allclose(paired.sigma[1], every.sigma[1, 1], rtol=1e-5)
+
+
+def test_the_last_sample_is_inside_at_any_spacing():
+    for step in np.geomspace(0.01, 7, 40):
+        points = _parse_points(None, np.float32([63 * step]), (64,), (step,))
+        assert 63 - 1e-4 < points[0] <= 63
+
+
+def test_a_point_that_is_nan_spoils_no_gradient():
+    def total(x):
+        return jnp.nansum(jscsp.select_scale(x, FEW, position=[[30.2], [np.nan]]).sigma)
+
+    assert 0 < np.abs(jax.grad(total)(SPOT.astype(np.float32))).max() < np.inf
+
+
+@pytest.mark.parametrize(
+    ("feature", "method", "sigmas"),
+    [
+        ("det_hessian", "sampled", np.geomspace(0.3, 3, 9)),
+        ("gradient_magnitude", "integrated", [0.3, 1, 4]),
+        ("principal_curvature", "discrete", [0.5, 1, 2, 4]),
+    ],
+)
+@pytest.mark.slow(every=3)
+def test_tabulated_kernels_give_the_scales_of_traced_ones(x64, rng, feature, method, sigmas):
+    x, at = data.camera()[100:160, 200:260] + 3e4, rng.uniform(0, 59, (50, 2))
+    select = functools.partial(jscsp.select_scale, feature=feature, at=at, method=method)
+    expected = jax.jit(functools.partial(select, max_sigma=4))(x, np.array(sigmas))
+    assert expected.found.sum() > 10
+    np.testing.assert_allclose(select(x, sigmas)[:2], expected[:2], rtol=1e-9)
+
+
+def test_a_kernel_that_changes_in_steps_is_not_tabulated(x64):
+    box = jscsp.Method(lambda n, s: jnp.clip(2 * s + 0.5 - jnp.abs(n), 0, 1) / (4 * s))
+    select = functools.partial(jscsp.select_scale, SPOT, at=30, method=box)
+    expected = jax.jit(functools.partial(select, max_sigma=8))(FEW)
+    assert expected.found
+    np.testing.assert_allclose(select(FEW)[:2], expected[:2], rtol=1e-6)
+
+
 def test_own_features():
     plain = jscsp.select_scale(-SPOT, FEW, lambda jet: jet[2], at=30, refine="parabolic")
     assert plain.sigma == pytest.approx(2 * 2**0.5, rel=0.02)
@@ -117,6 +169,10 @@ def test_no_points():
         ({"sigmas": [1, 2]}, ValueError, "at least 3 and at most 10000 levels"),
         ({"sigmas": np.linspace(1, 2, 10_001)}, ValueError, "at most 10000 levels"),
         ({"at": 64}, ValueError, r"at holds \[64\], outside the signal"),
+        ({"position": 127, "spacing": 2}, ValueError, r"holds \[127.0\].* from 0 to \[126.0\]"),
+        ({"position": 3, "at": 3}, ValueError, "not both"),
+        ({"paired": True}, ValueError, "needs points"),
+        ({"x": [SPOT] * 2, "axes": 1, "at": [[3]] * 3, "paired": True}, ValueError, r"\(2,\)"),
         ({"at": True}, TypeError, "at must hold indices"),
         ({"at": (3, 3)}, ValueError, r"at must have shape \(..., 1\)"),
         ({"refine": "cubic"}, ValueError, "refine must be one of 'gradient'"),
