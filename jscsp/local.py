@@ -22,17 +22,21 @@ from jscsp._arguments.installation import varying_alike
 from jscsp._arguments.limits import MAX_ORDER
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._kernels.kernel import half_kernels, support_radius
-from jscsp._runtime import jit
+from jscsp._runtime import Bank, Blend, Levels, any_in_boxes, jit, read_points, rows_of
+from jscsp._scale_space import chebyshev
 from jscsp._scale_space.filters import for_holes, masked_mean
 from jscsp._scale_space.grid import Grid, GridOptions, Order, parse_grid, real_dtype
-from jscsp._scale_space.jet import Jet, orders_up_to
-from jscsp._scale_space.plan import make_plan, take_derivatives
+from jscsp._scale_space.jet import Jet, normalised, orders_up_to, unit_of
+from jscsp._scale_space.plan import filtered_last, make_plan, make_sweep, take_derivatives
 from jscsp._scale_space.points import (
+    KEYS_REACH,
     PointPlan,
     jet_of_patch,
     kernel_reach,
+    keys_weights,
     map_patches,
     plan_points,
+    result_shape,
 )
 
 __all__ = ["jet", "jet_at", "smooth"]
@@ -47,6 +51,9 @@ _PANEL_SLACK = 0.01  # of an octave: a range that is so little too long gets no 
 # A user's kernel may be less smooth in σ, so these degrees are tried too. The first to come within
 # so many tolerances is taken; failing that the last, unless it is over the worst error.
 _HIGHER_DEGREES, _ENOUGH, _WORST_ERROR = (14, 24), 16, 1e-3
+# One sample of a level costs about as much as so many of a patch. Patches with no more than a few
+# samples in all take less time than the levels take to plan.
+_COST_OF_A_LEVEL, _FEW_SAMPLES = 4, 2**22
 
 
 class _Panels(NamedTuple):
@@ -164,6 +171,7 @@ def jet_at(
     order: int = 2,
     *,
     gamma: float = 0,
+    paired: bool = False,
     **grid: Unpack[GridOptions],
 ) -> Jet:
     """The derivatives at points, each at its own σ, and differentiable in both.
@@ -171,12 +179,16 @@ def jet_at(
     At whole samples they are those of `jscsp.jet`, and between samples a cubic interpolates them.
     A point that is not finite, or lies more than half a sample outside `x`, gets NaN.
 
+    A few points are each read from a patch. Many are interpolated between levels that they share,
+    as in `jet`, and then cost little more than those levels.
+
     Args:
         x: A real signal. Axes left out of `axes` are a batch, and lead the result.
         position: The points, of shape `(..., D)`, in the units of `spacing`.
         sigma: Their scales, which broadcast to `(...)`. Under `jit` they need `max_sigma`.
         order: The highest total order.
         gamma: A derivative of order α is multiplied by σ^(γα).
+        paired: Whether each signal of a batch has points of its own, along their leading axes.
         **grid: The shared options.
 
     Examples:
@@ -194,11 +206,14 @@ def jet_at(
         scales = np.where(np.isnan(points).any(axis=-1), min(options.spacing), scales)
     scales, panels = _parse_map(scales, points[..., 0], options, order, is_interpolated=False)
     orders, gamma = orders_up_to(order, options.ndim), checks.real_number("gamma", gamma, low=0)
-    if x.size == 0:  # the batch is empty, or every point lies outside
-        batch = tuple(n for axis, n in enumerate(x.shape) if axis not in options.axes)
-        return Jet(dict.fromkeys(orders, jnp.full(batch + points.shape[:-1], np.nan, x.dtype)))
+    shape = result_shape(x, options, points.shape[:-1], checks.flag("paired", paired))
+    if 0 in (*x.shape, *shape):  # there is no signal or no point, or every point lies outside
+        return Jet(dict.fromkeys(orders, jnp.full(shape, np.nan, x.dtype)))
     plan = plan_points(x, options, panels.high, orders, gamma, order, between=True)
-    return _at_points(x, points, scales, plan)
+    plan, signals = plan._replace(paired=bool(paired)), x.size // math.prod(options.lengths(x))
+    if shared := _shared_levels(x, math.prod(shape) // signals, panels, plan):
+        return _at_points(x, points, scales, shared[1], shared[0], panels, plan)
+    return _at_points(x, points, scales, None, None, None, plan)
 
 
 def _parse_map(
@@ -379,8 +394,29 @@ def _scattered(x: jax.Array, sigma: jax.Array, panels: _Panels, grid: Grid) -> j
     return jnp.where(jnp.broadcast_to(jnp.isnan(sigma), x.shape), np.nan, spread)
 
 
-@jit(3)
-def _at_points(x: jax.Array, points: jax.Array, sigma: jax.Array, plan: PointPlan) -> Jet:
+def _shared_levels(
+    x: AnyArray, count: int, panels: _Panels, plan: PointPlan
+) -> tuple[Bank, Levels] | None:
+    """The levels from which so many points of each signal are read, if that is the quicker way."""
+    grid, sigmas = plan.grid, panels.nodes()[2]
+    in_patches = count * math.prod(window.size for window in plan.windows)
+    in_levels = _COST_OF_A_LEVEL * len(sigmas) * math.prod(grid.lengths(x))
+    if grid.method.is_own or in_patches <= max(in_levels, _FEW_SAMPLES):
+        return None
+    sweep, levels = make_sweep(x, grid, sigmas, plan.orders, 0)
+    return sweep.bank, levels
+
+
+@jit(4, 5, 6)
+def _at_points(
+    x: jax.Array,
+    points: jax.Array,
+    sigma: jax.Array,
+    levels: Levels | None,
+    bank: Bank | None,
+    panels: _Panels | None,
+    plan: PointPlan,
+) -> Jet:
     grid = plan.grid
 
     def per_axis(values: tuple[float, ...]) -> jax.Array:
@@ -395,6 +431,55 @@ def _at_points(x: jax.Array, points: jax.Array, sigma: jax.Array, plan: PointPla
     # The other points get harmless values, so that they put no NaN into a gradient.
     index = jnp.where(is_known[..., None], index, 0)
     sigma = jnp.where(is_known, sigma, min(grid.spacing))
-    read = functools.partial(jet_of_patch, plan=plan)
-    found = map_patches(read, x, index, kernel_reach(sigma, plan), sigma, plan)
+    if levels is None or bank is None or panels is None:
+        read = functools.partial(jet_of_patch, plan=plan)
+        found = map_patches(read, x, index, kernel_reach(sigma, plan), sigma, plan)
+    else:
+        signals = filtered_last(x, grid.axes).reshape(-1, *grid.lengths(x))
+        rows = index.reshape(len(signals) if plan.paired else 1, -1, grid.ndim)
+        own = rows, sigma.reshape(rows.shape[:2])
+        read = functools.partial(_from_levels, levels, bank, panels, plan)
+        found = (
+            jax.vmap(read)(signals, *own)
+            if plan.paired
+            else jax.vmap(read, (0, None, None))(signals, *rows_of(own, 0))
+        )
+        shape = result_shape(x, grid, sigma.shape, plan.paired)
+        found = jax.tree.map(lambda y: y.reshape(shape), found)
     return jax.tree.map(lambda y: jnp.where(jnp.broadcast_to(is_known, y.shape), y, np.nan), found)
+
+
+def _from_levels(
+    levels: Levels,
+    bank: Bank,
+    panels: _Panels,
+    plan: PointPlan,
+    x: jax.Array,
+    index: jax.Array,
+    sigma: jax.Array,
+) -> Jet:
+    """The jets at points of one signal, each interpolated between the levels of its panel."""
+    grid, whole = plan.grid, jnp.floor(lax.stop_gradient(index))
+    place = panels.place(jnp.where(sigma < panels.low, panels.low, sigma))
+    panel = jnp.minimum(jnp.floor(lax.stop_gradient(place)), panels.number - 1)
+    blend = Blend(
+        first=panels.degree * panel.astype(np.int32),
+        shares=chebyshev.shares(2 * (place - panel) - 1, panels.degree + 1),
+        corner=whole.astype(np.int32) - (KEYS_REACH - 1),
+        weights=jnp.stack(keys_weights(index - whole), axis=-1),
+    )
+    # A panel's levels reach further than a point's own kernel. So a NaN is filled in, with a value
+    # that is neither huge nor off any pedestal, and spoils only the points whose kernels read it.
+    is_finite = jnp.isfinite(x)
+    smallest = x.ravel()[jnp.argmin(jnp.where(is_finite, jnp.abs(x), np.inf))]
+    values = read_points(
+        jnp.where(is_finite, x, jnp.nan_to_num(lax.stop_gradient(smallest))), levels, bank, blend
+    )
+    reach = kernel_reach(sigma, plan) + KEYS_REACH
+    spoilt = any_in_boxes(~is_finite, whole.astype(np.int32), reach, grid.modes)
+    in_samples = [sigma / step for step in grid.spacing]
+    units = (unit_of(order, in_samples, plan.gamma, grid.spacing) for order in plan.orders)
+    results = map(
+        normalised, jnp.unstack(jnp.where(spoilt[:, None], np.nan, values), axis=1), units
+    )
+    return Jet(dict(zip(plan.orders, results, strict=True)))

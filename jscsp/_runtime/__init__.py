@@ -36,6 +36,8 @@ from jscsp._runtime.maxima import (
 )
 from jscsp._runtime.native.library import Engine, engine
 from jscsp._runtime.packing import pack_balls
+from jscsp._runtime.points import Blend, read_points
+from jscsp._runtime.portable.missing import any_in_boxes
 from jscsp._runtime.programs import jit
 from jscsp._runtime.sharding import Halo, Placement, over_shards, placement_of
 from jscsp._runtime.sweeps import Fold, Static, fold_levels, map_levels, stack_levels, times

@@ -24,7 +24,7 @@ from jscsp._runtime.native.program import translate
 from jscsp._runtime.operation import Arrays, Operation, Shaped, Shapes, Tangents, jvp_in
 from jscsp._runtime.portable.passes import is_split
 from jscsp._runtime.programs import jit
-from jscsp._runtime.sweeps import Bands, Pointwise, Reader, scan_groups
+from jscsp._runtime.sweeps import Bands, Pointwise, Reader, over_groups, scan_groups
 
 State = TypeVar("State")
 
@@ -144,6 +144,26 @@ class _AtSites(Pointwise):
         reader = Reader(self.held_bank or self.bank, device, differentiable=False)
         return self.form(reader, *operands)
 
+    def over_levels(
+        self,
+        step: Callable[..., State],
+        start: Callable[[PyTree], State],
+        reader: Reader,
+        operands: Arrays,
+        held: Arrays,
+        **options: int,
+    ) -> State:
+        """`over_groups`, with any held maps as the one group."""
+        x, levels = operands[0], Levels(*operands[1:3])
+        count = levels.sigma.shape[1]
+        if held and not reader.differentiable:
+            fields = [[y] for y in held]
+            return step(start(fields), fields, np.arange(count, dtype=_INDEX))
+        size = reader.group_size(count, x.dtype, _SEARCH_MAPS)
+        if reader.device == "cpu" and reader.differentiable and "rim" not in options:
+            size = 1
+        return over_groups(step, start, reader, x, levels, size, **options)
+
 
 @dataclasses.dataclass(frozen=True)
 class _Maxima(_AtSites):
@@ -156,7 +176,7 @@ class _Maxima(_AtSites):
         return self.call_native("maxima", operands[:5])  # without the held maps
 
     def form(self, reader: Reader, *operands: jax.Array) -> Arrays:
-        x, sigma, taps, _, floor, *held = operands
+        x, sigma, _, _, floor, *held = operands
         count, modes = sigma.shape[1], self.bank.gaussian.modes
 
         def step(table: Arrays, maps: PyTree, numbers: AnyArray) -> Arrays:
@@ -176,7 +196,7 @@ class _Maxima(_AtSites):
         def empty(_: PyTree) -> Arrays:
             return [jnp.zeros(*shape) for shape in self.shapes(x)]
 
-        return _over_groups(step, empty, reader, x, Levels(sigma, taps), held, margin=1, rim=1)
+        return self.over_levels(step, empty, reader, operands, held, margin=1, rim=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -193,7 +213,7 @@ class _Windows(_AtSites):
 
     def form(self, reader: Reader, *operands: jax.Array) -> Arrays:
         """Gather each site's window of the maps, and only then read it and apply the function."""
-        x, sigma, taps, _, level, sample, *held = operands
+        x, sigma, _, _, level, sample, *held = operands
         sides = [2 * (self.reach + halo) + 1 for halo in reader.halo(x.dtype)]
         shape = *sides, len(level)
 
@@ -217,7 +237,7 @@ class _Windows(_AtSites):
         def empty(maps: PyTree) -> PyTree:
             return jax.tree.map(lambda _: jnp.zeros(shape, x.dtype), maps)
 
-        windows = _over_groups(step, empty, reader, x, Levels(sigma, taps), held, self.reach)
+        windows = self.over_levels(step, empty, reader, operands, held, margin=self.reach)
         raw = reader.read(windows, self._scales(sigma, level), first_axis=0)
         if self.bank.aspect is None:  # held maps may give rates that were not asked for
             raw = raw._replace(rates=[])
@@ -255,37 +275,6 @@ def _raw_results(raw: Raw) -> Arrays:
 def _table_shapes(rows: int, dtype: np.dtype) -> Shapes:
     """Those of the maxima's levels, samples and strengths, and of their count."""
     return [((rows,), _INDEX), ((rows,), _INDEX), ((rows,), dtype), ((), _INDEX)]
-
-
-def _over_groups(
-    step: Callable[[State, PyTree, AnyArray], State],
-    start: Callable[[PyTree], State],
-    reader: Reader,
-    x: jax.Array,
-    levels: Levels,
-    held: Arrays,
-    margin: int,
-    rim: int = 0,
-) -> State:
-    """`state = step(state, maps, numbers)` for each group of levels, from `start(maps)` on."""
-    count = levels.sigma.shape[1]
-    if held and not reader.differentiable:
-        fields = [[y] for y in held]
-        return step(start(fields), fields, np.arange(count, dtype=_INDEX))
-    size = reader.group_size(count, x.dtype, _SEARCH_MAPS)
-    if reader.device == "cpu" and reader.differentiable and not rim:
-        size = 1
-    levels = reader.by_level(*levels)
-    maps_of = jax.jit(
-        lambda group, bands=(): reader.maps(x, group, margin, bands), static_argnums=1
-    )
-    first = jax.tree.map(lambda y: y[: size + 2 * rim * (size < count)], levels)
-    state = varying_alike(start(jax.eval_shape(maps_of, first)), x)
-
-    def visit(state: State, group: Levels, numbers: AnyArray, bands: Bands) -> tuple[State, None]:
-        return step(state, maps_of(group, bands), numbers), None
-
-    return scan_groups(visit, state, levels, size, reader.bands, rim)[0]
 
 
 def _marks(

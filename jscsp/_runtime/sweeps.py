@@ -251,6 +251,28 @@ def scan_groups(
     return state, jax.tree.map(lambda *ys: lax.collapse(jnp.concatenate(ys), 0, 2)[:count], *parts)
 
 
+def over_groups(
+    step: Callable[[State, PyTree, AnyArray], State],
+    start: Callable[[PyTree], State],
+    reader: Reader,
+    x: jax.Array,
+    levels: Levels,
+    size: int,
+    margin: int,
+    rim: int = 0,
+) -> State:
+    """`state = step(state, maps, numbers)` for each group of levels, from `start(maps)` on."""
+    count, levels = levels.sigma.shape[1], reader.by_level(*levels)
+    maps_of = jax.jit(lambda group, bands: reader.maps(x, group, margin, bands), static_argnums=1)
+    first = jax.tree.map(lambda y: y[: size + 2 * rim * (size < count)], levels)
+    state = varying_alike(start(maps_of.eval_shape(first, ())), x)
+
+    def visit(state: State, group: Levels, numbers: AnyArray, bands: Bands) -> tuple[State, None]:
+        return step(state, maps_of(group, bands), numbers), None
+
+    return scan_groups(visit, state, levels, size, reader.bands, rim)[0]
+
+
 def _runs(values: Sequence[Result]) -> Iterator[tuple[Result, slice]]:
     """Each run of equal values, and where it lies."""
     end = 0

@@ -34,11 +34,12 @@ from jscsp._scale_space.grid import Grid, Order, highest_orders
 from jscsp._scale_space.jet import Jet, normalised, unit_of
 from jscsp._scale_space.plan import filtered_last
 
-_KEYS_REACH = 3  # samples that interpolation between samples reads on each side
-INTERPOLATED_TAPS = 2 * _KEYS_REACH
+KEYS_REACH = 3  # samples that interpolation between samples reads on each side
+INTERPOLATED_TAPS = 2 * KEYS_REACH
 _RADIUS_STEP = 8  # windows grow in steps of this many samples, so nearby scales share a program
 # In one group of patches, on a CPU and on an accelerator. More would save trips, but take memory.
 _SAMPLES_AT_ONCE, _SAMPLES_WITHOUT_A_LOOP = (2**22, 2**26), 2**23
+_GROUPS_KEPT = 4  # for a gradient; with more, it cuts each patch again, which bounds its memory
 
 
 class Window(NamedTuple):
@@ -107,7 +108,7 @@ def plan_points(
         if repeat is not None and 2 * radius + 1 > repeat:
             windows.append(Window(repeat, None))
         else:
-            spare = _KEYS_REACH * between
+            spare = KEYS_REACH * between
             half = _RADIUS_STEP * math.ceil((radius + spare) / _RADIUS_STEP)
             windows.append(Window(2 * min(half, length + 2 * spare) + 1, half - spare, spare))
     grid = grid._replace(method=grid.method.up_to(bounds.max()))
@@ -166,7 +167,10 @@ def map_patches(
         # The last group is filled up with repeats: one of another size would be compiled again.
         groups = math.ceil(work / samples)
         numbers = np.arange(groups * math.ceil(count / groups), dtype=np.int32).reshape(groups, -1)
-        results = lax.map(jax.vmap(run), rows_of(tasks, np.minimum(numbers, count - 1)))
+        each = jax.vmap(run)
+        if groups > _GROUPS_KEPT:
+            each = jax.checkpoint(each, prevent_cse=False)
+        results = lax.map(each, rows_of(tasks, np.minimum(numbers, count - 1)))
         return jax.tree.map(lambda y: y.ravel()[:count], results)
 
     work = count * (rows + extra_rows) * math.prod(others)
@@ -243,7 +247,7 @@ def _cut_patch(
     if jnp.issubdtype(point.dtype, np.floating):
         whole = jnp.floor(lax.stop_gradient(point))
         fraction = (point - whole).astype(signals.dtype)
-        point, reach = whole.astype(np.int32), reach + _KEYS_REACH
+        point, reach = whole.astype(np.int32), reach + KEYS_REACH
     positions = [point[axis] + window.offsets for axis, window in enumerate(windows)]
     indices = list(map(source_index, positions, signals.shape[1:], grid.modes))
     # Without the fence, XLA would compute the signal anew for each sample of each patch.
@@ -275,8 +279,8 @@ def keys_weights(fraction: jax.Array) -> list[jax.Array]:
 def shifted(rows: jax.Array, fraction: jax.Array) -> jax.Array:
     """The weights along the last axis, moved by a fraction of a sample."""
     size = rows.shape[-1]
-    wider = extend(rows, _KEYS_REACH, -1, "wrap")
-    moved = (wider[..., _KEYS_REACH - k :][..., :size] for k in range(-2, 4))
+    wider = extend(rows, KEYS_REACH, -1, "wrap")
+    moved = (wider[..., KEYS_REACH - k :][..., :size] for k in range(-2, 4))
     return total(map(jnp.multiply, keys_weights(fraction), moved))
 
 

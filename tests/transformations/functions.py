@@ -16,6 +16,7 @@ SIGNAL = np.float32(
     spots((48,), [(11.3,), (30.6,)], 0.8, [1, 0.7]) + np.random.default_rng(0).normal(0, 0.01, 48)
 )
 IMAGE = np.stack([SIGNAL, 0.8 * SIGNAL[::-1], 0.5 * np.roll(SIGNAL, 2)], axis=1)
+MANY = np.linspace(5, 35, 130_000, dtype=np.float32)[:, None]  # enough to be read from levels
 SHORT = {"max_sigma": 1.4, "tolerance": 1e-4}
 OWN = jscsp.Method(lambda n, s: 1 / (s * jnp.cosh(jnp.clip(2 * n / s, -60, 60))))
 LAYER = jax.tree.map(np.asarray, nn.init(jax.random.key(0), 3, 2, order=2, ndim=1))
@@ -164,6 +165,10 @@ FUNCTIONS = {
     "local.jet_at": Function(
         ("local.jet_at",),
         lambda x, s: jscsp.local.jet_at(x, 10 + jnp.reshape(s, 1), s, 1, max_sigma=1.4)[1],
+    ),
+    "local.jet_at, many points": Function(
+        ("local.jet_at",),
+        lambda x, s: jscsp.local.jet_at(x, MANY + s, s, 1, max_sigma=1.4)[1][::9000],
     ),
     "structure_tensor": Function(
         ("structure_tensor",), lambda x, s: jscsp.structure_tensor(x, s, 1.0, **SHORT)

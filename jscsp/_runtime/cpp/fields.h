@@ -24,7 +24,8 @@ class Fields {
     strides_ = strides_of(frame_.size, recipe_.grid.channels);
     size_ = times(strides_[0], frame_.size[0]);
     begin_ = place(box.start);
-    data_ = storage_.hold(times(size_, recipe_.filters + recipe_.derived));
+    // With room for a whole vector to be read from any place.
+    data_ = storage_.hold(times(size_, recipe_.filters + recipe_.derived) + kWidestVector);
     stencils_.clear();
     for (const Stencil& stencil : recipe_.stencils) {
       stencils_.emplace_back();
@@ -36,6 +37,7 @@ class Fields {
     }
   }
 
+  [[nodiscard]] const W* data() const { return data_; }
   [[nodiscard]] Index size() const { return size_; }
   [[nodiscard]] Index begin() const { return begin_; }
   [[nodiscard]] Index end() const { return size_ - begin_; }

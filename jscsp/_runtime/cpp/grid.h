@@ -130,6 +130,14 @@ class Tiles {
   // In one signal of the batch.
   [[nodiscard]] Index count() const { return count_; }
 
+  [[nodiscard]] Index holding(const Indices& position) const {
+    Index number = 0;
+    for (Index axis = 0; axis < length(size_); ++axis) {
+      number = (number * counts_[axis]) + ((position[axis] - region_.start[axis]) / size_[axis]);
+    }
+    return number;
+  }
+
   [[nodiscard]] Box operator[](Index number) const {
     Box box = region_;
     for (Index axis = length(size_) - 1; axis >= 0; --axis) {

@@ -6,6 +6,7 @@
 #include "fourier.h"
 #include "maxima.h"
 #include "packing.h"
+#include "points.h"
 #include "sweep.h"
 #include "windows.h"
 #include "xla/ffi/api/ffi.h"
@@ -191,6 +192,11 @@ std::shared_ptr<Job> make_job(Call& call, std::string_view name) {
   if (name == "filter") {
     return std::make_shared<Filter<T, W>>(std::move(recipe), call.list("margins"),
                                           call.results<T>());
+  }
+  if (name == "points") {
+    const PointData<T> points{call.operand<std::int32_t>(), call.operand<T>(),
+                              call.operand<std::int32_t>(), call.operand<T>(), call.result<T>()};
+    return std::make_shared<Points<T, W>>(std::move(recipe), points);
   }
   if (name == "sweep") {
     SweepData<T> data{call.list("code"),

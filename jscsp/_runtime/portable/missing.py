@@ -4,6 +4,7 @@ They are set to zero first, and the outputs that read them to NaN afterwards.
 """
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +22,7 @@ def is_usable(x: jax.Array, order: int) -> jax.Array:
 
 def within_reach(marked: jax.Array, passes: list[Pass], step_axis: int | None = None) -> jax.Array:
     """Where these passes read a marked sample, from a summed-area table that levels share."""
-    counts = marked.astype(np.int32)
-    for along in sorted(passes, key=lambda along: along.axis):
-        counts = jnp.concatenate([counts] * (3 if along.mode == "wrap" else 1), along.axis)
-        counts = jnp.pad(counts, [(int(axis == along.axis), 0) for axis in range(counts.ndim)])
-        counts = _running_sum(counts, along.axis)
+    counts = _summed_area(marked, {along.axis: along.mode for along in passes})
     for along in passes:
         length, distance = marked.shape[along.axis], np.arange(along.radius + 1, dtype=np.int32)
         if along.taps.size:
@@ -41,6 +38,28 @@ def within_reach(marked: jax.Array, passes: list[Pass], step_axis: int | None = 
         read = functools.partial(jnp.take, counts, axis=along.axis, mode="clip")
         counts = read(ends[1] + radius + 1) - read(ends[0] - radius)
     return counts != 0
+
+
+def any_in_boxes(
+    marked: jax.Array, centre: jax.Array, reach: jax.Array, modes: tuple[str, ...]
+) -> jax.Array:
+    """Whether the extended signal has a marked sample within `reach` of each row of `centre`."""
+    counts, total = _summed_area(marked, dict(enumerate(modes))), 0
+    centre += np.array([marked.shape], np.int32) * np.equal([modes], "wrap")
+    for is_low in itertools.product((False, True), repeat=marked.ndim):
+        corner = jnp.maximum(jnp.where(np.array([is_low]), centre - reach, centre + reach + 1), 0)
+        total += (-1) ** sum(is_low) * counts.at[tuple(corner.T)].get(mode="clip")
+    return jnp.not_equal(total, 0)
+
+
+def _summed_area(marked: jax.Array, modes: dict[int, str]) -> jax.Array:
+    """The marks before each index along these axes. An axis that wraps is there three times."""
+    counts = marked.astype(np.int32)
+    for axis, mode in sorted(modes.items()):
+        counts = jnp.concatenate([counts] * (3 if mode == "wrap" else 1), axis)
+        counts = jnp.pad(counts, [(int(other == axis), 0) for other in range(counts.ndim)])
+        counts = _running_sum(counts, axis)
+    return counts
 
 
 def _running_sum(counts: jax.Array, axis: int) -> jax.Array:
