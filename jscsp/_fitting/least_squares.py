@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jscsp._arguments.checks import AnyArray, PyTree, namespace, nan_unless
-from jscsp._runtime import Shape, by_row, until_done
+from jscsp._runtime import Shape, Static, by_row, until_done, with_derivative
 
 Loss: TypeAlias = Callable[[jax.Array, PyTree], jax.Array]  # of the parameters and the data
 _Tree = TypeVar("_Tree")
@@ -111,7 +111,6 @@ def levenberg_marquardt(
     return until_done(advance, problems, first).best
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def as_minimum(loss: Loss, solution: jax.Array, data: PyTree, converged: jax.Array) -> jax.Array:
     """`solution`, which minimises `loss(·, data)`, made differentiable in `data`.
 
@@ -122,28 +121,19 @@ def as_minimum(loss: Loss, solution: jax.Array, data: PyTree, converged: jax.Arr
     however the solution was found. The derivative is NaN unless `converged`. Any leading axes of
     `solution` hold separate problems, whose losses are summed.
     """
-    del loss, data, converged
-    return solution
+    return with_derivative(Static(_implicit_derivative, loss), solution, (data, converged))
 
 
-@as_minimum.defjvp
 def _implicit_derivative(
-    loss: Loss, primals: tuple[jax.Array, PyTree, jax.Array], tangents: tuple[PyTree, ...]
-) -> tuple[jax.Array, jax.Array]:
-    solution, data, converged = primals
-    slope = jax.grad(loss)
-
-    # Inside a scan, JAX 0.10 forgets this rule when it differentiates a gradient again. A Newton
-    # step of length zero has the same first derivative, so second derivatives stay right.
-    fixed = lax.stop_gradient(solution)
-    here = slope(fixed, data)
-    inverse = lax.stop_gradient(positive_inverse(hessian(loss, fixed, data)))
-    step = jnp.where(converged[..., None], times(inverse, here - lax.stop_gradient(here)), 0)
-    solution = as_minimum(loss, fixed - step, data, converged)
-
-    _, slope_change = jax.jvp(lambda data: slope(solution, data), (data,), (tangents[1],))
+    loss: Loss,
+    solution: jax.Array,
+    given: tuple[PyTree, jax.Array],
+    along: Callable[..., jax.Array],
+) -> jax.Array:
+    data, converged = given
     inverse = positive_inverse(hessian(loss, solution, data))
-    return solution, -times(nan_unless(converged[..., None, None], inverse), slope_change)
+    slope_change = along(lambda given: jax.grad(loss)(solution, given[0]))
+    return -times(nan_unless(converged[..., None, None], inverse), slope_change)
 
 
 def hessian(loss: Loss, at: jax.Array, data: PyTree) -> jax.Array:

@@ -35,6 +35,7 @@ from jscsp._runtime.maxima import (
     read_windows,
 )
 from jscsp._runtime.native.library import Engine, engine
+from jscsp._runtime.operation import with_derivative
 from jscsp._runtime.packing import pack_balls
 from jscsp._runtime.points import Blend, read_points
 from jscsp._runtime.portable.missing import any_in_boxes

@@ -241,6 +241,8 @@ def _map_compiled(apply: Callable[..., Result], batches: tuple[PyTree, AnyArray]
 
 
 def _replaced(index: np.ndarray, active: AnyArray, old: AnyArray, new: AnyArray) -> jax.Array:
+    if np.array_equal(index, np.arange(len(old))):  # the usual case needs no scatter
+        return by_row(active, jnp.asarray(new)[: len(index)], old)
     return jnp.asarray(old).at[index].set(by_row(active[index], new[: len(index)], old[index]))
 
 

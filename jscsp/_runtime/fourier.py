@@ -99,7 +99,7 @@ class _Convolution(Operation):
     radii: tuple[int, ...]
     flipped: bool = False
 
-    has_branches = True
+    in_turn = ("portable", "native")
 
     def shapes(self, x: Shaped, *_: Shaped) -> Shapes:
         radii = (0,) * (x.ndim - len(self.radii)) + self.radii

@@ -7,7 +7,7 @@ portable form runs everywhere else.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from jax import lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 
-from jscsp._arguments.checks import AnyArray
+from jscsp._arguments.checks import AnyArray, PyTree
 from jscsp._arguments.installation import varying_alike
 from jscsp._runtime import devices
 from jscsp._runtime.devices import Device, runs_natively
@@ -39,9 +40,8 @@ class Operation:
     through its portable form.
     """
 
-    has_branches = (
-        False  # whether `native` chooses by the data, where `vmap` would run every choice
-    )
+    # The forms that a CPU runs in a loop under `vmap`: to stay in its cache, or as they branch.
+    in_turn: ClassVar[tuple[str, ...]] = ("portable",)
 
     def __call__(self, *operands: AnyArray) -> list[jax.Array]:
         return _primitive.bind(*varying_alike(operands), operation=self)
@@ -100,23 +100,22 @@ class _Mapped(Operation):
         return *(specs[self.axes.index(0)][:1] or [None]), *self.inner.sharded_axes(*items)
 
     def portable(self, device: Device, *operands: jax.Array) -> Arrays:
-        form = functools.partial(self.inner.portable, device)
         # An export may leave the length of its batch open, and a mesh may split it.
-        batch = operands[self.axes.index(0)]
-        is_split = not jax.sharding.get_abstract_mesh().empty
-        if device == "cpu" and isinstance(batch.shape[0], int) and not is_split:
-            return self._in_turn(form, operands)
-        return jax.vmap(form, self.axes)(*operands)
+        is_known = isinstance(operands[self.axes.index(0)].shape[0], int)
+        may_loop = device == "cpu" and is_known and jax.sharding.get_abstract_mesh().empty
+        form = functools.partial(self.inner.portable, device)
+        return self._each(form, operands, in_turn=may_loop and "portable" in self._item.in_turn)
 
     def native(self, *operands: jax.Array) -> Arrays:
-        innermost = self.inner
-        while isinstance(innermost, _Mapped):
-            innermost = innermost.inner
-        if innermost.has_branches:
-            return self._in_turn(self.inner.native, operands)
-        return jax.vmap(self.inner.native, self.axes)(*operands)  # the engine takes them in turn
+        return self._each(self.inner.native, operands, in_turn="native" in self._item.in_turn)
 
-    def _in_turn(self, form: Callable[..., Arrays], operands: Arrays) -> Arrays:
+    @property
+    def _item(self) -> Operation:
+        return self.inner._item if isinstance(self.inner, _Mapped) else self.inner
+
+    def _each(self, form: Callable[..., Arrays], operands: Arrays, *, in_turn: bool) -> Arrays:
+        if not in_turn:
+            return jax.vmap(form, self.axes)(*operands)
         batched = {k: x for k, x in enumerate(operands) if self.axes[k] == 0}
         return lax.map(functools.partial(_call_with, form, operands), batched)
 
@@ -174,6 +173,42 @@ class _Cotangent(Operation):
             return [results[k] for k in self.used]
 
         return jax.tree.leaves(jax.vjp(used, {k: primals[k] for k in self.moving})[1](cotangents))
+
+
+def with_derivative(rule: Callable[..., jax.Array], value: jax.Array, data: PyTree) -> jax.Array:
+    """`value`, whose tangent is `rule(value, data, along)`, for a rule that is hashable.
+
+    `along(f)` is the tangent of f(data). This stands in for a `custom_jvp`, which JAX forgets inside
+    a scan when it differentiates a gradient again.
+    """
+    leaves, structure = jax.tree.flatten(data)
+    return _Ruled(rule, structure)(lax.stop_gradient(value), *map(jnp.asarray, leaves))[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Ruled(Operation):
+    rule: Callable[..., jax.Array]
+    structure: PyTreeDef
+
+    in_turn = ()
+
+    def shapes(self, value: Shaped, *_: Shaped) -> Shapes:
+        return [(value.shape, value.dtype)]
+
+    def sharded_axes(self, *specs: Spec) -> Spec:
+        return specs[0]
+
+    def portable(self, device: Device, *operands: jax.Array) -> Arrays:
+        return operands[:1]
+
+    def tangents(self, operands: Arrays, tangents: Tangents) -> Arrays:
+        def along(function: Callable[[PyTree], jax.Array]) -> jax.Array:
+            def of_leaves(*leaves: jax.Array) -> Arrays:
+                return [function(self.structure.unflatten(leaves))]
+
+            return jvp_in(of_leaves, operands[1:], tangents[1:])[0]
+
+        return [self.rule(self(*operands)[0], self.structure.unflatten(operands[1:]), along)]
 
 
 def jvp_in(function: Callable[..., Arrays], operands: Arrays, tangents: Tangents) -> Arrays:

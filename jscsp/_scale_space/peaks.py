@@ -16,6 +16,7 @@ from jax import lax
 
 from jscsp._arguments.checks import PyTree, held_fixed, namespace
 from jscsp._arguments.installation import varying_alike
+from jscsp._runtime import Static, with_derivative
 from jscsp._scale_space.algebra import safe_divide, safe_sqrt
 
 _Function: TypeAlias = Callable[[jax.Array, PyTree], jax.Array]  # of a point and of data
@@ -137,7 +138,6 @@ class _Iterate(NamedTuple):
     low: jax.Array
     high: jax.Array
     step: jax.Array
-    curvature: jax.Array
     taken: int
 
 
@@ -166,28 +166,18 @@ def falling_root(
         newton = at.point - value / curvature
         trusted = (curvature < 0) & (low <= newton) & (newton <= high)
         point = jnp.where(trusted, newton, (low + high) / 2)
-        return _Iterate(point, low, high, jnp.abs(point - at.point), curvature, at.taken + 1)
+        return _Iterate(point, low, high, jnp.abs(point - at.point), at.taken + 1)
 
-    first = varying_alike(_Iterate(start, low, high, high - low, -jnp.ones_like(start), 0), data)
+    first = varying_alike(_Iterate(start, low, high, high - low, 0), data)
     last = lax.while_loop(lambda at: (at.step > small) & (at.taken < _MOST_STEPS), improve, first)
-    return _as_root(slope, last.point, last.curvature, data)
+    return with_derivative(Static(_implicit_rule, slope), last.point, data)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _as_root(slope: _Function, root: jax.Array, curvature: jax.Array, data: PyTree) -> jax.Array:
-    # Inside a scan, JAX 0.10 forgets the rule below when it differentiates a gradient again. A
-    # Newton step of length zero has the same first derivative.
-    value = slope(root, data)
-    return root - safe_divide(value - lax.stop_gradient(value), curvature)
-
-
-@_as_root.defjvp
 def _implicit_rule(
-    slope: _Function, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
-) -> tuple[jax.Array, jax.Array]:
-    root = _as_root(slope, *primals)
-    _, change = jax.jvp(functools.partial(slope, root), primals[2:], tangents[2:])
-    return root, safe_divide(change, -_with_curvature(slope, root, primals[2])[1])
+    slope: _Function, root: jax.Array, data: PyTree, along: Callable[..., jax.Array]
+) -> jax.Array:
+    change = along(functools.partial(slope, root))
+    return safe_divide(change, -_with_curvature(slope, root, data)[1])
 
 
 def _with_curvature(
