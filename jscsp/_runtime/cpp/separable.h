@@ -116,7 +116,7 @@ class Separable {
     const Index lines = a == grid_.rank() - 2 && grid_.channels < kColumns ? 1 : 0;
     const Index room =
         lines * (length(axes_.back().sources) - axes_.back().inside()) * grid_.channels;
-    const Index lead = parts(room, kLine) * kLine;
+    const Index lead = (parts(room, kLine) + lines) * kLine;
     const Index pitch = ((2 * parts(axis.slab + (2 * lead), 2 * kLine)) + kBlock + 1) * kLine;
     const Index group = group_size(axis);
     W* slabs = axis.slabs.hold(times(parts(group, kBlock) * kBlock, pitch)) + lead;
@@ -214,7 +214,7 @@ class Separable {
       if (axis.inside() == axis.cover) line = in - (axis.begin * channels);
     }
     if (line == nullptr) {
-      line = stage_.hold(times(count, channels) + (kBlock * kLine));
+      line = stage_.hold(times(count, channels) + ((kBlock + 2) * kLine)) + kLine;
       if (axis.inside() > 0) {
         copy(in + (axis.sources[axis.begin] * channels), axis.inside() * channels,
              line + (axis.begin * channels));

@@ -23,6 +23,16 @@ struct Kernel {
 // Outputs are made this many vectors at a time, which then share their loads.
 constexpr Index kBlock = 4;
 
+// The lanes of two consecutive vectors, from `kFirst` on.
+template <int kFirst, class V, int... kLane>
+JSCSP_INLINE inline V joined(V first, V second, std::integer_sequence<int, kLane...> /*lanes*/) {
+#ifdef __clang__
+  return __builtin_shufflevector(first, second, (kFirst + kLane)...);
+#else
+  return __builtin_shuffle(first, second, decltype(first < second){(kFirst + kLane)...});
+#endif
+}
+
 // The sums of a block of outputs that lie `gap` apart, and whose inputs lie `step` apart. Taps are
 // added from the tail inwards, so that small terms are not lost.
 template <class V, Symmetry kSymmetry, class W>
@@ -72,6 +82,30 @@ struct Block {
     }
   }
 
+  // As `add_all`, for outputs side by side. A vector as long as a cache line lies across two of them
+  // wherever it starts in the middle of one, so those are put together in registers instead.
+  template <int... kLane>
+  JSCSP_INLINE void add_shifted(Index radius, std::integer_sequence<int, kLane...> lanes) {
+    constexpr int kLanes = sizeof...(kLane);
+    for (Index far = (radius - 1) / kLanes * kLanes; far >= 0; far -= kLanes) {
+      std::array<V, kBlock + 1> before;
+      std::array<V, kBlock + 1> after;
+      for (Index k = 0; k <= kBlock; ++k) {
+        before[k] = input(k - 1, -far);
+        after[k] = input(k, far);
+      }
+      const auto add_tap = [&](auto lane) JSCSP_INLINE {
+        constexpr int kNear = kLanes - decltype(lane)::value;
+        if (far + kNear > radius) return;
+        for (Index k = 0; k < kBlock; ++k) {
+          add(k, taps[far + kNear], joined<kLanes - kNear>(before[k], before[k + 1], lanes),
+              joined<kNear>(after[k], after[k + 1], lanes));
+        }
+      };
+      (add_tap(Bytes<kLane>{}), ...);
+    }
+  }
+
   JSCSP_INLINE void finish(W* out, Index out_gap) const {
     const W tap = taps[0];
     for (Index k = 0; k < kBlock; ++k) store(out + (k * out_gap), sums[k] + (tap * input(k, 0)));
@@ -103,6 +137,7 @@ void sum_down(Index bytes, const Kernel<W>& kernel, const W* in, Index pitch, W*
       for (Index row = 0; row < rows; row += kBlock) {
         for (Index column = 0; column < columns; column += V::kLanes) {
           Sums block{in + ((row + radius) * pitch) + column, pitch, pitch, taps};
+          for (Index k = 0; k < kBlock; ++k) __builtin_prefetch(block.centre + ((radius + k) * pitch) + 128);
           if (radius > 0) block.add_sliding(radius, 1);
           block.finish(out + (row * out_pitch) + column, out_pitch);
         }
@@ -112,7 +147,7 @@ void sum_down(Index bytes, const Kernel<W>& kernel, const W* in, Index pitch, W*
 }
 
 // Convolves along a line whose samples are `step` apart. `in` starts a radius before the first
-// output, and needs room for a block more. Exactly `count` outputs are written.
+// output, and needs room for a vector before that and a block and a vector more. Exactly `count` outputs are written.
 template <class W>
 void sum_along(Index bytes, const Kernel<W>& kernel, const W* in, Index step, W* out, Index count) {
   const W* taps = kernel.taps.data();
@@ -127,9 +162,12 @@ void sum_along(Index bytes, const Kernel<W>& kernel, const W* in, Index step, W*
         Sums block{in + (radius * step) + at, V::kLanes, step, taps};
         if (step == 1 && radius >= 2 * V::kLanes) {
           for (Index n = radius; n > radius - V::kLanes; --n) block.add_sliding(n, V::kLanes);
+        } else if (decltype(width)::value == kWidestVector && step == 1 && radius > 0) {
+          block.add_shifted(radius, std::make_integer_sequence<int, V::kLanes>{});
         } else {
           block.add_all(radius);
         }
+        for (Index k = 0; k < kBlock; ++k) __builtin_prefetch(out + at + (k * V::kLanes) + 512, 1);
         block.finish(at + kSpan <= count ? out + at : rest, V::kLanes);
       }
     }();
