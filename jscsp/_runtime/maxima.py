@@ -173,7 +173,10 @@ class _Maxima(_AtSites):
         return _table_shapes(self.rows, x.dtype)
 
     def native(self, *operands: jax.Array) -> Arrays:
-        return self.call_native("maxima", operands[:5])  # without the held maps
+        # The survey of survey.h takes each level for a Gaussian, and the function for a smooth one.
+        is_smoothing = not any(map(any, itertools.chain(*self.bank.wanted)))
+        survey = is_smoothing and not (self.bank.is_foreign or self.bank.gaussian.method.is_own)
+        return self.call_native("maxima", operands[:5], survey=int(survey))  # without held maps
 
     def form(self, reader: Reader, *operands: jax.Array) -> Arrays:
         x, sigma, _, _, floor, *held = operands

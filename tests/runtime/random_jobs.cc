@@ -10,6 +10,7 @@
 #include "fourier.h"
 #include "maxima.h"
 #include "packing.h"
+#include "points.h"
 #include "sweep.h"
 #include "windows.h"
 
@@ -27,10 +28,10 @@ View<const T> read_only(const std::vector<T>& values) {
 }
 
 void run(Job&& job) {
-  std::thread helper([&] { job.work(); });
-  job.work();
+  Series series({std::shared_ptr<Job>(&job, [](Job*) {})});
+  std::thread helper([&] { series.work(); });
+  series.work();
   helper.join();
-  job.finish();
 }
 
 template <class T, class W>
@@ -87,10 +88,54 @@ class Case {
     std::vector<std::int32_t> sample(level.size());
     std::vector<std::int32_t> count(1);
     std::vector<T> strength(level.size());
-    run(Maxima<T, W>(made, data, 0, {all(level), all(sample), all(strength), all(count)}));
+    run(Maxima<T, W>(made, data, 0, {all(level), all(sample), all(strength), all(count)}, false));
     if (!level.empty()) level[0] = sample[0] = static_cast<std::int32_t>(random_());
     std::vector<T> windows(product(Indices(grid_.rank(), 3)) * level.size());
     run(Windows<T, W>(made, data, 1, read_only(level), read_only(sample), {all(windows)}));
+  }
+
+  void survey() {
+    const Index levels = pick(2, 6);
+    for (Index& extent : grid_.lengths) extent = pick(5, Indices{900, 90, 30, 9}[grid_.rank() - 1]);
+    std::vector<T> scales;
+    for (Index axis = 0; axis < grid_.rank(); ++axis) {
+      scales.push_back(static_cast<T>(pick(1, 6)));
+      while (length(scales) % levels != 0) scales.push_back(scales.back() * pick(11, 20) / 10);
+    }
+    if (spoilt_) scales[pick(0, length(scales) - 1)] = std::array<T, 3>{NAN, -1, 1e30F}[pick(0, 2)];
+    ProgramData<T> data{code(1), {0.5}, {read_only(scales), {}}};
+    const Recipe<T, W> made = recipe(levels, /*plain=*/true, data.code);
+    const Program program = data.checked(made, 1);
+    Survey<T, W> survey(made, program, data.parameters, T{1e-3F}, whole(made.grid), levels);
+    std::thread helper([&] { survey.run(); });
+    survey.run();
+    helper.join();
+    for (Index level = 0; level < levels; ++level) {
+      for (const Box& box : survey.boxes(level)) {
+        for (Index a = 0; a < grid_.rank(); ++a) {
+          if (box.start[a] >= 0 && below(box.size[a] - 1, made.grid.lengths[a] - box.start[a]))
+            continue;
+          throw std::logic_error("a survey's box lies outside the signal");
+        }
+      }
+    }
+  }
+
+  void points() {
+    const Index levels = pick(1, 5);
+    const Index count = pick(1, 40);
+    Indices sizes{pick(1, levels), 2 * pick(1, grid_.rank() < 4 ? 3 : 1)};  // levels and samples
+    const Recipe<T, W> made = recipe(levels, /*plain=*/pick(0, 1) == 0, grid_.modes);
+    if (made.derived > 0) return;
+    std::vector<std::int32_t> first(count);
+    std::vector<std::int32_t> corner(count * grid_.rank());
+    for (auto& level : first) level = static_cast<std::int32_t>(pick(-1, levels));
+    for (auto& place : corner) place = static_cast<std::int32_t>(pick(-9, 70));
+    const std::vector<T> shares = noise(count * sizes[0]);
+    const std::vector<T> weights = noise(length(corner) * sizes[1]);
+    std::vector<T> result(count * made.readings());
+    run(Points<T, W>(made, {read_only(first), read_only(shares), read_only(corner),
+                            read_only(weights), all(result)}));
   }
 
   void packing() {
@@ -223,7 +268,8 @@ template <class T, class W>
 int try_jobs(unsigned seed) {
   using C = Case<T, W>;
   int refused = 0;
-  for (const auto job : {&C::filter, &C::sweep, &C::sites, &C::packing, &C::fourier}) {
+  for (const auto job :
+       {&C::filter, &C::sweep, &C::sites, &C::survey, &C::points, &C::packing, &C::fourier}) {
     try {
       (C(seed).*job)();
     } catch (const std::invalid_argument&) {
@@ -243,7 +289,7 @@ int main() try {
   for (unsigned seed = 0; seed < kSeeds; ++seed) {
     refused += jscsp::try_jobs<float, float>(seed) + jscsp::try_jobs<float, double>(seed + kSeeds);
   }
-  std::printf("%u jobs ran within bounds, or were refused (%d)\n", 10 * kSeeds, refused);
+  std::printf("%u jobs ran within bounds, or were refused (%d)\n", 14 * kSeeds, refused);
   return refused > 0 ? EXIT_SUCCESS : EXIT_FAILURE;
 } catch (const std::exception& error) {
   std::puts(error.what());

@@ -7,6 +7,7 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 from skimage import data
 
 import jscsp
@@ -93,3 +94,26 @@ def test_the_native_engine_takes_nested_batches_in_one_call(rng):
         assert "while" not in both.lower(x, sigmas).as_text()
         expected = [[reference.derivative(item, s, (1, 0)) for item in x] for s in sigmas]
         assert_near(both(x, sigmas), np.array(expected), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("picture", "mode", "spacing"),
+    [
+        ("hubble_deep_field", "reflect", 1),
+        ("hubble_deep_field", "wrap", (1, 1.7)),
+        ("cell", "mirror", 1),
+    ],
+)
+def test_a_survey_on_the_lattice_keeps_the_maxima_of_the_whole_levels(picture, mode, spacing):
+    """The native engine surveys coarse levels only where there is a threshold."""
+    x = np.atleast_3d(getattr(data, picture)())[..., 0] / np.float32(255)
+    options = {"polarity": "both", "overlap": 1, "mode": mode, "spacing": spacing}
+    sigmas = np.geomspace(3, 24, 12)
+    with using("native"):
+        every, found = (jscsp.detect_blobs(x, sigmas, threshold=t, **options) for t in (0, 0.03))
+    expected = np.c_[every.position, every.sigma][np.abs(every.response) >= 0.03]
+    coarse = expected[:, 2] > 4
+    assert coarse.sum() > 10
+    distance, _ = KDTree(np.c_[found.position, found.sigma]).query(expected)
+    assert np.mean(distance[coarse] < 0.05) >= 0.97
+    assert (distance < 0.05).sum() == len(found.sigma)

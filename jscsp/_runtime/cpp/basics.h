@@ -11,6 +11,7 @@
 #include <mutex>
 #include <new>
 #include <stdexcept>
+#include <thread>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -58,6 +59,12 @@ inline Index parts(Index total, Index size) { return (total + size - 1) / size; 
 template <class Container>
 Index length(const Container& items) {
   return static_cast<Index>(items.size());
+}
+
+// The first flag of 1 from `start` on, of which there must be one.
+inline Index next_flag(const std::vector<char>& flags, Index start) {
+  const void* found = std::memchr(&flags[start], 1, flags.size() - start);
+  return static_cast<const char*>(found) - flags.data();
 }
 
 // Memory that the caller owns.
@@ -113,14 +120,41 @@ class Job : Cancellable {
   virtual void finish() {}
 
  protected:
-  bool take(Index& task) {
+  bool take(Index& task) { return take(task, tasks()); }
+
+  bool take(Index& task, Index count) {
     stop_if_cancelled();
     task = next_.fetch_add(1, std::memory_order_relaxed);
-    return task < tasks();
+    return task < count;
   }
 
  private:
   std::atomic<Index> next_{0};
+};
+
+// Tasks that must all be done before any thread goes on. A thread waits only for those that a
+// running thread has taken.
+class Phase : Cancellable {
+ public:
+  template <class Action>
+  void share_out(Index tasks, const Action& action) {
+    for (Index task = 0; (task = next_++) < tasks; ++done_) {
+      try {
+        stop_if_cancelled();
+        action(task);
+      } catch (...) {
+        has_failed_ = true;  // or the others would wait for ever
+        throw;
+      }
+    }
+    while (done_ < tasks && !has_failed_) std::this_thread::yield();
+    stop_if_cancelled();
+    if (has_failed_) throw std::runtime_error("another thread has failed");
+  }
+
+ private:
+  std::atomic<Index> next_{0}, done_{0};
+  std::atomic<bool> has_failed_{false};
 };
 
 // Jobs that the threads go through in order. The last to leave one finishes it and frees it.

@@ -38,6 +38,7 @@ class Fields {
   }
 
   [[nodiscard]] const W* data() const { return data_; }
+  [[nodiscard]] const Indices& strides() const { return strides_; }
   [[nodiscard]] Index size() const { return size_; }
   [[nodiscard]] Index begin() const { return begin_; }
   [[nodiscard]] Index end() const { return size_ - begin_; }

@@ -218,7 +218,7 @@ std::shared_ptr<Job> make_job(Call& call, std::string_view name) {
     const Sites<T> sites{call.result<std::int32_t>(), call.result<std::int32_t>(), call.result<T>(),
                          call.result<std::int32_t>()};
     return std::make_shared<Maxima<T, W>>(std::move(recipe), std::move(program), floor.data[0],
-                                          sites);
+                                          sites, call.number("survey") != 0);
   }
   require(name == "windows", "unknown job");
   const auto level = call.operand<std::int32_t>();

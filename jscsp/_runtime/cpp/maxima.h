@@ -5,7 +5,7 @@
 #include <mutex>
 #include <tuple>
 
-#include "program.h"
+#include "survey.h"
 
 namespace jscsp {
 
@@ -20,8 +20,9 @@ struct Sites {
 template <class T, class W>
 class Maxima final : public Job {
  public:
-  // Only strengths above zero and from `floor` up count.
-  Maxima(Recipe<T, W> recipe, ProgramData<T> data, T floor, Sites<T> sites)
+  // Only strengths above zero and from `floor` up count. Without a floor, noise would leave a
+  // survey too many cells.
+  Maxima(Recipe<T, W> recipe, ProgramData<T> data, T floor, Sites<T> sites, bool may_survey)
       : recipe_(std::move(recipe)),
         data_(std::move(data)),
         program_(data_.checked(recipe_, 1)),
@@ -29,7 +30,8 @@ class Maxima final : public Job {
         sites_(sites),
         tiles_(recipe_.tiles(whole(recipe_.grid), 1)),
         ones_(recipe_.grid.rank(), 1),
-        stages_(recipe_, whole(recipe_.grid).grown(ones_).grown(recipe_.halo)) {
+        trial_(recipe_, program_, data_.parameters, floor_, middle(),
+               may_survey && floor > 0 && recipe_.grid.samples() >= kFewestToSurvey ? 1 : 0) {
     require(sites.level.size == sites.strength.size && sites.sample.size == sites.strength.size &&
                 sites.count.size == 1,
             "the columns of the result differ in length");
@@ -42,22 +44,34 @@ class Maxima final : public Job {
   [[nodiscard]] Index tasks() const override { return tiles_.count(); }
 
   void work() override {
-    Fields<T, W> fields(recipe_, &stages_);
-    Machine<T> machine(program_, recipe_);
-    Scratch<T> storage;
+    // Lines and edges leave a survey too many cells, so a small one goes first.
+    trial_.run();
+    choosing_.share_out(1, [&](Index) {
+      const Index octaves = trial_.is_mostly_sparse() ? recipe_.levels : 0;
+      survey_ = std::make_unique<Survey<T, W>>(recipe_, program_, data_.parameters, floor_,
+                                               whole(recipe_.grid), octaves);
+    });
+    survey_->run();
+    planning_.share_out(1, [&](Index) { plan(); });
+    Strengths<T, W> whole_levels(recipe_, stages_.get(), program_, data_.parameters);
+    Strengths<T, W> in_boxes(recipe_, nullptr, program_, data_.parameters);
     std::vector<Site> found;
-    for (Index task = 0; take(task);) {
-      const Box tile = tiles_[task];
-      fields.frame(tile.grown(ones_));
-      T* ring = storage.hold(times(3, fields.size()));
-      const auto map = [&](Index level) {
-        return ring + (std::clamp<Index>(level, 0, recipe_.levels - 1) % 3 * fields.size());
-      };
-      for (Index level = -1; level < recipe_.levels; ++level) {
-        if (level + 1 < recipe_.levels) evaluate(fields, machine, level + 1, map(level + 1));
-        if (level < 0) continue;
-        search(fields, tile, level, {map(level - 1), map(level), map(level + 1)}, found);
+    for (Index task = 0; take(task, tiles_.count() + length(boxes_));) {
+      if (task < tiles_.count()) {
+        whole_levels.frame(tiles_[task].grown(ones_));
+        for (const Index level : dense_) {
+          search(whole_levels.fields(), tiles_[task], level, whole_levels.around(level), found);
+        }
+        continue;
       }
+      // Most boxes hold no maximum even on their own level, and then need no other.
+      const auto& [level, box] = boxes_[task - tiles_.count()];
+      const auto known = found.size();
+      in_boxes.frame(box->grown(ones_));
+      search(in_boxes.fields(), *box, level, {nullptr, in_boxes.on(level), nullptr}, found);
+      if (found.size() == known) continue;
+      found.resize(known);
+      search(in_boxes.fields(), *box, level, in_boxes.around(level), found);
     }
     std::sort(found.begin(), found.end());
     const std::scoped_lock lock(mutex_);
@@ -78,7 +92,8 @@ class Maxima final : public Job {
 
  private:
   static constexpr Index kMostRows = std::numeric_limits<std::int32_t>::max();
-  using Maps = std::array<const T*, 3>;
+  static constexpr Index kFewestToSurvey = 1U << 18U;  // samples; less is searched whole as quickly
+  static constexpr double kTrialShare = 0.03;
 
   struct Site {
     T strength;
@@ -88,17 +103,35 @@ class Maxima final : public Job {
     }
   };
 
-  void evaluate(Fields<T, W>& fields, Machine<T>& machine, Index level, T* map) const {
-    fields.compute(0, level);
-    machine.start_level(data_.parameters, level);
-    for (Index at = fields.begin(); at < fields.end(); at += kChunk) {
-      const Index count = std::min(kChunk, fields.end() - at);
-      machine.run(fields, typename Fields<T, W>::Run{at}, count,
-                  [&](Index, Index, const T* values) { std::copy_n(values, count, map + at); });
+  // A small part of the signal, in its middle.
+  [[nodiscard]] Box middle() const {
+    Box box = whole(recipe_.grid);
+    const double side = std::pow(kTrialShare, 1 / static_cast<double>(length(box.size)));
+    for (Index a = 0; a < length(box.size); ++a) {
+      box.size[a] = 1 + static_cast<Index>(side * static_cast<double>(box.size[a]));
+      box.start[a] = (recipe_.grid.lengths[a] - box.size[a]) / 2;
     }
+    return box;
   }
 
-  void search(const Fields<T, W>& fields, const Box& tile, Index level, const Maps& maps,
+  // Each level is searched whole, or in the boxes that the survey has left.
+  void plan() {
+    std::vector<bool> is_read(recipe_.levels);
+    for (Index level = 0; level < recipe_.levels; ++level) {
+      if (survey_->is_sparse(level)) {
+        for (const Box& box : survey_->boxes(level)) boxes_.emplace_back(level, &box);
+        continue;
+      }
+      dense_.push_back(level);
+      for (const Index step : {-1, 0, 1}) {
+        if (below(level + step, recipe_.levels)) is_read[level + step] = true;
+      }
+    }
+    const Box region = whole(recipe_.grid).grown(ones_).grown(recipe_.halo);
+    stages_ = std::make_unique<Stages<T, W>>(recipe_, region, is_read);
+  }
+
+  void search(const Fields<T, W>& fields, const Box& tile, Index level, const Maps<T>& maps,
               std::vector<Site>& found) const {
     const Index width = tile.size.back();
     const Box signal = whole(recipe_.grid);
@@ -115,10 +148,8 @@ class Maxima final : public Job {
       sift(maps, first, inner ? shifts[(shifts.size() / 2) + 3] : 0, promising);
       promising.front() = promising.back() = 1;
       position = start;
-      const char* flags = promising.data();
       for (Index k = 0; k < width; ++k) {
-        const auto* next = static_cast<const char*>(std::memchr(flags + k, 1, width - k));
-        k = next - flags;
+        k = next_flag(promising, k);
         position.back() = start.back() + k;
         if (!is_maximum(maps, level, first + k, position, shifts)) continue;
         found.push_back({maps[1][first + k], static_cast<std::int32_t>(level),
@@ -127,10 +158,10 @@ class Maxima final : public Job {
     });
   }
 
-  void sift(const Maps& maps, Index first, Index pitch, std::vector<char>& promising) const {
-    const T* finer = maps[0] + first;
+  void sift(const Maps<T>& maps, Index first, Index pitch, std::vector<char>& promising) const {
     const T* here = maps[1] + first;
-    const T* coarser = maps[2] + first;
+    const T* finer = maps[0] != nullptr ? maps[0] + first : here;
+    const T* coarser = maps[2] != nullptr ? maps[2] + first : here;
     const auto loop = [=, floor = floor_, count = length(promising)](char* __restrict flags)
                           JSCSP_INLINE {
                             for (Index k = 0; k < count; ++k) {
@@ -144,14 +175,14 @@ class Maxima final : public Job {
   }
 
   // Among equals the first wins, so that a plateau has one maximum and a constant none.
-  [[nodiscard]] bool is_maximum(const Maps& maps, Index level, Index place, const Indices& position,
-                                const Indices& shifts) const {
+  [[nodiscard]] bool is_maximum(const Maps<T>& maps, Index level, Index place,
+                                const Indices& position, const Indices& shifts) const {
     const T centre = maps[1][place];
     if (!(centre >= floor_) || std::isinf(centre)) return false;
     const Index count = length(shifts);
     bool slopes_away = false;
     for (const Index scale : {1, 0, 2}) {
-      if (!below(level + scale - 1, recipe_.levels)) continue;
+      if (!below(level + scale - 1, recipe_.levels) || maps[scale] == nullptr) continue;
       for (Index k = 0; k < count; ++k) {
         const T other = maps[scale][place + shifts[k]];
         const bool is_earlier = (scale * count) + k < 3 * count / 2;
@@ -181,7 +212,12 @@ class Maxima final : public Job {
   Sites<T> sites_;
   Tiles tiles_;
   Indices ones_;
-  Stages<T, W> stages_;
+  Survey<T, W> trial_;
+  std::unique_ptr<Survey<T, W>> survey_;
+  Phase choosing_, planning_;
+  Indices dense_;  // the levels that are searched whole
+  std::vector<std::pair<Index, const Box*>> boxes_;
+  std::unique_ptr<Stages<T, W>> stages_;
   std::vector<Indices> steps_;
   std::mutex mutex_;
   std::vector<Site> found_;

@@ -182,4 +182,53 @@ class Machine {
   T* data_;
 };
 
+template <class T>
+using Maps = std::array<const T*, 3>;  // of a level, between the finer and the coarser one
+
+// A program's one result over a box, on the last three levels that were asked for.
+template <class T, class W>
+class Strengths {
+ public:
+  Strengths(const Recipe<T, W>& recipe, Stages<T, W>* stages, const Program& program,
+            Parameters<T> parameters)
+      : fields_(recipe, stages),
+        machine_(program, recipe),
+        parameters_(parameters),
+        levels_(recipe.levels) {}
+
+  void frame(const Box& box) {
+    fields_.frame(box);
+    ring_ = storage_.hold(times(3, fields_.size()) + kChunk);  // with room to read past the end
+    held_.fill(-1);
+  }
+
+  [[nodiscard]] const Fields<T, W>& fields() const { return fields_; }
+
+  // A level past an end stands for the one there.
+  const T* on(Index level) {
+    level = std::clamp<Index>(level, 0, levels_ - 1);
+    T* map = ring_ + (level % 3 * fields_.size());
+    if (std::exchange(held_[level % 3], level) == level) return map;
+    fields_.compute(0, level);
+    machine_.start_level(parameters_, level, std::min(kChunk, fields_.size()));
+    for (Index at = fields_.begin(); at < fields_.end(); at += kChunk) {
+      const Index count = std::min(kChunk, fields_.end() - at);
+      machine_.run(fields_, typename Fields<T, W>::Run{at}, count,
+                   [&](Index, Index, const T* values) { std::copy_n(values, count, map + at); });
+    }
+    return map;
+  }
+
+  Maps<T> around(Index level) { return {on(level - 1), on(level), on(level + 1)}; }
+
+ private:
+  Fields<T, W> fields_;
+  Machine<T> machine_;
+  Parameters<T> parameters_;
+  Index levels_;
+  Scratch<T> storage_;
+  T* ring_ = nullptr;
+  std::array<Index, 3> held_{};
+};
+
 }  // namespace jscsp

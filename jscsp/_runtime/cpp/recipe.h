@@ -59,6 +59,18 @@ struct Recipe {
     read_stencils(data);
   }
 
+  // One level, whose stages only decimate the signal.
+  Recipe(Grid shape, const T* signal, Indices steps, Index spline)
+      : grid(std::move(shape)),
+        x(signal),
+        levels(1),
+        filters(1),
+        derived(0),
+        boxes(spline),
+        kernels(grid.rank(), Kernel<W>{{1}}),
+        coarse_kernels(kernels),
+        lattice_steps(std::move(steps)) {}
+
   [[nodiscard]] Index readings() const { return length(stencils) - derived; }
   [[nodiscard]] const T* signal(Index item) const { return x + (item * grid.samples()); }
   [[nodiscard]] const Kernel<W>* filter(Index level, Index number) const {

@@ -2,8 +2,6 @@
 // done for the whole signal before any tile, and the last for each tile.
 #pragma once
 
-#include <thread>
-
 #include "recipe.h"
 #include "separable.h"
 #include "spline.h"
@@ -27,16 +25,16 @@ struct Lattice {
 };
 
 template <class T, class W>
-class Stages : Cancellable {
+class Stages {
  public:
-  // For results within `region`.
-  Stages(const Recipe<T, W>& recipe, const Box& region)
+  // For results within `region`, on the levels that are `wanted`; by default on all.
+  Stages(const Recipe<T, W>& recipe, const Box& region, const std::vector<bool>& wanted = {})
       : recipe_(recipe), lattices_(recipe.levels) {
     // The coarsest levels gain most and hold least. Those for which no room is left stay direct.
     constexpr Index kMostMaps = 8;
     Index room = times(kMostMaps, times(product(region.size), recipe.grid.channels));
     for (Index level = recipe.levels - 1; level >= 0; --level) {
-      auto lattice = lattice_for(level, region);
+      auto lattice = wanted.empty() || wanted[level] ? lattice_for(level, region) : nullptr;
       if (!lattice) continue;
       room -= lattice->grid.samples() + (recipe.filters * lattice->size);
       if (room < 0) break;
@@ -48,14 +46,15 @@ class Stages : Cancellable {
   // Null for a level that is filtered directly.
   [[nodiscard]] const Lattice<W>* lattice(Index level) const { return lattices_[level].get(); }
 
-  // Every thread calls this first. It waits only for tasks that a running thread has taken.
+  // Every thread calls this first.
   void prepare() {
     make_room();
     std::vector<Scratch<W>> slabs(recipe_.grid.rank());
-    share_out(decimating_, [&](const Task& task) { decimate(task, slabs); });
+    decimating_.share_out(length(to_decimate_), [&](Index k) { decimate(to_decimate_[k], slabs); });
     std::unique_ptr<Separable<W, W>> separable;
     const Lattice<W>* known = nullptr;
-    share_out(filtering_, [&](const Task& task) {
+    filtering_.share_out(length(to_filter_), [&](Index k) {
+      const Task& task = to_filter_[k];
       if (task.lattice != known) separable = std::make_unique<Separable<W, W>>(task.lattice->grid);
       known = task.lattice;
       filter(task, *separable);
@@ -70,24 +69,6 @@ class Stages : Cancellable {
     const Lattice<W>* lattice;
     Index item, first, count;
   };
-
-  struct Phase {
-    std::vector<Task> tasks;
-    std::atomic<Index> next{0}, done{0};
-  };
-
-  template <class Action>
-  void share_out(Phase& phase, const Action& action) const {
-    const auto count = [](std::atomic<Index>* done) { ++*done; };
-    for (Index task = 0; (task = phase.next++) < length(phase.tasks);) {
-      // Counted also if it throws, or the others would wait for ever.
-      const std::unique_ptr<std::atomic<Index>, decltype(count)> counted(&phase.done, count);
-      stop_if_cancelled();
-      action(phase.tasks[task]);
-    }
-    while (phase.done < length(phase.tasks)) std::this_thread::yield();
-    stop_if_cancelled();
-  }
 
   [[nodiscard]] std::unique_ptr<Lattice<W>> lattice_for(Index level, const Box& region) const {
     const Grid& grid = recipe_.grid;
@@ -133,16 +114,16 @@ class Stages : Cancellable {
 
   void add_tasks(const Lattice<W>& lattice) {
     const Grid& grid = recipe_.grid;
-    const auto cut = [&](Phase& phase, Index nodes, Index samples, Index fewest) {
+    const auto cut = [&](std::vector<Task>& tasks, Index nodes, Index samples, Index fewest) {
       const Index count = std::max(parts(nodes, parts(samples, kSamplesInTask)), fewest);
       for (Index item = 0; item < grid.batch; ++item) {
         for (Index first = 0; first < nodes; first += count) {
-          phase.tasks.push_back({&lattice, item, first, std::min(count, nodes - first)});
+          tasks.push_back({&lattice, item, first, std::min(count, nodes - first)});
         }
       }
     };
-    cut(decimating_, lattice.grid.lengths[0], grid.samples(), 8);
-    cut(filtering_, lattice.nodes.size[0], 4 * lattice.size, 16);
+    cut(to_decimate_, lattice.grid.lengths[0], grid.samples(), 8);
+    cut(to_filter_, lattice.nodes.size[0], 4 * lattice.size, 16);
   }
 
   void decimate(const Task& task, std::vector<Scratch<W>>& slabs) const {
@@ -190,6 +171,7 @@ class Stages : Cancellable {
 
   const Recipe<T, W>& recipe_;
   std::vector<std::unique_ptr<Lattice<W>>> lattices_;
+  std::vector<Task> to_decimate_, to_filter_;
   Phase decimating_, filtering_;
   std::mutex mutex_;
 };

@@ -82,8 +82,8 @@ struct Block {
     }
   }
 
-  // As `add_all`, for outputs side by side. A vector as long as a cache line lies across two of them
-  // wherever it starts in the middle of one, so those are put together in registers instead.
+  // As `add_all`, for outputs side by side. A vector as long as a cache line lies across two of
+  // them wherever it starts in the middle of one, so those are put together in registers instead.
   template <int... kLane>
   JSCSP_INLINE void add_shifted(Index radius, std::integer_sequence<int, kLane...> lanes) {
     constexpr int kLanes = sizeof...(kLane);
@@ -137,7 +137,8 @@ void sum_down(Index bytes, const Kernel<W>& kernel, const W* in, Index pitch, W*
       for (Index row = 0; row < rows; row += kBlock) {
         for (Index column = 0; column < columns; column += V::kLanes) {
           Sums block{in + ((row + radius) * pitch) + column, pitch, pitch, taps};
-          for (Index k = 0; k < kBlock; ++k) __builtin_prefetch(block.centre + ((radius + k) * pitch) + 128);
+          for (Index k = 0; k < kBlock; ++k)
+            __builtin_prefetch(block.centre + ((radius + k) * pitch) + 128);
           if (radius > 0) block.add_sliding(radius, 1);
           block.finish(out + (row * out_pitch) + column, out_pitch);
         }
@@ -147,7 +148,8 @@ void sum_down(Index bytes, const Kernel<W>& kernel, const W* in, Index pitch, W*
 }
 
 // Convolves along a line whose samples are `step` apart. `in` starts a radius before the first
-// output, and needs room for a vector before that and a block and a vector more. Exactly `count` outputs are written.
+// output, and needs room for a vector before that and a block and a vector more. Exactly `count`
+// outputs are written.
 template <class W>
 void sum_along(Index bytes, const Kernel<W>& kernel, const W* in, Index step, W* out, Index count) {
   const W* taps = kernel.taps.data();
