@@ -178,8 +178,8 @@ class _Cotangent(Operation):
 def with_derivative(rule: Callable[..., jax.Array], value: jax.Array, data: PyTree) -> jax.Array:
     """`value`, whose tangent is `rule(value, data, along)`, for a rule that is hashable.
 
-    `along(f)` is the tangent of f(data). This stands in for a `custom_jvp`, which JAX forgets inside
-    a scan when it differentiates a gradient again.
+    `along(f)` is the tangent of f(data). This stands in for a `custom_jvp`, which JAX forgets
+    inside a scan when it differentiates a gradient again.
     """
     leaves, structure = jax.tree.flatten(data)
     return _Ruled(rule, structure)(lax.stop_gradient(value), *map(jnp.asarray, leaves))[0]

@@ -217,7 +217,7 @@ def on_engine(function: Callable[[Table], Result], table: Table, rows: int) -> R
         return function(table)
     count = len(jax.tree.leaves(table)[0])
     while rows < count:
-        rows *= _GROWTH
+        rows *= 2
     results = jax.block_until_ready(function(resized(table, rows)))  # asarray ignores Ctrl-C
     return jax.tree.map(lambda y: np.asarray(y)[..., :count], results)
 

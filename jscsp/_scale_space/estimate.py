@@ -81,7 +81,7 @@ class Search(NamedTuple):
         return list(map(bound, range(self.side_count)))
 
     def shares(self, jet: Jet) -> list[jax.Array]:
-        """The squared components of a curve's normal, up to a factor, if a calibration needs them."""
+        """The squared components of a curve's normal, up to a factor, for a calibration."""
         if self.calibration is None or self.calibration.is_blob:
             return []
         if self.calibration.order == 1:

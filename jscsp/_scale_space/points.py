@@ -127,7 +127,7 @@ def result_shape(x: AnyArray, grid: Grid, points: Shape, paired: bool) -> Shape:
 
 
 def kernel_reach(sigma: AnyArray, plan: PointPlan) -> AnyArray:
-    """How far the kernels of each σ read along each axis: `(..., D)`. The windows are for the widest."""
+    """How far the kernels of each σ read along each axis: `(..., D)`."""
     xp, grid = namespace(sigma), plan.grid
     each = [_reach(sigma / step, plan.widest_order, grid) for step in grid.spacing]
     return xp.stack(each, axis=-1).astype(np.int32)
@@ -144,8 +144,8 @@ def map_patches(
 ) -> Result:
     """`function(patch, data)` at each point of each signal, of shape `(*batch, *points)`.
 
-    `points` are indices `(..., D)`, whole or not. Each has its own `data`, and a `reach` beyond which
-    its patch is flat. The function's own memory counts as `extra_rows` of a patch.
+    `points` are indices `(..., D)`, whole or not. Each has its own `data`, and a `reach` beyond
+    which its patch is flat. The function's own memory counts as `extra_rows` of a patch.
     """
     grid = plan.grid
     moved = jnp.asarray(filtered_last(x, grid.axes))

@@ -65,7 +65,7 @@ class KernelTable(NamedTuple):
 def select_at_points(
     x: AnyArray, sigmas: AnyArray, at: AnyArray, search: Search, plan: PointPlan
 ) -> ScaleEstimate:
-    """The strongest interior extremum over scale at each point, of the shape `map_patches` gives."""
+    """The strongest interior extremum over scale at each point of each signal."""
     is_known = not is_traced(sigmas) and not plan.grid.method.is_traced
     tables = _tables(tuple(sigmas.tolist()), plan, x.dtype) if is_known else None
     return _select(
@@ -90,7 +90,7 @@ def _tables(
 
     @functools.cache
     def along(step: float, window: Window) -> np.ndarray:
-        """The weights and, as a last column, their sum: `(intervals, nodes, orders, window + 1)`."""
+        """The weights, then their sum: `(intervals, nodes, orders, window + 1)`."""
         rows = []
         for sigma in map(np.asarray, nodes.ravel() / step):
             sums = [kernel_sum(grid.method, sigma, n) for n in orders]
@@ -215,7 +215,7 @@ def _select_in_patch(
 
 
 def _weighed(patch: PointPatch, table: KernelTable, plan: PointPlan) -> jax.Array:
-    """At each scale of a table, the derivatives and their slopes in log σ: `(scales, 2, orders)`."""
+    """The derivatives and their slopes in log σ, from a table: `(scales, 2, orders)`."""
     ndim, along = plan.grid.ndim, plan.orders_along_any_axis
     rest, level = patch.rest, patch.pedestal[None, None]
     for axis in reversed(range(ndim)):

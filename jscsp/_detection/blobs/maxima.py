@@ -261,11 +261,10 @@ def refine_centre(space: Space, blobs: Candidates, detector: Detector) -> Candid
     at_once = max(_WINDOWS_AT_ONCE // 4**detector.grid.ndim, 1)
     window = _runtime.on_engine(read, (Sites(blobs.level, blobs.sample), blobs.valid), at_once)
     xp = namespace(window)
-    window = window * xp.broadcast_to(blobs.sign, window.shape)
-    flat = window.reshape(-1, window.shape[-1]) if window.size else window[(0,) * (window.ndim - 2)]
-    size = held_fixed(xp.max(xp.abs(flat), axis=0))
-    usable = xp.broadcast_to(xp.isfinite(size) & (size > 0), window.shape)
-    window = xp.where(usable, window, 0) / xp.where(usable, xp.broadcast_to(size, window.shape), 1)
+    size = held_fixed(blobs.sign * xp.max(xp.abs(window), axis=tuple(range(window.ndim - 1))))
+    usable = xp.isfinite(size) & (size != 0)
+    size = xp.broadcast_to(xp.where(usable, size, 1), window.shape)
+    window = xp.where(xp.broadcast_to(usable, window.shape), window, 0) / size
 
     for axis, step in enumerate(detector.grid.spacing):
         width = blobs.sigma / step

@@ -38,6 +38,8 @@ def describe(
     ]
     kernels = kernels_of(bank.gaussian, recipe)
     staging = staging_of(bank.gaussian, recipe, FINEST_NATIVE_STEP)
+    # Differences of the samples themselves are exact as they are.
+    cancels = recipe.takes_differences or recipe.cancels_pedestal(bank.gaussian)
     return table, {
         "boxes": staging.boxes if staging and table.shape[-2] > 2 else 0,
         "batch": math.prod(shape[:first]),
@@ -45,7 +47,7 @@ def describe(
         "channels": math.prod(shape[end:]),
         "modes": tuple(map(MODES.index, bank.gaussian.modes)),
         "cval": np.float64(bank.gaussian.cval),
-        "wide": int(recipe.takes_differences or recipe.cancels_pedestal(bank.gaussian)),
+        "wide": int(cancels and any(bank.gaussian.coarsest)),
         "symmetries": tuple(kernel.symmetry for each in kernels for kernel in each),
         "derived": len(derived),
         "terms": tuple(word for _, row in terms for word in row),
