@@ -1,18 +1,16 @@
 """A scale for each place: filters whose σ is a map, and derivatives at single points.
 
-A filter's result is an analytic function of σ. So a few levels, at Chebyshev's nodes, give it at
-every σ between them, with its slope. Each octave of σ is interpolated on its own, so that a sample
-reads no level much coarser than its own σ. Levels are summed as they are made, to save memory.
+The filters are interpolated between the levels of `panels`, which are summed as they are made, to
+save memory.
 """
 
 import functools
 import math
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy  # its submodules are slow to import, and load when they are first used
 from jax import lax
 
 from jscsp._arguments import checks
@@ -21,81 +19,23 @@ from jscsp._arguments.inputs import checks_units
 from jscsp._arguments.installation import varying_alike
 from jscsp._arguments.limits import MAX_ORDER
 from jscsp._arguments.meshes import on_whole_arrays
-from jscsp._kernels.kernel import half_kernels, support_radius
-from jscsp._runtime import Bank, Blend, Levels, any_in_boxes, jit, read_points, rows_of
-from jscsp._scale_space import chebyshev
+from jscsp._runtime import jit
 from jscsp._scale_space.filters import for_holes, masked_mean
 from jscsp._scale_space.grid import Grid, GridOptions, Order, parse_grid, real_dtype
-from jscsp._scale_space.jet import Jet, normalised, orders_up_to, unit_of
-from jscsp._scale_space.plan import filtered_last, make_plan, make_sweep, take_derivatives
+from jscsp._scale_space.jet import Jet, orders_up_to
+from jscsp._scale_space.panels import Panels, measured_panels, plan_panels
+from jscsp._scale_space.plan import make_plan, take_derivatives
 from jscsp._scale_space.points import (
-    KEYS_REACH,
     PointPlan,
     jet_of_patch,
     kernel_reach,
-    keys_weights,
     map_patches,
     plan_points,
     result_shape,
 )
+from jscsp._scale_space.shared_points import SharedLevels, jets_from_levels, shared_levels
 
 __all__ = ["jet", "jet_at", "smooth"]
-
-# Under this σ in samples, a kernel made from the continuous Gaussian has only its centre left.
-_FINEST = 0.09
-# The degree of polynomial that an octave needs for an error of about `_FLOAT32_ERROR`, by whether
-# the kernel diffuses. A lower tolerance raises it in proportion to the digits.
-_DEGREE = {True: 6, False: 9}
-_FLOAT32_ERROR = 1e-6
-_PANEL_SLACK = 0.01  # of an octave: a range that is so little too long gets no further panel
-# A user's kernel may be less smooth in σ, so these degrees are tried too. The first to come within
-# so many tolerances is taken; failing that the last, unless it is over the worst error.
-_HIGHER_DEGREES, _ENOUGH, _WORST_ERROR = (14, 24), 16, 1e-3
-# One sample of a level costs about as much as so many of a patch. Patches with no more than a few
-# samples in all take less time than the levels take to plan.
-_COST_OF_A_LEVEL, _FEW_SAMPLES = 4, 2**22
-
-
-class _Panels(NamedTuple):
-    """The range of σ, cut into panels in which results are polynomials of log(σ² + offset).
-
-    A panel is about an octave, and neighbours share the level between them. The offset lets the
-    range start at σ = 0. The place of a σ is its distance from `low`, counted in panels. If
-    the kernel `is_settled`, it no longer changes under `low`, which then stands for any finer σ.
-    """
-
-    low: float
-    high: float
-    offset: float
-    number: int  # of panels
-    degree: int
-    is_settled: bool
-
-    def place(self, sigma: jax.Array) -> jax.Array:
-        """The place of each σ, from 0 at `low` to `number` at `high`."""
-        growth = (sigma - self.low) * (sigma + self.low) / (self.low**2 + self.offset)
-        return jnp.log1p(growth) * (self.number / self._span)
-
-    def nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The place, the barycentric weight and the σ of each level.
-
-        In each panel they are Chebyshev's points of the second kind, whose weights alternate in
-        sign and are halved at the ends.
-        """
-        level = np.arange(self.number * self.degree + 1)
-        panel, within = np.divmod(level, self.degree)
-        places = panel + (1 - np.cos(np.pi * within / self.degree)) / 2
-        weights = (-1.0) ** level * np.where(within == 0, 0.5, 1)
-        return places, weights, self.scales(places)
-
-    def scales(self, places: np.ndarray) -> np.ndarray:
-        """The σ at each place."""
-        growth = np.expm1(places * (self._span / self.number))
-        return np.sqrt(self.low**2 + growth * (self.low**2 + self.offset))
-
-    @property
-    def _span(self) -> float:
-        return math.log((self.high**2 + self.offset) / (self.low**2 + self.offset))
 
 
 @checks_units
@@ -211,14 +151,13 @@ def jet_at(
         return Jet(dict.fromkeys(orders, jnp.full(shape, np.nan, x.dtype)))
     plan = plan_points(x, options, panels.high, orders, gamma, order, between=True)
     plan, signals = plan._replace(paired=bool(paired)), x.size // math.prod(options.lengths(x))
-    if shared := _shared_levels(x, math.prod(shape) // signals, panels, plan):
-        return _at_points(x, points, scales, shared[1], shared[0], panels, plan)
-    return _at_points(x, points, scales, None, None, None, plan)
+    shared = shared_levels(x, math.prod(shape) // signals, panels, plan)
+    return _at_points(x, points, scales, shared, plan)
 
 
 def _parse_map(
     sigma: Values, like: AnyArray, grid: Grid, order: int, *, is_interpolated: bool = True
-) -> tuple[jax.Array, _Panels]:
+) -> tuple[jax.Array, Panels]:
     """Check a map of σ. Return it with NaN for what is not allowed, and panels that cover it."""
     scales = checks.as_floats("sigma", sigma).astype(real_dtype(like))
     checks.check_broadcasts("sigma", scales.shape, like.shape)
@@ -231,10 +170,8 @@ def _parse_map(
         largest = np.max(np.asarray(known), initial=step, where=np.isfinite(known))
         high = step * 2 ** (math.ceil(2 * math.log2(float(largest) / step)) / 2)
     checks.check_sigma_limit("sigma", high / step)
-    if method.is_own and is_interpolated:
-        panels = _measured_panels(grid, high, order)
-    else:
-        panels = _panels(grid, high, order, _DEGREE[method.diffuses], from_zero=method.diffuses)
+    is_measured = method.is_own and is_interpolated
+    panels = (measured_panels if is_measured else plan_panels)(grid, high, order)
 
     def allowed(values: AnyArray) -> Any:
         is_fine = (values >= 0) if panels.is_settled else (values == 0) & (not order)
@@ -249,62 +186,9 @@ def _parse_map(
     return jnp.where(allowed(scales), scales, np.nan), panels
 
 
-def _panels(grid: Grid, high: float, order: int, degree: int, *, from_zero: bool) -> _Panels:
-    """Panels up to `high`. The degree is for float32 and order 2, and is raised beyond those."""
-    method, step = grid.method, min(grid.spacing)
-    low, offset = (0, step**2 / 4) if from_zero else (_FINEST * step, 0)
-    high = max(high, 2 * low)
-    count = math.ceil(math.log((high**2 + offset) / (low**2 + offset), 4) - _PANEL_SLACK)
-    digits = max(math.log(grid.tolerance) / math.log(_FLOAT32_ERROR), 1)
-    degree = math.ceil(digits * (degree + max(order - 2, 0)))
-    is_settled = method.differences or (method.normalised and not order)
-    return _Panels(low, high, offset, max(count, 1), degree, is_settled)
-
-
-@functools.lru_cache(maxsize=64)
-def _measured_panels(grid: Grid, high: float, order: int) -> _Panels:
-    """The cheapest panels that interpolate a user's kernel, judged by its taps."""
-    method, step = grid.method, min(grid.spacing)
-    radius = int(support_radius(method, high / step, order, grid.tolerance))
-
-    def taps(sigmas: np.ndarray, offset: float = 0) -> np.ndarray:
-        """The kernels that `_interpolated` interpolates, a row for each σ."""
-        rows = np.array([half_kernels(method, s / step, [0, order], radius) for s in sigmas])
-        rows[:, 1] *= (((sigmas**2 + offset) / step**2) ** (order / 2))[:, None]
-        return rows.reshape(len(sigmas), -1)
-
-    def error_of(panels: _Panels) -> float:
-        """The greatest error half-way between two levels, over the largest kernel's size."""
-        places, _, sigmas = panels.nodes()
-        between = (places[1:] + places[:-1]) / 2
-        known, wanted = (taps(s, panels.offset) for s in (sigmas, panels.scales(between)))
-        size, degree = np.abs(known).sum(axis=1).max(), panels.degree
-        for k in range(0, len(between), degree):
-            curve = scipy.interpolate.BarycentricInterpolator(
-                *(y[k : k + degree + 1] for y in (places, known))
-            )
-            wanted[k : k + degree] -= curve(between[k : k + degree])
-        return np.abs(wanted).sum(axis=1).max() / size
-
-    may_be_zero = method.differences or not order
-    trials = [(_DEGREE[True], True)] * may_be_zero
-    for degree, from_zero in trials + [(n, False) for n in (_DEGREE[False], *_HIGHER_DEGREES)]:
-        panels = _panels(grid, high, order, degree, from_zero=from_zero)
-        if (error := error_of(panels)) <= _ENOUGH * grid.tolerance:
-            break
-    if error > max(_WORST_ERROR, _ENOUGH * grid.tolerance):
-        raise ValueError(
-            f"method {method.name!r} changes too abruptly with σ for a map, whose error would be "
-            f"{error:.1g}; raise `tolerance` to accept that, or use jet_at"
-        )
-    low, lower = taps(np.array([1, 0.1]) * panels.low, step**2)[:, : radius + 1]
-    is_still = np.abs(low - lower).sum() <= _ENOUGH * grid.tolerance
-    return panels._replace(is_settled=may_be_zero and bool(is_still))
-
-
 @jit(2, 3, 4, 5)
 def _interpolated(
-    x: jax.Array, sigma: jax.Array, panels: _Panels, order: int, gamma: float, grid: Grid
+    x: jax.Array, sigma: jax.Array, panels: Panels, order: int, gamma: float, grid: Grid
 ) -> Jet:
     """Each sample's jet, by barycentric interpolation between the levels k of its panel.
 
@@ -384,7 +268,7 @@ def _interpolated(
 
 
 @jit(2, 3)
-def _scattered(x: jax.Array, sigma: jax.Array, panels: _Panels, grid: Grid) -> jax.Array:
+def _scattered(x: jax.Array, sigma: jax.Array, panels: Panels, grid: Grid) -> jax.Array:
     """The transpose of `_interpolated`, applied to `x`."""
 
     def gather(y: jax.Array) -> jax.Array:
@@ -394,28 +278,9 @@ def _scattered(x: jax.Array, sigma: jax.Array, panels: _Panels, grid: Grid) -> j
     return jnp.where(jnp.broadcast_to(jnp.isnan(sigma), x.shape), np.nan, spread)
 
 
-def _shared_levels(
-    x: AnyArray, count: int, panels: _Panels, plan: PointPlan
-) -> tuple[Bank, Levels] | None:
-    """The levels from which so many points of each signal are read, if that is the quicker way."""
-    grid, sigmas = plan.grid, panels.nodes()[2]
-    in_patches = count * math.prod(window.size for window in plan.windows)
-    in_levels = _COST_OF_A_LEVEL * len(sigmas) * math.prod(grid.lengths(x))
-    if grid.method.is_own or in_patches <= max(in_levels, _FEW_SAMPLES):
-        return None
-    sweep, levels = make_sweep(x, grid, sigmas, plan.orders, 0)
-    return sweep.bank, levels
-
-
-@jit(4, 5, 6)
+@jit(4)
 def _at_points(
-    x: jax.Array,
-    points: jax.Array,
-    sigma: jax.Array,
-    levels: Levels | None,
-    bank: Bank | None,
-    panels: _Panels | None,
-    plan: PointPlan,
+    x: jax.Array, points: jax.Array, sigma: jax.Array, shared: SharedLevels | None, plan: PointPlan
 ) -> Jet:
     grid = plan.grid
 
@@ -431,55 +296,9 @@ def _at_points(
     # The other points get harmless values, so that they put no NaN into a gradient.
     index = jnp.where(is_known[..., None], index, 0)
     sigma = jnp.where(is_known, sigma, min(grid.spacing))
-    if levels is None or bank is None or panels is None:
+    if shared is None:
         read = functools.partial(jet_of_patch, plan=plan)
         found = map_patches(read, x, index, kernel_reach(sigma, plan), sigma, plan)
     else:
-        signals = filtered_last(x, grid.axes).reshape(-1, *grid.lengths(x))
-        rows = index.reshape(len(signals) if plan.paired else 1, -1, grid.ndim)
-        own = rows, sigma.reshape(rows.shape[:2])
-        read = functools.partial(_from_levels, levels, bank, panels, plan)
-        found = (
-            jax.vmap(read)(signals, *own)
-            if plan.paired
-            else jax.vmap(read, (0, None, None))(signals, *rows_of(own, 0))
-        )
-        shape = result_shape(x, grid, sigma.shape, plan.paired)
-        found = jax.tree.map(lambda y: y.reshape(shape), found)
+        found = jets_from_levels(x, index, sigma, shared, plan)
     return jax.tree.map(lambda y: jnp.where(jnp.broadcast_to(is_known, y.shape), y, np.nan), found)
-
-
-def _from_levels(
-    levels: Levels,
-    bank: Bank,
-    panels: _Panels,
-    plan: PointPlan,
-    x: jax.Array,
-    index: jax.Array,
-    sigma: jax.Array,
-) -> Jet:
-    """The jets at points of one signal, each interpolated between the levels of its panel."""
-    grid, whole = plan.grid, jnp.floor(lax.stop_gradient(index))
-    place = panels.place(jnp.where(sigma < panels.low, panels.low, sigma))
-    panel = jnp.minimum(jnp.floor(lax.stop_gradient(place)), panels.number - 1)
-    blend = Blend(
-        first=panels.degree * panel.astype(np.int32),
-        shares=chebyshev.shares(2 * (place - panel) - 1, panels.degree + 1),
-        corner=whole.astype(np.int32) - (KEYS_REACH - 1),
-        weights=jnp.stack(keys_weights(index - whole), axis=-1),
-    )
-    # A panel's levels reach further than a point's own kernel. So a NaN is filled in, with a value
-    # that is neither huge nor off any pedestal, and spoils only the points whose kernels read it.
-    is_finite = jnp.isfinite(x)
-    smallest = x.ravel()[jnp.argmin(jnp.where(is_finite, jnp.abs(x), np.inf))]
-    values = read_points(
-        jnp.where(is_finite, x, jnp.nan_to_num(lax.stop_gradient(smallest))), levels, bank, blend
-    )
-    reach = kernel_reach(sigma, plan) + KEYS_REACH
-    spoilt = any_in_boxes(~is_finite, whole.astype(np.int32), reach, grid.modes)
-    in_samples = [sigma / step for step in grid.spacing]
-    units = (unit_of(order, in_samples, plan.gamma, grid.spacing) for order in plan.orders)
-    results = map(
-        normalised, jnp.unstack(jnp.where(spoilt[:, None], np.nan, values), axis=1), units
-    )
-    return Jet(dict(zip(plan.orders, results, strict=True)))

@@ -11,6 +11,7 @@ import pytest
 from skimage import data
 
 from jscsp import local
+from jscsp._scale_space import shared_points
 from tests import reference
 from tests.reference import assert_near
 
@@ -27,7 +28,7 @@ CASES = {
 @contextlib.contextmanager
 def read_from(source):
     cost = {"levels": 0, "patches": np.inf}[source]
-    with mock.patch.multiple(local, _COST_OF_A_LEVEL=cost, _FEW_SAMPLES=0):
+    with mock.patch.multiple(shared_points, _COST_OF_A_LEVEL=cost, _FEW_SAMPLES=0):
         yield
 
 

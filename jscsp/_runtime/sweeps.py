@@ -231,11 +231,11 @@ def scan_groups(
     rows = np.clip(numbers, 0, count - 1)
     # Groups that share a loop take the widest of their bands.
     widest = [(max(bands[k] for k in row),) * len(row) if bands else () for row in rows]
-    parts = []
+    parts: list[Result] = []
     for own, run in _runs(widest):
 
         def body(state: State, group: PyTree, own: Bands = own) -> tuple[State, Result]:
-            return step(state, *group, own)
+            return step(state, group[0], group[1], own)
 
         groups = rows_of(levels, rows[run])
         if parts and len(numbers) > 2:  # or XLA may filter these before it is done with the last

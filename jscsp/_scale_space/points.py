@@ -137,7 +137,7 @@ def map_patches(
     function: Callable[[PointPatch, PyTree], Result],
     x: jax.Array,
     points: jax.Array,
-    reach: jax.Array,
+    reach: AnyArray,
     data: PyTree,
     plan: PointPlan,
     extra_rows: int = 0,
@@ -153,7 +153,7 @@ def map_patches(
     shape = (() if plan.paired else moved.shape[: -grid.ndim]) + points.shape[:-1]
     count, (rows, *others) = math.prod(shape), (window.size for window in plan.windows)
 
-    def column(y: jax.Array, *last: int) -> jax.Array:
+    def column(y: AnyArray, *last: int) -> jax.Array:
         return jnp.broadcast_to(y, (*shape, *last)).reshape(count, *last)
 
     items = lax.broadcasted_iota(np.int32, (len(signals), count // len(signals)), 0).ravel()
@@ -167,7 +167,7 @@ def map_patches(
         # The last group is filled up with repeats: one of another size would be compiled again.
         groups = math.ceil(work / samples)
         numbers = np.arange(groups * math.ceil(count / groups), dtype=np.int32).reshape(groups, -1)
-        each = jax.vmap(run)
+        each: Callable[[PyTree], Result] = jax.vmap(run)
         if groups > _GROUPS_KEPT:
             each = jax.checkpoint(each, prevent_cse=False)
         results = lax.map(each, rows_of(tasks, np.minimum(numbers, count - 1)))

@@ -94,7 +94,7 @@ def _tables(
         rows = []
         for sigma in map(np.asarray, nodes.ravel() / step):
             sums = [kernel_sum(grid.method, sigma, n) for n in orders]
-            units = [unit_of((n,), [float(sigma)], plan.gamma, [step]) for n in orders]
+            units = [unit_of((n,), sigma[None], plan.gamma, [step]) for n in orders]
             rows.append(np.c_[window_weights(grid.method, sigma, orders, window), sums].T * units)
         return np.reshape(rows, (*nodes.shape, -1, len(orders))).swapaxes(2, 3)
 
@@ -219,7 +219,7 @@ def _weighed(patch: PointPatch, table: KernelTable, plan: PointPlan) -> jax.Arra
     ndim, along = plan.grid.ndim, plan.orders_along_any_axis
     rest, level = patch.rest, patch.pedestal[None, None]
     for axis in reversed(range(ndim)):
-        rows, sums = (lax.collapse(y[axis], 1, 3) for y in table)
+        rows, sums = (lax.collapse(jnp.asarray(y[axis]), 1, 3) for y in table)
         rows = rows if patch.fraction is None else shifted(rows, patch.fraction[axis])
         scales = ((), ()) if axis == ndim - 1 else ((0,), (0,))
         axes = ((2,), (rest.ndim - 1,)), scales

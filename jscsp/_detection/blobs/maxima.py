@@ -420,7 +420,7 @@ def _value(polynomial: AnyArray, offset: list[AnyArray], keep: int | None = None
 
 def _unstacked(y: AnyArray, axis: int) -> list[AnyArray]:
     """The slices along an axis. Taken one by one, each would have a padded copy as its gradient."""
-    return list(np.moveaxis(y, axis, 0) if namespace(y) is np else jnp.unstack(y, axis=axis))
+    return list(np.moveaxis(y, axis, 0) if isinstance(y, np.ndarray) else jnp.unstack(y, axis=axis))
 
 
 def _horner(coefficients: list[AnyArray], t: AnyArray) -> AnyArray:

@@ -97,14 +97,14 @@ class Points final : public Job {
         interpolate<V>(&window_[field * size_],
                        job_.data_.weights.data + (point * job_.rank_ * job_.taps_));
       }
-      T* result = job_.data_.result.data + (point * job_.recipe_.readings());
+      Index place = point * job_.recipe_.readings();
       for (const Stencil& stencil : job_.recipe_.stencils) {
         W sum = 0;
         for (const Term& term : stencil) {
           const W other = term.minus.empty() ? 0 : value(term.field, term.minus);
           sum += static_cast<W>(term.weight) * (value(term.field, term.plus) - other);
         }
-        *result++ = static_cast<T>(sum);
+        job_.data_.result.data[place++] = static_cast<T>(sum);
       }
     }
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jscsp._arguments.checks import AnyArray
 from jscsp._runtime.boundary import source_index
 from jscsp._runtime.portable import Pass
 
@@ -41,7 +42,7 @@ def within_reach(marked: jax.Array, passes: list[Pass], step_axis: int | None = 
 
 
 def any_in_boxes(
-    marked: jax.Array, centre: jax.Array, reach: jax.Array, modes: tuple[str, ...]
+    marked: jax.Array, centre: jax.Array, reach: AnyArray, modes: tuple[str, ...]
 ) -> jax.Array:
     """Whether the extended signal has a marked sample within `reach` of each row of `centre`."""
     counts, total = _summed_area(marked, dict(enumerate(modes))), 0
