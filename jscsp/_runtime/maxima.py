@@ -222,17 +222,20 @@ class _Windows(_AtSites):
 
         def step(windows: PyTree, maps: PyTree, numbers: AnyArray) -> PyTree:
             count, *lengths = jax.tree.leaves(maps)[0].shape
-            strides = [math.prod(lengths[axis + 1 :]) for axis in range(x.ndim)]
             # From a site's index in the signal to that of its window's corner in the maps.
             shifts = ((np.subtract(lengths, x.shape) - sides + 1) // 2).tolist()
-            axes = zip(strides, jnp.unravel_index(sample, x.shape), shifts, strict=True)
-            corner = sum(stride * (index + shift) for stride, index, shift in axes)
-            offsets = np.tensordot(strides, np.indices(sides), 1).astype(_INDEX)[..., None]
+            corner = list(map(jnp.add, jnp.unravel_index(sample, x.shape), shifts))
+            offsets = np.indices(sides, _INDEX)[..., None]
+            if math.prod(lengths) <= np.iinfo(_INDEX).max:  # one flat index is quicker, if it fits
+                strides = [math.prod(lengths[axis + 1 :]) for axis in range(x.ndim)]
+                corner = [functools.reduce(jnp.add, map(jnp.multiply, corner, strides))]
+                offsets, lengths = np.tensordot([strides], offsets, 1).astype(_INDEX), [-1]
             number = jnp.broadcast_to(level - numbers[0], shape)
-            index = jnp.clip(number, 0, count - 1), jnp.broadcast_to(corner, shape) + offsets
+            places = (jnp.broadcast_to(c, shape) + n for c, n in zip(corner, offsets, strict=True))
+            index = jnp.clip(number, 0, count - 1), *places
 
             def fill(old: jax.Array, stack: jax.Array) -> jax.Array:
-                values = stack.reshape(count, -1).at[index].get(mode="promise_in_bounds")
+                values = stack.reshape(count, *lengths).at[index].get(mode="promise_in_bounds")
                 return jnp.where((number >= 0) & (number < count), values, old)
 
             return jax.tree.map(fill, windows, maps)
