@@ -30,7 +30,7 @@ from jax import lax
 
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values, is_traced, namespace
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.limits import check_bytes
 from jscsp._kernels.methods import method_named
 from jscsp._runtime import Halo, Static, convolve_by_fft, extend, fft_length, placement_of
@@ -60,7 +60,7 @@ _RADIUS_STEP = 16  # `kernel` rounds radii up to a multiple of this, so that the
 _ROUNDING = 2e-6
 
 
-@checks_units
+@takes_arrays
 def kernel(
     sigma: Values | None = None,
     angle: Values | None = None,
@@ -118,7 +118,7 @@ def kernel(
     return lax.dynamic_slice(whole, corner, [2 * inner + 1 for inner in kept])
 
 
-@checks_units
+@takes_arrays
 def smooth(
     x: Values,
     sigma: Values | None = None,
@@ -149,7 +149,7 @@ def smooth(
     return _filter(x, *_parse_covariance(covariance, None, x, grid))[0]
 
 
-@checks_units
+@takes_arrays
 def jet(x: Values, covariance: Values, order: int = 2, **grid: Unpack[GridOptions]) -> Jet:
     """All derivatives along the axes up to a total order, of `x` smoothed with a covariance.
 
@@ -173,7 +173,7 @@ def jet(x: Values, covariance: Values, order: int = 2, **grid: Unpack[GridOption
     return Jet(dict(zip(orders, found, strict=True)))
 
 
-@checks_units
+@takes_arrays
 def derivative(
     x: Values,
     sigma: Values,

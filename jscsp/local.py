@@ -15,7 +15,7 @@ from jax import lax
 
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values, is_traced
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.installation import varying_alike
 from jscsp._arguments.limits import MAX_ORDER
 from jscsp._arguments.meshes import on_whole_arrays
@@ -38,7 +38,7 @@ from jscsp._scale_space.shared_points import SharedLevels, jets_from_levels, sha
 __all__ = ["jet", "jet_at", "smooth"]
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def smooth(
     x: Values,
@@ -82,7 +82,7 @@ def smooth(
     return blur(x, options.cval) if mask is None else masked_mean(blur, x, mask, options)
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def jet(
     x: Values, sigma: Values, order: int = 2, *, gamma: float = 0, **grid: Unpack[GridOptions]
@@ -102,7 +102,7 @@ def jet(
     )
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def jet_at(
     x: Values,

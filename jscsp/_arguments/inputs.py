@@ -7,10 +7,11 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeGuard, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import SingleDeviceSharding
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -34,8 +35,9 @@ _EXACT_INTEGERS = 2**24  # float32 holds every integer up to this
 _CACHE_LINE = 64  # in bytes; JAX uses memory that is aligned to this without copying it
 
 
-def checks_units(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Let lengths be quantities in the unit of `spacing`, and intensities in that of `x`."""
+def takes_arrays(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Let lengths be quantities in the unit of `spacing`, and intensities in that of `x`; and do
+    the work, and leave the results, on the device that an argument is committed to."""
     names = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
@@ -48,9 +50,30 @@ def checks_units(function: Callable[Arguments, Result]) -> Callable[Arguments, R
                     kwargs[name] = magnitude(kwargs[name])
                 else:
                     args = tuple(magnitude(a) if a is given[name] else a for a in args)
-        return function(*args, **kwargs)
+        device = next(filter(None, map(_committed_to, given.values())), None)
+        if device is None:
+            return function(*args, **kwargs)
+        with jax.default_device(device):
+            result = function(*args, **kwargs)
+        return jax.tree.map(lambda y: jax.device_put(y, device) if _is_loose(y) else y, result)
 
     return call
+
+
+def _is_concrete(value: object) -> TypeGuard[jax.Array]:
+    return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+
+
+def _is_loose(value: object) -> bool:
+    """Whether JAX would move this array to the default device for the next operation."""
+    return _is_concrete(value) and not value.committed
+
+
+def _committed_to(value: object) -> Any:
+    """The one device that an array is committed to, without a mesh; or None."""
+    if _is_concrete(value) and value.committed and isinstance(value.sharding, SingleDeviceSharding):
+        return value.device
+    return None
 
 
 def check_extras(name: str, value: object) -> set[str]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values, namespace
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._arguments.results import unless_in_order, with_axes
 from jscsp._fitting import blob_passes, patches
@@ -91,7 +91,7 @@ class BlobFitDetails:
     )
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def fit_blobs(
     x: Values,

@@ -11,7 +11,7 @@ import numpy as np
 
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values, namespace
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.limits import check_limit
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._arguments.results import unless_in_order
@@ -77,7 +77,7 @@ class _Attempt(NamedTuple):
     margin: AnyArray  # a simpler model is preferred unless its misfit is above this
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def fit_edges(
     x: Values,
@@ -128,7 +128,7 @@ def fit_edges(
     return _fit_curves(shape, scene, sigma, length, max_sigma)
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def fit_ridges(
     x: Values,

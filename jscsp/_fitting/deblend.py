@@ -15,7 +15,7 @@ import numpy as np
 import scipy  # its submodules are slow to import, and load when they are first used
 
 from jscsp._arguments.checks import AnyArray, Values, as_floats, flag, real_number, static_lengths
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.limits import check_limit
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._arguments.results import unless_in_order
@@ -124,7 +124,7 @@ class _DeblendedFrame(NamedTuple):
     background: np.ndarray
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def deblend(
     x: Values,

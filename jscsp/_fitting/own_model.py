@@ -14,7 +14,7 @@ from jax import lax
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, PyTree, Values, namespace
 from jscsp._arguments.functions import Trace, trace_now
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.installation import varying_alike
 from jscsp._arguments.limits import check_limit
 from jscsp._arguments.meshes import on_whole_arrays
@@ -61,7 +61,7 @@ class PatchFit:
     converged: jax.Array
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def fit_patches(
     x: Values,

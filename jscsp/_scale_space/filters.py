@@ -11,7 +11,7 @@ from jax import lax
 
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values, is_traced
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.limits import MAX_ORDER
 from jscsp._runtime import Levels, jit, runs_natively
 from jscsp._scale_space.grid import Grid, GridOptions, parse_grid, real_dtype
@@ -27,7 +27,7 @@ _LEAST_WEIGHT = 16
 _SURE_WEIGHT = 1e-3
 
 
-@checks_units
+@takes_arrays
 def smooth(
     x: Values, sigma: Values, *, mask: Values | None = None, **grid: Unpack[GridOptions]
 ) -> jax.Array:
@@ -64,7 +64,7 @@ def smooth(
     return masked_mean(blur, x, mask, options, is_bounded=plan.bank.gaussian.is_bounded)
 
 
-@checks_units
+@takes_arrays
 def derivative(
     x: Values,
     sigma: Values,
@@ -94,7 +94,7 @@ def derivative(
     return take_derivatives(x, plan, levels)[0]
 
 
-@checks_units
+@takes_arrays
 def jet(
     x: Values, sigma: Values, order: int = 2, *, gamma: float = 0, **grid: Unpack[GridOptions]
 ) -> Jet:

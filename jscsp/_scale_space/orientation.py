@@ -10,7 +10,7 @@ from jax import lax
 
 from jscsp._arguments import checks
 from jscsp._arguments.checks import Values
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._kernels.differences import difference, trim
 from jscsp._runtime import Halo, extend, jit, placement_of
 from jscsp._scale_space.algebra import Matrix, eigenvalues, eigenvectors, safe_divide
@@ -43,7 +43,7 @@ class Orientation:
     coherence: jax.Array
 
 
-@checks_units
+@takes_arrays
 def orientation(
     x: Values,
     sigma: Values,

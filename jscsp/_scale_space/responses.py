@@ -5,7 +5,7 @@ from typing import Unpack
 import jax
 
 from jscsp._arguments.checks import Values, as_floats
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._runtime import Levels, Static
 from jscsp._scale_space import features
 from jscsp._scale_space.features import Feature, FeatureLike
@@ -17,7 +17,7 @@ from jscsp._scale_space.sweep import Level, map_levels
 _SMOOTHED = Feature(along)  # the derivative along no axis
 
 
-@checks_units
+@takes_arrays
 def response(
     x: Values,
     sigma: Values,
@@ -50,7 +50,7 @@ def response(
     return map_signal(_response, x, plan, levels, static=feature)
 
 
-@checks_units
+@takes_arrays
 def scale_space(
     x: Values,
     sigmas: Values,

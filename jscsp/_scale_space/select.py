@@ -19,7 +19,7 @@ from jax import lax
 
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values, is_traced, namespace
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.limits import check_bytes
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._runtime import Levels, Static, jit
@@ -49,7 +49,7 @@ _Memory: TypeAlias = list[tuple[jax.Array, jax.Array]]
 _POSITION_SLACK = 4
 
 
-@checks_units
+@takes_arrays
 def select_scale(
     x: Values,
     sigmas: Values,

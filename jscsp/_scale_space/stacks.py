@@ -12,7 +12,7 @@ from jax import lax
 
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values, is_traced, namespace
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.limits import check_bytes
 from jscsp._runtime import Levels, Static, interruptible, jit, placement_of, stack_levels
 from jscsp._scale_space.algebra import Matrix, Vector, as_array, eigenvalues
@@ -89,7 +89,7 @@ class FeatureStack:
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
 
-@checks_units
+@takes_arrays
 def structure_tensor(
     x: Values,
     sigma: Values,
@@ -124,7 +124,7 @@ def structure_tensor(
     return _as_array(windowed_products(slopes, window, grid))
 
 
-@checks_units
+@takes_arrays
 def feature_stack(
     x: Values,
     sigmas: Values,

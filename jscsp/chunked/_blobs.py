@@ -7,8 +7,15 @@ import jax
 import numpy as np
 
 from jscsp import _runtime
-from jscsp._arguments.checks import Values, as_floats, static_lengths, whole_numbers
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.checks import (
+    AnyArray,
+    Values,
+    as_floats,
+    namespace,
+    static_lengths,
+    whole_numbers,
+)
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._detection.blobs import detect, snr
 from jscsp._detection.blobs.detect import Blobs
 from jscsp._detection.blobs.detector import Border, Detector, parse_detector
@@ -31,7 +38,7 @@ _FIT_REACH, _FIT_MARGIN = 12, 8
 _FIT_SAMPLES = 2**24  # in a chunk, by default: 64 MB of float32
 
 
-@checks_units
+@takes_arrays
 def detect_blobs(
     x: StoredArray,
     sigmas: Values,
@@ -110,33 +117,51 @@ def _probes_of_tile(detector: Detector, tile: Part) -> Probes:
 
 def _blobs_of_tile(detector: Detector, tile: Part) -> Candidates:
     """The blobs in a tile's own part and one sample past it. Their `sample` indexes the whole."""
+    capacity = detect.table_capacity(tile.x.shape)
+    found = _runtime.run_search(
+        _search, detect.measure_in_signal, _as_it_is, tile, detector, (), capacity, None
+    )
+    blobs = jax.device_get(found)
+    index = np.stack(np.unravel_index(blobs.sample, tile.x.shape)) + np.c_[tile.start]
+    return blobs._replace(
+        sample=np.ravel_multi_index(tuple(index), detector.rules.shape, mode="wrap")
+    )
+
+
+def _search(
+    tile: Part, detector: Detector, capacity: int, rows: int | None
+) -> tuple[Candidates, AnyArray]:
+    """The steps of `detect_blobs` that need no other tile."""
     assert tile.own is not None
-    first, end = tile.own
-    start = np.asarray(tile.start)
-
-    def index_of(table: Candidates) -> np.ndarray:
-        return np.stack(np.unravel_index(table.sample, tile.x.shape), axis=1) + start
-
+    assert tile.start is not None
     space = scale_space_of(tile, detector)
-    maxima, _ = detect.find_candidates(space, detector, detect.table_capacity(tile.x.shape))
-    is_own = (index_of(maxima) >= first - 1) & (index_of(maxima) <= end)
-    blobs = detect.measure_maxima(space, _runtime.keep_rows(maxima, is_own.all(axis=1)), detector)
-    blobs = detect.refine_position(space, _merge(detector, [blobs]), detector)
-    sample = np.ravel_multi_index(tuple(index_of(blobs).T), detector.rules.shape, mode="wrap")
-    return blobs._replace(sample=sample)
+    maxima, is_complete = detect.find_candidates(space, detector, capacity)
+    xp, (first, end) = namespace(maxima.sample), (y[:, None] for y in tile.own - tile.start[None])
+    index = xp.stack(xp.unravel_index(maxima.sample, tile.x.shape)).astype(first.dtype)
+    maxima = _runtime.keep_rows(maxima, ((index >= first - 1) & (index <= end)).all(axis=0))
+    blobs = _without_failures(detector, detect.measure_maxima(space, maxima, detector))
+    count = _runtime.count_rows(blobs, is_complete)
+    return detect.refine_position(space, _runtime.strongest(blobs, rows), detector), count
+
+
+def _as_it_is(detector: Detector, blobs: Candidates, count: AnyArray) -> Candidates:
+    return blobs
 
 
 def _merge(detector: Detector, tables: list[Candidates]) -> Candidates:
-    """Join the blobs of some tiles, and drop those that are sure to fail.
+    return _without_failures(detector, _runtime.joined(tables))
+
+
+def _without_failures(detector: Detector, blobs: Candidates) -> Candidates:
+    """The blobs of some tiles, less those that are sure to fail.
 
     A blob that fails a fixed threshold among some tiles fails it among all. An automatic
     threshold needs every row.
     """
-    blobs = _runtime.joined(tables)
     return blobs if detector.rules.against_noise else detect.accept_blobs(blobs, detector)
 
 
-@checks_units
+@takes_arrays
 def fit_blobs(
     x: StoredArray,
     position: Values,

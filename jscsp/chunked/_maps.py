@@ -12,9 +12,8 @@ import dask.array as da
 import jax
 import numpy as np
 
-from jscsp._arguments.checks import AnyArray, Values, as_floats, as_scales, default_float
-from jscsp._arguments.inputs import checks_units
-from jscsp._arguments.installation import enable_x64
+from jscsp._arguments.checks import AnyArray, Values, as_floats, as_scales
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._runtime import Tile, every_tile
 from jscsp._scale_space import filters, responses, stacks
 from jscsp._scale_space.features import (
@@ -37,7 +36,7 @@ from jscsp.chunked._tiles import Chunks, StoredArray
 _FUNCTIONS = ("feature", "features", "method")  # arguments that `_Frozen` copies
 
 
-@checks_units
+@takes_arrays
 def smooth(
     x: StoredArray, sigma: Values, *, chunks: Chunks = None, **grid: Unpack[GridOptions]
 ) -> da.Array:
@@ -58,7 +57,7 @@ def smooth(
     return _map(_tiles.as_stored(x), sigma, function, [Feature(along)], chunks, grid)
 
 
-@checks_units
+@takes_arrays
 def response(
     x: StoredArray,
     sigma: Values,
@@ -74,7 +73,7 @@ def response(
     return _map(_tiles.as_stored(x), sigma, function, [measure], chunks, grid)
 
 
-@checks_units
+@takes_arrays
 def structure_tensor(
     x: StoredArray,
     sigma: Values,
@@ -92,7 +91,7 @@ def structure_tensor(
     return _map(_tiles.as_stored(x), sigma, function, [LAPLACIAN], chunks, grid, window, mask)
 
 
-@checks_units
+@takes_arrays
 def feature_stack(
     x: StoredArray,
     sigmas: Values,
@@ -168,7 +167,7 @@ def _map(
     if grid.method.is_own or any(map(is_foreign, features)):
         dtypes = [like.dtype, bool][: len(stored)]
         on_tile = _Frozen(on_tile, [jax.ShapeDtypeStruct(window, dtype) for dtype in dtypes])
-    work = _tiles.opaque(functools.partial(_filter_tile, on_tile, default_float() == np.float64))
+    work = _tiles.opaque(functools.partial(_filter_tile, on_tile, _tiles.Settings.now()))
     blocks = np.empty([len(along_axis) for along_axis in spans], object)
     reads = (_tiles.read_later(array, spans) for array in stored)
     for at, tile, *data in zip(np.ndindex(blocks.shape), every_tile(spans), *reads, strict=True):
@@ -187,12 +186,12 @@ def _masked(
 
 def _filter_tile(
     function: Callable[..., jax.Array],
-    x64: bool,
+    settings: _tiles.Settings,
     tile: Tile,
     data: np.ndarray,
     *mask: np.ndarray,
 ) -> np.ndarray:
-    with enable_x64(x64):  # the worker's own setting may differ
+    with settings.applied():
         result = np.asarray(function(as_floats("x", data, allow_complex=True), *mask))
     return result[tuple(slice(s.first - s.start, s.end - s.start) for s in tile)].copy()
 

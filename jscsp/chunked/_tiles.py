@@ -1,11 +1,12 @@
 """Reading the tiles of a stored array, and working on them with Dask."""
 
+import contextlib
 import functools
 import math
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import dask
 import dask.array as da
@@ -36,6 +37,32 @@ class StoredArray(Protocol):
     @property
     def dtype(self) -> Any: ...
     def __getitem__(self, index: Any, /) -> Any: ...
+
+
+class Settings(NamedTuple):
+    """The caller's settings of JAX, which a worker's thread or process does not share."""
+
+    x64: bool
+    device: tuple[str, int] | None  # the platform and the number of the default one
+
+    @classmethod
+    def now(cls) -> "Settings":
+        """Those in force."""
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+        return cls(checks.default_float() == np.float64, device and (device.platform, device.id))
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        """Put them in force. A worker that lacks the device keeps its own."""
+        own = []
+        if self.device is not None:
+            with contextlib.suppress(RuntimeError):  # it has no such platform
+                own = [
+                    d for d in jax.local_devices(backend=self.device[0]) if d.id == self.device[1]
+                ]
+        with enable_x64(self.x64), jax.default_device(own[0]) if own else contextlib.nullcontext():
+            yield
 
 
 def as_stored(x: Any) -> StoredArray:
@@ -108,7 +135,7 @@ def reduce_tiles(
     `stored` holds a signal, and its mask if it has one. The tiles keep only these `axes`, so all
     the others must have length 1.
     """
-    task = opaque(functools.partial(_on_tile, function, axes, checks.default_float() == np.float64))
+    task = opaque(functools.partial(_on_tile, function, axes, Settings.now()))
     parts = list(map(task, map(opaque, every_tile(spans)), *(read_later(x, spans) for x in stored)))
     while len(parts) > 1:
         groups = range(0, len(parts), _MERGED_AT_ONCE)
@@ -119,13 +146,13 @@ def reduce_tiles(
 def _on_tile(
     function: Callable[[Part], Any],
     axes: Sequence[int],
-    x64: bool,
+    settings: Settings,
     tile: Tile,
     data: np.ndarray,
     valid: np.ndarray | None = None,
 ) -> Any:
     start, stop, *own = np.transpose(tile)[:, axes]
-    with enable_x64(x64):  # the worker's own setting may differ
+    with settings.applied():
         arrays = (checks.as_floats("x", data), valid)
         x, valid = jax.tree.map(lambda array: np.reshape(np.asarray(array), stop - start), arrays)
         return function(Part(x, valid, start, np.stack(own)))

@@ -16,7 +16,7 @@ import numpy as np
 
 from jscsp import _runtime
 from jscsp._arguments.checks import AnyArray, Values, as_floats, is_traced, namespace, whole_number
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.limits import MAX_ROWS, check_bytes
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._arguments.results import unless_in_order, with_axes
@@ -66,7 +66,7 @@ class Blobs(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def detect_blobs(
     x: Values,
@@ -155,7 +155,7 @@ def detect_blobs(
         count = _runtime.count_rows(blobs, is_complete)
         return refine_position(space, _runtime.strongest(blobs, rows), detector), count
 
-    blobs = search_signals(search, _measure_again, signals, detector, max_count, batch)
+    blobs = search_signals(search, measure_in_signal, signals, detector, max_count, batch)
     return with_axes(blobs, unless_in_order(detector.rules.given.axes))
 
 
@@ -297,7 +297,8 @@ def report(detector: Detector, blobs: Candidates, count: AnyArray) -> Blobs:
     )
 
 
-def _measure_again(signal: Part, detector: Detector, blobs: Candidates) -> Candidates:
+def measure_in_signal(signal: Part, detector: Detector, blobs: Candidates) -> Candidates:
+    """`measure_again`, in the scale space of a signal."""
     return measure_again(scale_space_of(signal, detector), detector, blobs)
 
 

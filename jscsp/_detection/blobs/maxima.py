@@ -282,7 +282,8 @@ def sample_position(space: Space, detector: Detector, sample: AnyArray) -> tuple
     xp, start = namespace(sample), space.part.start
     index = xp.stack(xp.unravel_index(sample, space.source.shape)).astype(np.int32)
     if start is not None:
-        index = (index + start[:, None]) % np.array(detector.rules.shape)[:, None]
+        index = index.astype(start.dtype) + start[:, None]
+        index %= np.array(detector.rules.shape, start.dtype)[:, None]
     return tuple(index.astype(space.source.dtype))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jscsp import _runtime
 from jscsp._arguments.checks import AnyArray, Values, as_floats, as_scales, is_traced
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.installation import full_like
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._detection.blobs import detect
@@ -25,7 +25,7 @@ from jscsp._scale_space.select import check_stack
 _OWN_VALUE = Feature(along, gamma=0, bright="maximum")  # the levels are read as they are
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def detect_from_stack(
     responses: Values,

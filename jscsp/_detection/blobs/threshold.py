@@ -11,7 +11,7 @@ import numpy as np
 from jscsp import _runtime
 from jscsp._arguments import checks
 from jscsp._arguments.checks import AnyArray, Values, is_traced, namespace
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._detection.blobs import snr
 from jscsp._detection.blobs.detect import Blobs, find_candidates, measure_maxima, table_capacity
@@ -53,7 +53,7 @@ class Evidence(NamedTuple):
     degree: int
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def blob_threshold(
     x: Values,
@@ -144,7 +144,7 @@ def judge(each: Sequence[Evidence], rows: int | None = None) -> BlobThreshold:
     return BlobThreshold(*fields)
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def blob_snr(
     x: Values,

@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 
 from jscsp._arguments.checks import AnyArray, Values, as_floats, choice, is_traced, real_number
-from jscsp._arguments.inputs import checks_units
+from jscsp._arguments.inputs import takes_arrays
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._detection.curves.geometry import Structure, edges, ridges
 from jscsp._detection.curves.noise import measure_noise
@@ -17,7 +17,7 @@ from jscsp._scale_space.grid import GridOptions, parse_grid
 from jscsp._scale_space.holes import parse_mask
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def trace_edges(
     x: Values,
@@ -63,7 +63,7 @@ def trace_edges(
     return link.measure_paths(chains, junction, request)
 
 
-@checks_units
+@takes_arrays
 @on_whole_arrays
 def trace_ridges(
     x: Values,
