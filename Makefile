@@ -6,13 +6,18 @@ ENGINE = $(wildcard jscsp/_runtime/cpp/*)
 # pip compiles nothing here, so without bytecode every new process would compile JAX again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo paper benchmark test lint docs
+.PHONY: demo paper benchmark accelerator test lint docs
 
 demo paper: $(VENV)/has-experiments
 	$(RUN) experiments $@
 
 benchmark: $(VENV)/has-benchmark
 	$(RUN) experiments $@
+
+# With the JAX that PYTHON already has, which knows its device; failing that, with one for the CPU.
+accelerator:
+	@if $(PYTHON) -c 'import jax' 2>/dev/null; then $(PYTHON) -m experiments $@; \
+	else $(MAKE) $(VENV)/has-experiments && $(RUN) experiments $@; fi
 
 test: $(VENV)/has-test
 	$(RUN) pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)

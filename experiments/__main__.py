@@ -22,6 +22,10 @@ EXPERIMENTS = {
     "spots": ("benchmark", "the automatic threshold beside big-fish, photutils and trackpy"),
     "thresholds": ("benchmark", "the noise model, and how much each of its constants matters"),
     "crowded": ("benchmark", "deblending beside photutils and the Cramér-Rao bound"),
+    "accelerator": (
+        "experiments",
+        "every function and gradient on JAX's default device, and times",
+    ),
     "launches": ("gpu", "what the compiler makes of each sweep for an A100; needs no device"),
     "curves": ("experiments", "edge and ridge detection beside scikit-image"),
     "paths": ("experiments", "lengths, widths and junctions of traced paths, and their time"),
@@ -34,6 +38,7 @@ EXPERIMENTS = {
     "benchmark": ("benchmark", "speed and memory beside other libraries"),
     "out_of_core": ("benchmark", "blobs in a Zarr volume larger than the memory used"),
 }
+_FLAGS = {"full": "digits", "short": "accelerator"}  # and the experiment that takes each
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -46,9 +51,12 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--output", type=Path, help="a folder for the results (results/NAME)")
     parser.add_argument("--data", type=Path, help="a folder of images with their ground truth")
     parser.add_argument("--full", action="store_true", help="digits: compare all five methods")
+    parser.add_argument("--short", action="store_true", help="accelerator: a few cases only")
     options = parser.parse_args(arguments)
-    if options.full and options.name != "digits":
-        parser.error("--full is for digits only")
+    flags = {flag: True for flag in _FLAGS if getattr(options, flag)}
+    for flag in flags:
+        if options.name != _FLAGS[flag]:
+            parser.error(f"--{flag} is for {_FLAGS[flag]} only")
     output = options.output or Path("results", options.name)
     try:
         with needs_extra(EXPERIMENTS[options.name][0]):
@@ -65,8 +73,10 @@ def main(arguments: list[str] | None = None) -> None:
         tempfile.TemporaryFile(dir=output).close()
     except OSError as error:
         sys.exit(f"cannot write to {output} ({error.strerror}); choose a folder with --output")
-    print(f"{options.name}: {EXPERIMENTS[options.name][1]}, on the {engine()}", file=sys.stderr)
-    experiment.run(output, **data, **({"full": True} if options.full else {}))
+    # Asking for the engine starts JAX, which would keep a device from the accelerator's worker.
+    where = "" if options.name == "accelerator" else f", on the {engine()}"
+    print(f"{options.name}: {EXPERIMENTS[options.name][1]}{where}", file=sys.stderr)
+    experiment.run(output, **data, **flags)
     print(f"Results are in {output}", file=sys.stderr)
 
 
