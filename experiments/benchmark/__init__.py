@@ -12,6 +12,7 @@ from experiments.benchmark import (
     coarse,
     detectors,
     filters,
+    gradients,
     networks,
     release,
     stacks,
@@ -21,7 +22,7 @@ from experiments.benchmark import (
 from experiments.benchmark.race import Results
 from experiments.report import write_table
 
-PARTS = (filters, coarse, transformations, networks, starts, detectors, stacks, release)
+PARTS = (filters, coarse, transformations, gradients, networks, starts, detectors, stacks, release)
 PACKAGES = ("jax", "opencv-python-headless", "diplib", "scipy", "scikit-image", "pyscsp", "dm-pix")
 
 

@@ -31,7 +31,7 @@ def measure(results: Results) -> None:
         _beside_blob_log(results, name, x, LEVELS, 25)
         _memory(results, name, x, limit=12 if x.ndim == 2 else 16)
     _beside_blob_log(
-        results, "Hubble, σ from 2 to 24", pictures.hubble(), np.geomspace(2, 24, 15), 60
+        results, "Hubble, σ from 2 to 24", pictures.hubble(), np.geomspace(2, 24, 15), 100
     )
     _growth(results)
 
@@ -51,7 +51,7 @@ def _beside_blob_log(
     found = results.outputs["scikit-image"]
     distance, _ = KDTree(ours().position).query(found[:, :-1])
     shared = float(np.mean(distance < np.maximum(found[:, -1], 1.5)))
-    results.target(f"share of blob_log's blobs that we find too, {name}", shared, least=0.9)
+    results.target(f"share of blob_log's blobs that we find too, {name}", shared, least=0.99)
 
 
 def _memory(results: Results, name: str, x: np.ndarray, limit: float) -> None:

@@ -46,7 +46,7 @@ def _images(results: Results) -> None:
     results.target("smooth / OpenCV, worst case", max(ratios), most=1.1)
     fine = (races[(2048, 2048), sigma] for sigma in (0.5, 1))
     worst = max(times["jscsp"] / times["copy"] for times in fine)
-    results.target("smooth / an array copy, 2048², worst of σ = 0.5, 1", worst, most=2.5)
+    results.target("smooth / an array copy, 2048², worst of σ = 0.5, 1", worst, most=2)
 
     others = ["SciPy", "DIPlib", "scikit-image", "pyscsp", "dm_pix"]
     races = [_race(results, EVERY_LIBRARY_AT, s, others, ", other libraries") for s in SIGMAS]

@@ -43,6 +43,12 @@ x = np.load(sys.argv[1])
 blobs = jscsp.detect_blobs(x, np.geomspace(1, 8, 12))
 jax.block_until_ready(jscsp.fit_blobs(x, *blobs[:2], neighbours=True, background="plane"))
 """
+_AT_GALAXIES = """
+import sys, jax, numpy as np, jscsp
+x, sigmas = np.load(sys.argv[1]), np.geomspace(1, 8, 12)
+blobs = jscsp.detect_blobs(x, sigmas, threshold=0.01, max_count=880)
+jax.block_until_ready(jscsp.select_scale(x, sigmas, position=blobs.position))
+"""
 _AT_SPOTS = {
     'fit_blobs(x, *blobs[:2], neighbours=True, background="plane")': 5,
     'select_scale(x, np.geomspace(1, 4, 7), "laplacian", at=np.int32(blobs.position + 0.5))': 3.5,
@@ -100,10 +106,13 @@ def _at_spots(results: Results, path: Path) -> None:
     calls = {call: functools.partial(_python, _SPOTS.format(call), path) for call in _AT_SPOTS}
     np.save(galaxies := path.with_name("galaxies.npy"), pictures.hubble()[:400, :450])
     calls["Hubble"] = functools.partial(_python, _GALAXIES, galaxies)
+    calls["880 points"] = functools.partial(_python, _AT_GALAXIES, galaxies)
     calls["import jax"] = functools.partial(_python, "import jax")
     times = results.race("a whole script, 289 spots or 825 galaxies", calls)
     ratio = times["Hubble"] / times["import jax"]
     results.target("a whole script that fits Hubble's blobs / import jax", ratio, most=5)
+    ratio = times["880 points"] / times["import jax"]
+    results.target("a whole script with select_scale at 880 points / import jax", ratio, most=4)
     for call, limit in _AT_SPOTS.items():
         ratio = times[call] / times["import jax"]
         results.target(f"a whole script with {call.split('(')[0]} / import jax", ratio, most=limit)
