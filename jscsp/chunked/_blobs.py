@@ -145,6 +145,7 @@ def _search(
 
 
 def _as_it_is(detector: Detector, blobs: Candidates, count: AnyArray) -> Candidates:
+    """A tile's report is its table, which is merged with the others before it becomes `Blobs`."""
     return blobs
 
 

@@ -117,3 +117,16 @@ def test_a_survey_on_the_lattice_keeps_the_maxima_of_the_whole_levels(picture, m
     distance, _ = KDTree(np.c_[found.position, found.sigma]).query(expected)
     assert np.mean(distance[coarse] < 0.05) >= 0.97
     assert (distance < 0.05).sum() == len(found.sigma)
+
+
+@pytest.mark.parametrize("height", [1e3, 1e6, 1e9])
+def test_a_survey_loses_no_blob_beside_a_glaring_point(height):
+    x = np.float32(reference.spots((512, 512), [(200, 200), (200, 263)], [1, 9], [height, 1]))
+    with using("native"):
+        every, found = (
+            jscsp.detect_blobs(x, np.geomspace(2, 32, 13), threshold=t) for t in (0, 0.2)
+        )
+    np.testing.assert_allclose(
+        found.position, every.position[np.abs(every.response) >= 0.2], atol=0.01
+    )
+    assert np.abs(found.position - np.float32([[200, 263]])).max(axis=1).min() < 0.1

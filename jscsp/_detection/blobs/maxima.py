@@ -44,9 +44,8 @@ _NEWTON_STEPS = 3
 
 
 Rows: TypeAlias = tuple[Sites, jax.Array]  # sites, and which of them are valid
-_Climb: TypeAlias = tuple[
-    AnyArray, list[AnyArray], AnyArray
-]  # a polynomial, a place, and if it bends
+# A polynomial, a place on it, and whether it has curved downwards at every step so far.
+_Climb: TypeAlias = tuple[AnyArray, list[AnyArray], AnyArray]
 
 
 class Space(Protocol):

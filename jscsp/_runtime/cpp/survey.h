@@ -3,8 +3,8 @@
 // The signal is decimated once for each octave. On those nodes a short Gaussian gives each level to
 // about a per cent, at a small share of its cost. The samples nearest to a node are its *cell*. A
 // cell is ruled out if its top is clearly under the floor, or under what lies round it in space or
-// in scale. The few that are left are then searched exactly, so a survey adds no maximum and moves
-// none. It can miss one that is a mere shoulder of another.
+// in scale. The few that are left are then searched exactly, so a survey adds no false maximum.
+// It can miss one that is a mere shoulder of another.
 #pragma once
 
 #include <deque>
@@ -33,7 +33,7 @@ class Survey {
     require(recipe.filters == 1 && recipe.halo == Indices(rank_, 0) &&
                 parameters.scales.size == recipe.levels * rank_,
             "only a smoothed signal can be surveyed");
-    // The finest level has the maxima of all that is finer still, which are too many.
+    // The first level is left out: every structure finer than it has a maximum there.
     for (Index first = 1, end = 2; first < recipe.levels && length(octaves_) < octaves;
          first = end++) {
       const Indices steps = steps_for(first);
@@ -72,13 +72,17 @@ class Survey {
   static constexpr Index kFewestCells = 4;    // along an axis
   // In samples that a filter reads: what a box costs besides those, and each sample of a level.
   static constexpr double kBoxCost = 4000, kLevelCost = 8;
+  // A tile may cost this many times what a whole search of it would. A small one counts as having
+  // so many nodes, or a single box could be too much for it.
   static constexpr double kMostShares = 1.5;
-  static constexpr Index kFewestNodes = 8192;  // a smaller tile has the share of one this large
+  static constexpr Index kFewestNodes = 8192;
   // How far a cell may fall short. Each slack is a share of the bend, the scale of a quadratic's
   // errors: of a node under its neighbour, of the cell's top under the next cell, and, with the
   // height added, of that top under the next level for each unit of log σ.
   static constexpr T kNodeSlack = 0.6, kCellSlack = 0.15, kScaleSlack = 0.2;
   static constexpr T kFloorSlack = 1.1;  // a factor, for the errors of the lattice itself
+  static constexpr T kMostContrast =
+      300;  // of a strength to the floor; maxima are lost from 1e4 on
 
   // The levels that share a lattice.
   struct Octave {
@@ -167,7 +171,7 @@ class Survey {
         if (cost > most) return;
         const Index first = strengths.fields().place(start);
         for (Index a = 0; a < rank_; ++a) node[a] = start[a] + lattice.nodes.start[a];
-        sift(maps[1] + first, strides, octave.steps, node, is_open);
+        if (!sift(maps[1] + first, strides, octave.steps, node, is_open)) cost = HUGE_VAL;
         for (Index k = next_flag(is_open, 0); k < tile.size.back(); k = next_flag(is_open, k + 1)) {
           node.back() = start.back() + lattice.nodes.start.back() + k;
           const Maps<T> three{maps[0] + first + k, maps[1] + first + k, maps[2] + first + k};
@@ -183,13 +187,15 @@ class Survey {
   }
 
   // Flag the nodes of a row that are not clearly under the floor or a neighbour, and one past them.
-  void sift(const T* here, const Indices& strides, const Indices& steps, const Indices& node,
+  // False if one is so bright that the errors round it could hide a maximum.
+  bool sift(const T* here, const Indices& strides, const Indices& steps, const Indices& node,
             std::vector<char>& is_open) const {
     // At an end of the signal, a maximum needs no slope down past it.
     const auto is_inner = [&](Index a, Index at) {
       return at > 0 && (at + 1) * steps[a] < recipe_.grid.lengths[a];
     };
     const Index count = length(is_open) - 1;
+    int glaring = 0;
     vectorised(recipe_.grid.vector_bytes, [&, floor = floor_](auto) JSCSP_INLINE {
       for (Index at = 0; at < count; at += kChunk) {
         const Index size = std::min(kChunk, count - at);
@@ -206,6 +212,10 @@ class Survey {
             lead[k] = std::min(counts * std::min(before, after), lead[k]);
           }
         }
+        int too_bright = 0;
+        for (Index k = 0; k < size; ++k)
+          too_bright += std::abs(row[k]) > kMostContrast * floor ? 1 : 0;
+        glaring += too_bright;
         char* __restrict out = is_open.data() + at;
         for (Index k = 0; k < size; ++k) {
           const T over_floor = (kFloorSlack * row[k]) + (bend[k] / 2) - floor;
@@ -216,6 +226,7 @@ class Survey {
     for (const Index k : {Index{0}, std::max<Index>(count - 2, 0), count - 1, count}) {
       if (k == count || !is_inner(rank_ - 1, node.back() + k)) is_open[k] = 1;
     }
+    return glaring == 0;
   }
 
   // Whether the top of a node's cell is nearly as high as what lies round it, in space and scale.

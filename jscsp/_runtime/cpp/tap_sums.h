@@ -22,6 +22,8 @@ struct Kernel {
 
 // Outputs are made this many vectors at a time, which then share their loads.
 constexpr Index kBlock = 4;
+// How many samples ahead memory is asked for, since a processor follows only a few rows by itself.
+constexpr Index kReadAhead = 128, kWriteAhead = 512;
 
 // The lanes of two consecutive vectors, from `kFirst` on.
 template <int kFirst, class V, int... kLane>
@@ -138,7 +140,7 @@ void sum_down(Index bytes, const Kernel<W>& kernel, const W* in, Index pitch, W*
         for (Index column = 0; column < columns; column += V::kLanes) {
           Sums block{in + ((row + radius) * pitch) + column, pitch, pitch, taps};
           for (Index k = 0; k < kBlock; ++k)
-            __builtin_prefetch(block.centre + ((radius + k) * pitch) + 128);
+            __builtin_prefetch(block.centre + ((radius + k) * pitch) + kReadAhead);
           if (radius > 0) block.add_sliding(radius, 1);
           block.finish(out + (row * out_pitch) + column, out_pitch);
         }
@@ -169,7 +171,8 @@ void sum_along(Index bytes, const Kernel<W>& kernel, const W* in, Index step, W*
         } else {
           block.add_all(radius);
         }
-        for (Index k = 0; k < kBlock; ++k) __builtin_prefetch(out + at + (k * V::kLanes) + 512, 1);
+        for (Index k = 0; k < kBlock; ++k)
+          __builtin_prefetch(out + at + (k * V::kLanes) + kWriteAhead, 1);
         block.finish(at + kSpan <= count ? out + at : rest, V::kLanes);
       }
     }();
