@@ -192,6 +192,10 @@ class _Ruled(Operation):
 
     in_turn = ()
 
+    def __call__(self, *operands: AnyArray) -> list[jax.Array]:
+        # The data keep their own types on a mesh, since the rule may hold a trace of them.
+        return _primitive.bind(varying_alike(operands[0], operands), *operands[1:], operation=self)
+
     def shapes(self, value: Shaped, *_: Shaped) -> Shapes:
         return [(value.shape, value.dtype)]
 
@@ -291,7 +295,8 @@ def _batch(
         results = operation(*operands)
         return results, [None] * len(results)
     moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)]
-    results = operation.mapped(tuple(None if axis is None else 0 for axis in axes))(*moved)
+    mapped = operation.mapped(tuple(None if axis is None else 0 for axis in axes))
+    results = _primitive.bind(*moved, operation=mapped)
     return results, [0] * len(results)
 
 

@@ -215,7 +215,9 @@ def _parse_points(
     if at is None:
         steps, last = (np.broadcast_to(y, last.shape).astype(points.dtype) for y in (spacing, last))
         index, slack = points / steps, _POSITION_SLACK * np.finfo(points.dtype).eps * last
-        index = namespace(index).where((index > last) & (index <= last + slack), last, index)
+        xp = namespace(index)
+        index = xp.where((index > last) & (index <= last + slack), last, index)
+        index = xp.where(xp.isnan(index).any(axis=-1, keepdims=True), np.nan, index)
     if is_traced(points):
         return index
     # A detector's unused rows have NaN for their position, which is no reason to refuse.

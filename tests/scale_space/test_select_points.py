@@ -107,6 +107,19 @@ def test_the_last_sample_is_inside_at_any_spacing():
         assert 63 - 1e-4 < points[0] <= 63
 
 
+def test_a_position_that_is_nan_along_a_thin_axis_finds_nothing():
+    found = jscsp.select_scale(SPOT[None], FEW, position=[[0, 30], [np.nan, 30]]).found
+    assert found.tolist() == [True, False]
+
+
+def test_the_gradient_inside_a_shard_map():
+    mesh, rows = jax.sharding.Mesh(jax.devices()[:2], "a"), jax.sharding.PartitionSpec("a")
+    x = np.float32([SPOT, np.roll(SPOT, 1)])
+    slope = jax.grad(lambda x: jscsp.select_scale(x, FEW, at=30, axes=1).sigma.sum())
+    sharded = jax.jit(jax.shard_map(slope, mesh=mesh, in_specs=rows, out_specs=rows))
+    reference.assert_near(sharded(x), np.asarray(slope(x)), 1e-4)
+
+
 def test_a_point_that_is_nan_spoils_no_gradient():
     def total(x):
         return jnp.nansum(jscsp.select_scale(x, FEW, position=[[30.2], [np.nan]]).sigma)

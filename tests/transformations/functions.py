@@ -114,6 +114,9 @@ FUNCTIONS = {
     "select_scale, at a point": Function(
         ("select_scale",), lambda x, s: jscsp.select_scale(x, s * GRID, gamma=0.75, at=11, **SHORT)
     ),
+    "select_scale, at a point of known levels": Function(
+        ("select_scale",), lambda x, s: jscsp.select_scale(x * s, GRID, gamma=0.75, position=11.2)
+    ),
     "detect_blobs": Function(
         ("detect_blobs",), lambda x, s: jscsp.detect_blobs(x, s * GRID, max_count=2, **SHORT)
     ),
