@@ -11,7 +11,6 @@ from typing import Any, ParamSpec, TypeGuard, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -71,9 +70,9 @@ def _is_loose(value: object) -> bool:
 
 def _committed_to(value: object) -> Any:
     """The one device that an array is committed to, without a mesh; or None."""
-    if _is_concrete(value) and value.committed and isinstance(value.sharding, SingleDeviceSharding):
-        return value.device
-    return None
+    is_committed = _is_concrete(value) and value.committed
+    device = getattr(value, "device", None) if is_committed else None  # or a sharding
+    return device if isinstance(device, jax.Device) else None
 
 
 def check_extras(name: str, value: object) -> set[str]:

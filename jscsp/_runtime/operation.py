@@ -278,10 +278,8 @@ def _jvp(operands: Arrays, tangents: Arrays, *, operation: Operation) -> tuple[A
 
 
 def _transpose(cotangents: Arrays, *operands: jax.Array, operation: Operation) -> Tangents:
-    given, known = (
-        _unless_zero(cotangents),
-        [None if ad.is_undefined_primal(x) else x for x in operands],
-    )
+    given = _unless_zero(cotangents)
+    known = [None if ad.is_undefined_primal(x) else x for x in operands]
     if known[1] is None:
         raise ValueError("a filter is linear in the signal, but not in sigma; use jax.vjp")
     found = operation.transposed(given, *known) if _given(given) else [None] * len(known)
