@@ -22,6 +22,8 @@ from jscsp._runtime import devices
 # Of the picture that is timed. A CPU is slow in an accelerator's order, and its times say nothing.
 _SIDE, _SIDE_ON_A_CPU = 1024, 128
 _MOST_THREADS = 8  # that compile at once
+# For a CPU, where compiling would be nearly all of the time.
+_QUICK_TO_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 
 
 class Worker:
@@ -54,6 +56,9 @@ def run(output: Path, short: bool = False) -> None:
     (described,) = device.run([_describe])
     if isinstance(described, dict):
         sys.exit(f"JAX has no device to run on. {described['result']}")
+    if is_cpu := described.startswith("cpu"):
+        device.close()
+        device = Worker(_on_a_cpu)
 
     def record(what: str, row: dict) -> None:
         print(f"{what}: {row['result']}", file=sys.stderr)
@@ -69,7 +74,7 @@ def run(output: Path, short: bool = False) -> None:
             ]
             for name, row in zip(group, device.run(tasks), strict=True):
                 record(name, row)
-        side = _SIDE_ON_A_CPU if described.startswith("cpu") else _SIDE
+        side = _SIDE_ON_A_CPU if is_cpu else _SIDE
         for name in list(rivals.WORK)[: 2 if short else None]:
             record(
                 f"time of {name}, {side}²",
@@ -89,19 +94,23 @@ def _on_device() -> None:
     os.environ["JSCSP_NATIVE"] = "0"
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the rivals need room too
     jax.config.update("jax_enable_x64", False)
-    if jax.default_backend() == "cpu":
-        devices.device_for = lambda _: "accelerator"
+
+
+def _on_a_cpu() -> None:
+    os.environ["XLA_FLAGS"] = _QUICK_TO_COMPILE
+    _on_device()
+    devices.device_for = lambda _: "accelerator"
 
 
 def _in_float64() -> None:
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"  # compiling is most of the time
+    os.environ["XLA_FLAGS"] = _QUICK_TO_COMPILE
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
 
 
 def _describe() -> str:
     device = jax.devices()[0]
-    order = ", in an accelerator's order of work" * (device.platform == "cpu")
+    order = ", in an accelerator's order of work, unoptimised" * (device.platform == "cpu")
     return f"{device.device_kind}{order}, JAX {jax.__version__}"
 
 
