@@ -114,8 +114,8 @@ class Separable {
     if (a == grid_.rank() - 1 && grid_.channels < kColumns) return last_pass(axis, in, out);
     // Room for the last pass to extend each line where it lies.
     const Index lines = a == grid_.rank() - 2 && grid_.channels < kColumns ? 1 : 0;
-    const Index room =
-        lines * (length(axes_.back().sources) - axes_.back().inside()) * grid_.channels;
+    const Axis& last = axes_.back();
+    const Index room = lines * (length(last.sources) - last.inside()) * grid_.channels;
     const Index lead = (parts(room, kLine) + lines) * kLine;
     const Index pitch = ((2 * parts(axis.slab + (2 * lead), 2 * kLine)) + kBlock + 1) * kLine;
     const Index group = group_size(axis);
@@ -123,6 +123,12 @@ class Separable {
     for (Index first = 0; first < axis.size; first += group) {
       const Index rows = std::min(group, axis.size - first);
       sum_rows(a, first, rows, in, slabs, pitch);
+      if (lines > 0 && room == 0 && last.size * grid_.channels <= 2 * kLine) {
+        sum_along_short(grid_.vector_bytes, *last.kernel, slabs, pitch, grid_.channels,
+                        out + (first * axis.out_stride), axis.out_stride, rows,
+                        last.size * grid_.channels);
+        continue;
+      }
       for (Index row = 0; row < rows; ++row) {
         pass<W>(a + 1, slabs + (row * pitch), out + ((first + row) * axis.out_stride));
       }

@@ -180,4 +180,28 @@ void sum_along(Index bytes, const Kernel<W>& kernel, const W* in, Index step, W*
   });
 }
 
+// `sum_along` for several lines that are shorter than a block, whose vectors then come from a line
+// each. `in` needs room for a whole block of lines, and for whole vectors.
+template <class W>
+void sum_along_short(Index bytes, const Kernel<W>& kernel, const W* in, Index pitch, Index step,
+                     W* out, Index out_pitch, Index lines, Index count) {
+  const Index radius = kernel.radius();
+  specialised(bytes, kernel.symmetry, [&](auto width, auto symmetry) JSCSP_INLINE {
+    using V = Vectors<W, decltype(width)::value>;
+    using Sums = Block<typename V::Type, decltype(symmetry)::value, W>;
+    std::array<W, kBlock * V::kLanes> sums;
+    for (Index line = 0; line < lines; line += kBlock) {
+      for (Index at = 0; at < count; at += V::kLanes) {
+        Sums block{in + (line * pitch) + (radius * step) + at, pitch, step, kernel.taps.data()};
+        block.add_all(radius);
+        block.finish(sums.data(), V::kLanes);
+        for (Index k = 0; k < std::min(kBlock, lines - line); ++k) {
+          std::copy_n(&sums[k * V::kLanes], std::min(V::kLanes, count - at),
+                      out + ((line + k) * out_pitch) + at);
+        }
+      }
+    }
+  });
+}
+
 }  // namespace jscsp

@@ -36,19 +36,23 @@ class Windows final : public Job {
     fields.frame(window);
     Indices places;
     for_each_position(window, rank, [&](const Indices& at) { places.push_back(fields.place(at)); });
+    // A task's columns of all the results, whose own rows lie too far apart for the cache.
+    std::vector<T> columns(times(length(results_) * kSitesInTask, size_));
     for (Index task = 0; take(task);) {
       const Index first = task * kSitesInTask;
-      const Index end = std::min(first + kSitesInTask, level_.size);
-      for (const View<T>& result : results_) {
-        for (Index row = 0; row < size_; ++row) {
-          std::fill_n(result.data + (row * level_.size) + first, end - first, T{0});
-        }
-      }
-      for (Index site = first; site < end; ++site) {
-        if (!below(level_.data[site], recipe_.levels)) continue;
-        centre_on(sample_.data[site], window);
+      const Index count = std::min(kSitesInTask, level_.size - first);
+      std::fill(columns.begin(), columns.end(), T{0});
+      for (Index k = 0; k < count; ++k) {
+        if (!below(level_.data[first + k], recipe_.levels)) continue;
+        centre_on(sample_.data[first + k], window);
         fields.frame(window);
-        measure(fields, machine, places, site);
+        measure(fields, machine, places, level_.data[first + k], &columns[k]);
+      }
+      const T* from = columns.data();
+      for (const View<T>& result : results_) {
+        for (Index row = 0; row < size_; ++row, from += kSitesInTask) {
+          std::copy_n(from, count, result.data + (row * level_.size) + first);
+        }
       }
     }
   }
@@ -63,14 +67,15 @@ class Windows final : public Job {
     }
   }
 
-  void measure(Fields<T, W>& fields, Machine<T>& machine, const Indices& places, Index site) {
-    fields.compute(0, level_.data[site]);
-    machine.start_level(data_.parameters, level_.data[site], std::min(kChunk, size_));
+  void measure(Fields<T, W>& fields, Machine<T>& machine, const Indices& places, Index level,
+               T* column) {
+    fields.compute(0, level);
+    machine.start_level(data_.parameters, level, std::min(kChunk, size_));
     for (Index at = 0; at < size_; at += kChunk) {
       const Index count = std::min(kChunk, size_ - at);
       machine.run(fields, &places[at], count, [&](Index, Index number, const T* values) {
-        T* column = results_[number].data + (at * level_.size) + site;
-        for (Index k = 0; k < count; ++k) column[k * level_.size] = values[k];
+        T* to = column + (((number * size_) + at) * kSitesInTask);
+        for (Index k = 0; k < count; ++k) to[k * kSitesInTask] = values[k];
       });
     }
   }
