@@ -28,7 +28,9 @@ class Maxima final : public Job {
         program_(data_.checked(recipe_, 1)),
         floor_(std::max(floor, std::numeric_limits<T>::min())),
         sites_(sites),
-        tiles_(recipe_.tiles(whole(recipe_.grid), 1)),
+        signal_(whole(recipe_.grid)),
+        strides_(strides_of(signal_.size, 1)),
+        tiles_(recipe_.tiles(signal_, 1)),
         ones_(recipe_.grid.rank(), 1),
         trial_(recipe_, program_, data_.parameters, floor_, middle(),
                may_survey && floor > 0 && recipe_.grid.samples() >= kFewestToSurvey ? 1 : 0) {
@@ -48,30 +50,21 @@ class Maxima final : public Job {
     trial_.run();
     choosing_.share_out(1, [&](Index) {
       const Index octaves = trial_.is_mostly_sparse() ? recipe_.levels : 0;
-      survey_ = std::make_unique<Survey<T, W>>(recipe_, program_, data_.parameters, floor_,
-                                               whole(recipe_.grid), octaves);
+      survey_ = std::make_unique<Survey<T, W>>(recipe_, program_, data_.parameters, floor_, signal_,
+                                               octaves);
     });
     survey_->run();
     planning_.share_out(1, [&](Index) { plan(); });
-    Strengths<T, W> whole_levels(recipe_, stages_.get(), program_, data_.parameters);
+    Strengths<T, W> in_tiles(recipe_, stages_.get(), program_, data_.parameters);
     Strengths<T, W> in_boxes(recipe_, nullptr, program_, data_.parameters);
     std::vector<Site> found;
     for (Index task = 0; take(task, tiles_.count() + length(boxes_));) {
       if (task < tiles_.count()) {
-        whole_levels.frame(tiles_[task].grown(ones_));
-        for (const Index level : dense_) {
-          search(whole_levels.fields(), tiles_[task], level, whole_levels.around(level), found);
-        }
-        continue;
+        search_tile(in_tiles, in_boxes, tiles_[task], found);
+      } else {
+        const auto& [level, box] = boxes_[task - tiles_.count()];
+        search_box(in_boxes, *box, level, found);
       }
-      // Most boxes hold no maximum even on their own level, and then need no other.
-      const auto& [level, box] = boxes_[task - tiles_.count()];
-      const auto known = found.size();
-      in_boxes.frame(box->grown(ones_));
-      search(in_boxes.fields(), *box, level, {nullptr, in_boxes.on(level), nullptr}, found);
-      if (found.size() == known) continue;
-      found.resize(known);
-      search(in_boxes.fields(), *box, level, in_boxes.around(level), found);
     }
     std::sort(found.begin(), found.end());
     const std::scoped_lock lock(mutex_);
@@ -105,7 +98,7 @@ class Maxima final : public Job {
 
   // A small part of the signal, in its middle.
   [[nodiscard]] Box middle() const {
-    Box box = whole(recipe_.grid);
+    Box box = signal_;
     const double side = std::pow(kTrialShare, 1 / static_cast<double>(length(box.size)));
     for (Index a = 0; a < length(box.size); ++a) {
       box.size[a] = 1 + static_cast<Index>(side * static_cast<double>(box.size[a]));
@@ -118,42 +111,75 @@ class Maxima final : public Job {
   void plan() {
     std::vector<bool> is_read(recipe_.levels);
     for (Index level = 0; level < recipe_.levels; ++level) {
-      if (survey_->is_sparse(level)) {
-        for (const Box& box : survey_->boxes(level)) boxes_.emplace_back(level, &box);
-        continue;
-      }
-      dense_.push_back(level);
-      for (const Index step : {-1, 0, 1}) {
-        if (below(level + step, recipe_.levels)) is_read[level + step] = true;
-      }
+      const bool is_whole = !survey_->is_sparse(level);
+      is_read[level] = is_whole || (level + 1 < recipe_.levels && !survey_->is_sparse(level + 1));
+      if (is_whole) continue;
+      for (const Box& box : survey_->boxes(level)) boxes_.emplace_back(level, &box);
     }
-    const Box region = whole(recipe_.grid).grown(ones_).grown(recipe_.halo);
+    const Box region = signal_.grown(ones_).grown(recipe_.halo);
     stages_ = std::make_unique<Stages<T, W>>(recipe_, region, is_read);
   }
 
+  void search_tile(Strengths<T, W>& in_tiles, Strengths<T, W>& in_boxes, const Box& tile,
+                   std::vector<Site>& found) const {
+    in_tiles.frame(tile.grown(ones_));
+    for (Index level = 0; level < recipe_.levels; ++level) {
+      if (survey_->is_sparse(level)) continue;
+      if (level + 1 == recipe_.levels || !survey_->is_sparse(level + 1)) {
+        collect(in_tiles, tile, level, found);
+        continue;
+      }
+      // Few samples are over all their other neighbours, so the next level is read only at those.
+      const Maps<T> maps{in_tiles.on(level - 1), in_tiles.on(level), nullptr};
+      search(in_tiles.fields(), tile, level, maps, [&](const Indices& position, T) {
+        const Box sample{position, ones_};
+        in_boxes.frame(sample.grown(ones_));
+        collect(in_boxes, sample, level, found);
+      });
+    }
+  }
+
+  // Most boxes hold no maximum even on their own level, and then need no other.
+  void search_box(Strengths<T, W>& strengths, const Box& box, Index level,
+                  std::vector<Site>& found) const {
+    bool has_top = false;
+    strengths.frame(box.grown(ones_));
+    search(strengths.fields(), box, level, {nullptr, strengths.on(level), nullptr},
+           [&](const Indices&, T) { has_top = true; });
+    if (has_top) collect(strengths, box, level, found);
+  }
+
+  void collect(Strengths<T, W>& strengths, const Box& box, Index level,
+               std::vector<Site>& found) const {
+    search(strengths.fields(), box, level, strengths.around(level),
+           [&](const Indices& position, T strength) {
+             found.push_back({strength, static_cast<std::int32_t>(level),
+                              static_cast<std::int32_t>(offset_in(signal_, strides_, position))});
+           });
+  }
+
+  // Calls `visit(position, strength)` for each maximum. A null map has no neighbours.
+  template <class Visit>
   void search(const Fields<T, W>& fields, const Box& tile, Index level, const Maps<T>& maps,
-              std::vector<Site>& found) const {
+              const Visit& visit) const {
     const Index width = tile.size.back();
-    const Box signal = whole(recipe_.grid);
-    const Indices strides = strides_of(signal.size, 1);
-    Indices shifts;
-    for (const Indices& step : steps_) shifts.push_back(fields.shift(step));
+    Indices shifts(steps_.size());
+    for (Index k = 0; k < length(steps_); ++k) shifts[k] = fields.shift(steps_[k]);
     std::vector<char> promising(width);
     Indices position;
     for_each_row(tile, [&](const Indices& start) {
       const Index first = fields.place(start);
       // A quick test along the row and the one before and after it, where those lie inside.
       const Index across = length(start) - 2;
-      const bool inner = across >= 0 && below(start[across] - 1, signal.size[across] - 2);
+      const bool inner = across >= 0 && below(start[across] - 1, signal_.size[across] - 2);
       sift(maps, first, inner ? shifts[(shifts.size() / 2) + 3] : 0, promising);
       promising.front() = promising.back() = 1;
       position = start;
       for (Index k = 0; k < width; ++k) {
         k = next_flag(promising, k);
         position.back() = start.back() + k;
-        if (!is_maximum(maps, level, first + k, position, shifts)) continue;
-        found.push_back({maps[1][first + k], static_cast<std::int32_t>(level),
-                         static_cast<std::int32_t>(offset_in(signal, strides, position))});
+        if (is_maximum(maps, level, first + k, position, shifts))
+          visit(position, maps[1][first + k]);
       }
     });
   }
@@ -210,12 +236,13 @@ class Maxima final : public Job {
   Program program_;
   T floor_;
   Sites<T> sites_;
+  Box signal_;
+  Indices strides_;
   Tiles tiles_;
   Indices ones_;
   Survey<T, W> trial_;
   std::unique_ptr<Survey<T, W>> survey_;
   Phase choosing_, planning_;
-  Indices dense_;  // the levels that are searched whole
   std::vector<std::pair<Index, const Box*>> boxes_;
   std::unique_ptr<Stages<T, W>> stages_;
   std::vector<Indices> steps_;

@@ -49,7 +49,12 @@ class Decimation {
     for (Index at = 0; at < width; at += kColumns) {
       for (Index node = first; node < first + count; ++node) {
         W* means = out + ((node - first) * width) + at;
-        if (width == 1 && node >= inner_ && node + 4 <= std::min(outer_, first + count)) {
+        const Index ahead =
+            width == 1 && node >= inner_ ? std::min(outer_, first + count) - node : 0;
+        if (ahead > 0 && step_ == 2) {
+          halve(in + (2 * (first_ + node)), ahead, means);
+          node += ahead - 1;
+        } else if (ahead >= 4) {
           const S* centre = in + ((first_ + node) * step_);
           for (Index k = 0; k < 4; ++k) means[k] = centre[k * step_];
           add_dots<4>(weights_.data(), centre - (size_ / 2), size_, centre, means);
@@ -155,6 +160,21 @@ class Decimation {
     for (; row < rows; ++row) {
       for (Index k = 0; k < count; ++k) out[k] += term(row, k);
     }
+  }
+
+  // The means round every other sample of a line. That spline is shorter than a vector, so the
+  // vectors go across the nodes.
+  template <class S>
+  JSCSP_INLINE void halve(const S* centres, Index count, W* __restrict out) const {
+    std::fill_n(out, count, W{0});
+    for (Index n = 1; n <= size_ / 2; ++n) {
+      const W weight = weights_[(size_ / 2) + n];
+      for (Index k = 0; k < count; ++k) {
+        const W centre = centres[2 * k];
+        out[k] += weight * ((centres[(2 * k) - n] - centre) + (centres[(2 * k) + n] - centre));
+      }
+    }
+    for (Index k = 0; k < count; ++k) out[k] += centres[2 * k];
   }
 
   // The weighted differences from a centre, for nodes whose samples lie side by side.

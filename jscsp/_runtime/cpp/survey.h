@@ -1,4 +1,4 @@
-// Where the maxima of coarse levels can lie, judged on a lattice with two to four nodes to a σ.
+// Where the maxima of coarse levels can lie, judged on a lattice with 1.5 to 3 nodes to a σ.
 //
 // The signal is decimated once for each octave. On those nodes a short Gaussian gives each level to
 // about a per cent, at a small share of its cost. The samples nearest to a node are its *cell*. A
@@ -66,8 +66,8 @@ class Survey {
 
   static constexpr Index kBoxes = 6;          // of the spline, which then aliases under 1e-3
   static constexpr double kDepth = 4.5;       // of the Gaussians on the lattice, in σ
-  static constexpr double kRatio = 2;         // the least σ of a level, in steps
-  static constexpr double kFinerRatio = 1.3;  // the same for the level under it
+  static constexpr double kRatio = 1.5;       // the least σ of a level, in steps
+  static constexpr double kFinerRatio = 1.2;  // the same for the level under it
   static constexpr Index kFewestSamples = 4;  // in a cell; fewer would save too little
   static constexpr Index kFewestCells = 4;    // along an axis
   // In samples that a filter reads: what a box costs besides those, and each sample of a level.
@@ -81,8 +81,8 @@ class Survey {
   // height added, of that top under the next level for each unit of log σ.
   static constexpr T kNodeSlack = 0.6, kCellSlack = 0.15, kScaleSlack = 0.2;
   static constexpr T kFloorSlack = 1.1;  // a factor, for the errors of the lattice itself
-  static constexpr T kMostContrast =
-      300;  // of a strength to the floor; maxima are lost from 1e4 on
+  // Of a strength to the floor. Maxima beside a bright point are lost from about 1e4 on.
+  static constexpr T kMostContrast = 300;
 
   // The levels that share a lattice.
   struct Octave {
@@ -171,10 +171,12 @@ class Survey {
         if (cost > most) return;
         const Index first = strengths.fields().place(start);
         for (Index a = 0; a < rank_; ++a) node[a] = start[a] + lattice.nodes.start[a];
-        if (!sift(maps[1] + first, strides, octave.steps, node, is_open)) cost = HUGE_VAL;
+        const Maps<T> row{maps[0] + first, maps[1] + first, maps[2] + first};
+        if (glares(row[1], tile.size.back())) cost = HUGE_VAL;
+        sift(row, strides, octave.steps, node, level, is_open);
         for (Index k = next_flag(is_open, 0); k < tile.size.back(); k = next_flag(is_open, k + 1)) {
           node.back() = start.back() + lattice.nodes.start.back() + k;
-          const Maps<T> three{maps[0] + first + k, maps[1] + first + k, maps[2] + first + k};
+          const Maps<T> three{row[0] + k, row[1] + k, row[2] + k};
           // A NaN reaches further on the lattice than in the level, which is then searched whole.
           if (!std::isfinite(*three[0] + *three[1] + *three[2])) cost = HUGE_VAL;
           if (cost <= most && may_peak(three, strides, octave.steps, node, level)) {
@@ -186,22 +188,34 @@ class Survey {
     }
   }
 
-  // Flag the nodes of a row that are not clearly under the floor or a neighbour, and one past them.
-  // False if one is so bright that the errors round it could hide a maximum.
-  bool sift(const T* here, const Indices& strides, const Indices& steps, const Indices& node,
-            std::vector<char>& is_open) const {
+  // Whether a node of a row is so bright that the errors round it could hide a maximum.
+  [[nodiscard]] bool glares(const T* row, Index count) const {
+    int glaring = 0;
+    vectorised(recipe_.grid.vector_bytes, [&, most = kMostContrast * floor_](auto) JSCSP_INLINE {
+      int sum = 0;
+      for (Index k = 0; k < count; ++k) sum += std::abs(row[k]) > most ? 1 : 0;
+      glaring = sum;
+    });
+    return glaring > 0;
+  }
+
+  // Flag the nodes of a row that are not clearly under the floor, a neighbour or the finer level,
+  // and one past them. The coarser level is not asked, since it leads on the flanks of any blob.
+  void sift(const Maps<T>& maps, const Indices& strides, const Indices& steps, const Indices& node,
+            Index level, std::vector<char>& is_open) const {
     // At an end of the signal, a maximum needs no slope down past it.
     const auto is_inner = [&](Index a, Index at) {
       return at > 0 && (at + 1) * steps[a] < recipe_.grid.lengths[a];
     };
     const Index count = length(is_open) - 1;
-    int glaring = 0;
-    vectorised(recipe_.grid.vector_bytes, [&, floor = floor_](auto) JSCSP_INLINE {
+    const T slack = scale_slack(level, -1);
+    vectorised(recipe_.grid.vector_bytes, [&, slack, floor = floor_](auto) JSCSP_INLINE {
       for (Index at = 0; at < count; at += kChunk) {
         const Index size = std::min(kChunk, count - at);
         std::array<T, kChunk> bend{};
         std::array<T, kChunk> lead{};
-        const T* row = here + at;
+        const T* row = maps[1] + at;
+        const T* finer = maps[0] + at;
         for (Index a = 0; a < rank_; ++a) {
           const Index stride = strides[a];
           const T counts = stride == 1 || is_inner(a, node[a]) ? 1 : 0;
@@ -212,21 +226,21 @@ class Survey {
             lead[k] = std::min(counts * std::min(before, after), lead[k]);
           }
         }
-        int too_bright = 0;
-        for (Index k = 0; k < size; ++k)
-          too_bright += std::abs(row[k]) > kMostContrast * floor ? 1 : 0;
-        glaring += too_bright;
         char* __restrict out = is_open.data() + at;
         for (Index k = 0; k < size; ++k) {
           const T over_floor = (kFloorSlack * row[k]) + (bend[k] / 2) - floor;
-          out[k] = std::min(over_floor, lead[k] + (kNodeSlack * bend[k])) < 0 ? 0 : 1;
+          const T over_finer = row[k] - finer[k] + (slack * (std::abs(row[k]) + bend[k]));
+          out[k] = std::min({over_floor, lead[k] + (kNodeSlack * bend[k]), over_finer}) < 0 ? 0 : 1;
         }
       }
     });
     for (const Index k : {Index{0}, std::max<Index>(count - 2, 0), count - 1, count}) {
       if (k == count || !is_inner(rank_ - 1, node.back() + k)) is_open[k] = 1;
     }
-    return glaring == 0;
+  }
+
+  [[nodiscard]] T scale_slack(Index level, Index side) const {
+    return kScaleSlack * static_cast<T>(std::abs((sigma(level + side, 0) / sigma(level, 0)) - 1));
   }
 
   // Whether the top of a node's cell is nearly as high as what lies round it, in space and scale.
@@ -250,8 +264,7 @@ class Survey {
     if ((kFloorSlack * height) + (kCellSlack * own.bend()) < floor_) return false;
     for (const Index side : {-1, 1}) {
       if (level + side == recipe_.levels) continue;
-      const auto apart = static_cast<T>(std::abs((sigma(level + side, 0) / sigma(level, 0)) - 1));
-      const T slack = kScaleSlack * apart * (std::abs(height) + own.bend());
+      const T slack = scale_slack(level, side) * (std::abs(height) + own.bend());
       if (Quadratic<T>(maps[1 + side], strides).at(top) > height + slack) return false;
     }
     return !(own.at(top_within(1, top)) > height + (kCellSlack * own.bend()));
