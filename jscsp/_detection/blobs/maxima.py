@@ -17,7 +17,7 @@ from jscsp._arguments.checks import AnyArray, held_fixed, is_traced, namespace
 from jscsp._arguments.installation import full_like
 from jscsp._detection.blobs.detector import Detector, Sweep
 from jscsp._runtime import Held, Part, Sites, Static, jit
-from jscsp._scale_space.algebra import safe_divide, total
+from jscsp._scale_space.algebra import dot, safe_divide
 from jscsp._scale_space.estimate import Search
 from jscsp._scale_space.features import LAPLACIAN, degree
 from jscsp._scale_space.holes import fill_holes
@@ -268,8 +268,8 @@ def refine_centre(space: Space, blobs: Candidates, detector: Detector) -> Candid
     for axis, step in enumerate(detector.grid.spacing):
         width = blobs.sigma / step
         smoothing = xp.clip((width - _ALIASED) / (_FULLY_SMOOTHED - _ALIASED), 0, 1) / 4
-        before, here, after = (window[(slice(None),) * axis + (slice(k, k + 7),)] for k in range(3))
-        window = here + xp.broadcast_to(smoothing, here.shape) * ((before - here) + (after - here))
+        inner = window[(slice(None),) * axis + (slice(1, -1),)]
+        window = inner + xp.broadcast_to(smoothing, inner.shape) * xp.diff(window, 2, axis)
     start = sample_position(space, detector, blobs.sample)
     rough = [along - sample for along, sample in zip(blobs.rough_position, start, strict=True)]
     offset = _climb(_interpolant(window), rough, _NEWTON_STEPS)
@@ -379,10 +379,15 @@ def _interpolant(window: AnyArray) -> AnyArray:
     matrix = _interpolation(len(window)).astype(window.dtype)
     for axis in range(window.ndim - 1):
         samples = _unstacked(window, axis)
-        # From differences, which keep their digits on the flat top of a wide blob.
-        steps = {k: y - samples[half] for k, y in enumerate(samples) if k != half}
-        higher = (total(row[k] * step for k, step in steps.items()) for row in matrix[1:])
-        window = xp.stack([samples[half], *higher], axis)
+        middle, before, after = samples[half], samples[half - 1 :: -1], samples[half + 1 :]
+        # From differences, which keep their digits on the flat top of a wide blob. Even powers
+        # come from the window's even part, and odd powers from its odd part.
+        even = [(a - middle) + (b - middle) for a, b in zip(after, before, strict=True)]
+        odd = [a - b for a, b in zip(after, before, strict=True)]
+        higher = (
+            dot(row[half + 1 :], even if k % 2 == 0 else odd) for k, row in enumerate(matrix[1:], 1)
+        )
+        window = xp.stack([middle, *higher], axis)
     return window
 
 
@@ -420,7 +425,9 @@ def _value(polynomial: AnyArray, offset: list[AnyArray], keep: int | None = None
 
 def _unstacked(y: AnyArray, axis: int) -> list[AnyArray]:
     """The slices along an axis. Taken one by one, each would have a padded copy as its gradient."""
-    return list(np.moveaxis(y, axis, 0) if isinstance(y, np.ndarray) else jnp.unstack(y, axis=axis))
+    if isinstance(y, np.ndarray):
+        return [y[(slice(None),) * axis + (k,)] for k in range(y.shape[axis])]
+    return list(jnp.unstack(y, axis=axis))
 
 
 def _horner(coefficients: list[AnyArray], t: AnyArray) -> AnyArray:

@@ -55,8 +55,9 @@ class Packing final : public Job {
       }
       Cells& cells = octaves_[std::ilogb(balls_.radii.data[ball])];
       Index home = 0;
-      for (Index axis = 0; axis < kAxes; ++axis) {
-        home = (home * cells.counts[axis]) + cell(cells, axis, along(ball, axis));
+      for (Index axis = 0; axis < std::min(rank_, kAxes); ++axis) {
+        const double number = std::floor(centre(ball, axis) / cells.widths[axis]);
+        home = (home * cells.counts[axis]) + wrapped(number, cells.counts[axis]);
       }
       earlier_[ball] = std::exchange(cells.last[home], ball);
       kept_.data[ball] = true;
@@ -86,10 +87,6 @@ class Packing final : public Job {
     return balls_.radii.data[ball] > 0 && std::isfinite(sum);
   }
 
-  [[nodiscard]] double along(Index ball, Index axis) const {
-    return axis < rank_ ? centre(ball, axis) : 0;
-  }
-
   void lay_out(Cells& cells) const {
     const auto axes = static_cast<double>(std::min(rank_, kAxes));
     const double most = std::ceil(std::pow(4 * cells.balls, 1 / axes));
@@ -103,9 +100,9 @@ class Packing final : public Job {
     cells.last.assign(cells.counts[0] * cells.counts[1] * cells.counts[2], -1);
   }
 
-  [[nodiscard]] static Index cell(const Cells& cells, Index axis, double position) {
-    const auto count = static_cast<double>(cells.counts[axis]);
-    const double number = std::floor(position / cells.widths[axis]);
+  // The cell that one of this number repeats.
+  [[nodiscard]] static Index wrapped(double number, Index cells) {
+    const auto count = static_cast<double>(cells);
     const double at = number - (count * std::floor(number / count));
     return at > 0 && at < count ? static_cast<Index>(at) : 0;
   }
@@ -113,14 +110,13 @@ class Packing final : public Job {
   [[nodiscard]] bool meets(Index ball, const Cells& cells) const {
     const double reach = balls_.radii.data[ball] + cells.radius;
     std::array<Index, kAxes> first{};
-    std::array<Index, kAxes> span{};
-    for (Index axis = 0; axis < kAxes; ++axis) {
-      const double low = along(ball, axis) - reach;
-      const double width = cells.widths[axis];
-      const double crossed = std::floor((low + (2 * reach)) / width) - std::floor(low / width);
-      first[axis] = cell(cells, axis, low);
+    std::array<Index, kAxes> span{1, 1, 1};
+    for (Index axis = 0; axis < std::min(rank_, kAxes); ++axis) {
+      const double low = std::floor((centre(ball, axis) - reach) / cells.widths[axis]);
+      const double high = std::floor((centre(ball, axis) + reach) / cells.widths[axis]);
+      first[axis] = wrapped(low, cells.counts[axis]);
       span[axis] =
-          static_cast<Index>(std::fmin(crossed + 1, static_cast<double>(cells.counts[axis])));
+          static_cast<Index>(std::min(static_cast<double>(cells.counts[axis]), high - low + 1));
     }
     const auto at = [&](Index axis, Index step) {
       const Index number = first[axis] + step;
