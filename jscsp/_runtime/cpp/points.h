@@ -116,8 +116,7 @@ class Points final : public Job {
     JSCSP_INLINE void blend(Index point, Index first) {
       using Vector = typename V::Type;
       for (Index a = 0; a < job_.rank_; ++a) {
-        corner_[a] = job_.anchor(point, a) - (job_.taps_ / 2) - job_.recipe_.halo[a] +
-                     job_.is_past(point, a);
+        corner_[a] = job_.corner(point, a) - job_.recipe_.halo[a];
       }
       for (Index k = 0; k < job_.span_; ++k) {
         sources_[k] = ring[(first + k) % job_.span_].data() + ring[0].place(corner_);
@@ -183,15 +182,17 @@ class Points final : public Job {
     std::vector<const W*> sources_;
   };
 
+  // Held within its bounds, so that no window leaves its tile's rim.
+  [[nodiscard]] Index corner(Index point, Index axis) const {
+    const Index half = taps_ / 2;
+    return std::clamp<Index>(data_.corner.data[(point * rank_) + axis], -half,
+                             recipe_.grid.lengths[axis] - half);
+  }
+
   // The sample whose tile reads a point: the first in the second half of its window, if the signal
   // has that one.
   [[nodiscard]] Index anchor(Index point, Index axis) const {
-    const Index middle = data_.corner.data[(point * rank_) + axis] + (taps_ / 2);
-    return std::clamp<Index>(middle, 0, recipe_.grid.lengths[axis] - 1);
-  }
-
-  [[nodiscard]] Index is_past(Index point, Index axis) const {
-    return data_.corner.data[(point * rank_) + axis] + (taps_ / 2) > anchor(point, axis) ? 1 : 0;
+    return std::min(corner(point, axis) + (taps_ / 2), recipe_.grid.lengths[axis] - 1);
   }
 
   void sort_points() {
