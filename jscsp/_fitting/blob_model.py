@@ -178,7 +178,8 @@ class BlobModel:
     def _centred(self, parameters: AnyArray) -> Spot:
         """`spot`, with its position from the start. One in the image would have fewer digits."""
         xp, owners, ndim = namespace(parameters), self.shape.owners, len(self.shape.free)
-        own = xp.where(owners.any(axis=0)[None], parameters[:, owners.argmax(axis=0)], 0)
+        own = xp.stack([parameters[:, k] for k in owners.argmax(axis=0).tolist()], axis=1)
+        own = xp.where(owners.any(axis=0)[None], own, 0)
         mass, shift, growth, tilt = xp.split(own, [1, 1 + ndim, 1 + 2 * ndim], axis=1)
         flux = mass[:, 0] * volume_of(self.sigma)
         return Spot(flux, self.sigma * shift, self.sigma * xp.exp(growth), tilt)

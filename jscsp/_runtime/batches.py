@@ -93,7 +93,7 @@ class Batches(NamedTuple):
 
     def loop(self, step: Callable[[PyTree, State], State], items: PyTree, state: State) -> State:
         """`state` after `step(item, state)` for each of `items` along their first axis."""
-        if self.traced:
+        if self.traced and len(jax.tree.leaves(items)[0]) > 1:
             return lax.scan(lambda state, item: (step(item, state), None), state, items)[0]
         for item in _unstacked(items):
             state = step(item, state)
@@ -229,6 +229,8 @@ def _map_compiled(apply: Callable[..., Result], batches: tuple[PyTree, AnyArray]
     at_once = max(n for n in range(1, _ACCELERATOR_BATCHES + 1) if count % n == 0)
 
     def in_groups(size: int, batches: PyTree) -> Result:
+        if size == count:  # a loop of one trip would still have its gradient split in two
+            return apply(*jax.tree.map(lambda y: lax.collapse(y, 0, 2), batches))
         rows = batches[1].shape[1] * size  # not -1, since a field may be empty
         groups = jax.tree.map(lambda y: y.reshape(count // size, rows, *y.shape[2:]), batches)
         results = lax.map(lambda group: apply(*group), groups)
