@@ -205,9 +205,7 @@ def _interpolated(
     # Each sample's panel, that panel's first level, and the level nearest to the sample.
     is_known = ~jnp.isnan(sigma)
     safe = jnp.where(is_known, sigma, panels.high)
-    clamped = jnp.where(safe < panels.low, panels.low, safe)
-    variance, place = clamped**2 + offset, panels.place(clamped)
-    panel = jnp.minimum(jnp.floor(lax.stop_gradient(place)), panels.number - 1)
+    variance, (place, panel) = panels.clamped(safe) ** 2 + offset, panels.locate(safe)
     angle = jnp.arccos(jnp.clip(1 - 2 * (lax.stop_gradient(place) - panel), -1, 1))
     first = degree * panel.astype(np.int32)
     nearest = first + jnp.rint(angle * (degree / np.pi)).astype(np.int32)

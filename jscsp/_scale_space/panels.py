@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # its submodules are slow to import, and load when they are first used
+from jax import lax
 
 from jscsp._kernels.kernel import half_kernels, support_radius
+from jscsp._scale_space import chebyshev
 from jscsp._scale_space.grid import Grid
 
 # Under this σ in samples, a kernel made from the continuous Gaussian has only its centre left.
@@ -43,10 +45,16 @@ class Panels(NamedTuple):
     degree: int
     is_settled: bool
 
-    def place(self, sigma: jax.Array) -> jax.Array:
-        """The place of each σ, from 0 at `low` to `number` at `high`."""
+    def clamped(self, sigma: jax.Array) -> jax.Array:
+        """σ, or `low` for a finer one. At a tie, σ keeps its whole gradient."""
+        return jnp.where(sigma < self.low, self.low, sigma)
+
+    def locate(self, sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The place of each σ, from 0 at `low` to `number` at `high`, and its panel's number."""
+        sigma = self.clamped(sigma)
         growth = (sigma - self.low) * (sigma + self.low) / (self.low**2 + self.offset)
-        return jnp.log1p(growth) * (self.number / self._span)
+        place = jnp.log1p(growth) * (self.number / self._span)
+        return place, jnp.minimum(jnp.floor(lax.stop_gradient(place)), self.number - 1)
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The place, the barycentric weight and the σ of each level.
@@ -56,7 +64,7 @@ class Panels(NamedTuple):
         """
         level = np.arange(self.number * self.degree + 1)
         panel, within = np.divmod(level, self.degree)
-        places = panel + (1 - np.cos(np.pi * within / self.degree)) / 2
+        places = panel + (1 + chebyshev.nodes(self.degree + 1)[within]) / 2
         weights = (-1.0) ** level * np.where(within == 0, 0.5, 1)
         return places, weights, self.scales(places)
 

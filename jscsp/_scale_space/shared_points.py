@@ -67,8 +67,7 @@ def _of_signal(
 ) -> Jet:
     """The jets at points of one signal, each interpolated between the levels of its panel."""
     panels, grid, whole = shared.panels, plan.grid, jnp.floor(lax.stop_gradient(index))
-    place = panels.place(jnp.where(sigma < panels.low, panels.low, sigma))
-    panel = jnp.minimum(jnp.floor(lax.stop_gradient(place)), panels.number - 1)
+    place, panel = panels.locate(sigma)
     blend = Blend(
         first=panels.degree * panel.astype(np.int32),
         shares=chebyshev.shares(2 * (place - panel) - 1, panels.degree + 1),
