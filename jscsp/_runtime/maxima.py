@@ -24,7 +24,7 @@ from jscsp._runtime.native.program import translate
 from jscsp._runtime.operation import Arrays, Operation, Shaped, Shapes, Tangents, jvp_in
 from jscsp._runtime.portable.passes import is_split
 from jscsp._runtime.programs import jit
-from jscsp._runtime.sweeps import Bands, Pointwise, Reader, over_groups, scan_groups
+from jscsp._runtime.sweeps import MOST_MAPS, Bands, Pointwise, Reader, over_groups, scan_groups
 
 State = TypeVar("State")
 
@@ -151,7 +151,8 @@ class _AtSites(Pointwise):
         reader: Reader,
         operands: Arrays,
         held: Arrays,
-        **options: int,
+        margin: int,
+        rim: int = 0,
     ) -> State:
         """`over_groups`, with any held maps as the one group."""
         x, levels = operands[0], Levels(*operands[1:3])
@@ -159,10 +160,10 @@ class _AtSites(Pointwise):
         if held and not reader.differentiable:
             fields = [[y] for y in held]
             return step(start(fields), fields, np.arange(count, dtype=_INDEX))
-        size = reader.group_size(count, x.dtype, _SEARCH_MAPS)
-        if reader.device == "cpu" and reader.differentiable and "rim" not in options:
-            size = 1
-        return over_groups(step, start, reader, x, levels, size, **options)
+        size = reader.group_size(count, x.dtype, MOST_MAPS - _SEARCH_MAPS)
+        if reader.device == "cpu" and reader.differentiable and not rim:
+            size = 1  # which stays in the cache; a rim would then treble the work
+        return over_groups(step, start, reader, x, levels, size, margin, rim)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -251,10 +252,8 @@ class _Windows(_AtSites):
 
     def tangents(self, operands: Arrays, tangents: Tangents) -> Arrays:
         """The function is differentiated at the sites alone, on windows that are read as usual."""
-        if self.function is _raw_results:
-            return super().tangents(operands, tangents[:2])  # held maps only stand in for these
         code, count = translate(_raw_results, self.bank, operands[0]), len(self.bank.wanted)
-        read = dataclasses.replace(self, function=_raw_results, code=code)
+        read = _RawWindows(self.bank, _raw_results, code, self.held_bank, self.reach)
 
         def at_sites(x: jax.Array, sigma: jax.Array) -> Arrays:
             windows, level = read(x, sigma, *operands[2:]), operands[4]
@@ -269,9 +268,21 @@ class _Windows(_AtSites):
 
     def _apply(self, reader: Reader, raw: Raw, level: jax.Array, levels: int) -> Arrays:
         exists = jnp.broadcast_to((level >= 0) & (level < levels), raw.values[0].shape)
-        is_linear = self.function is _raw_results
-        results = self.function(raw) if is_linear else reader.apply(self.function, raw)
-        return [jnp.where(exists, result, 0) for result in results]
+        return [jnp.where(exists, result, 0) for result in self._results(reader, raw)]
+
+    def _results(self, reader: Reader, raw: Raw) -> Arrays:
+        return reader.apply(self.function, raw)
+
+
+@dataclasses.dataclass(frozen=True)
+class _RawWindows(_Windows):
+    """The windows of the bank's own results. They are linear, so a NaN needs no guard."""
+
+    def tangents(self, operands: Arrays, tangents: Tangents) -> Arrays:
+        return Operation.tangents(self, operands, tangents[:2])  # held maps only stand in for these
+
+    def _results(self, reader: Reader, raw: Raw) -> Arrays:
+        return self.function(raw)
 
 
 def _raw_results(raw: Raw) -> Arrays:

@@ -17,12 +17,11 @@ from jax import lax
 
 from jscsp._arguments.checks import AnyArray, PyTree
 from jscsp._runtime.bank import Bank, Levels
-from jscsp._runtime.devices import Device
 from jscsp._runtime.native import calls, library
-from jscsp._runtime.operation import Arrays, Operation, Shaped, Shapes
-from jscsp._runtime.sweeps import Reader, over_groups
+from jscsp._runtime.operation import Arrays, Shaped, Shapes
+from jscsp._runtime.sweeps import MOST_MAPS, OnLevels, Reader, over_groups
 
-_SAMPLES_AT_ONCE = {"cpu": 2**19, "accelerator": 2**25, "tpu": 2**25}  # of one map's windows
+_SAMPLES_ON_A_CPU, _SAMPLES_ELSEWHERE = 2**19, 2**25  # of one map's windows, at a time
 # Every group of levels visits every point, so the groups of a small signal may hold this much more.
 _SPARE_SAMPLES = 2**26
 
@@ -43,9 +42,7 @@ def read_points(x: AnyArray, levels: Levels, bank: Bank, blend: Blend) -> jax.Ar
 
 
 @dataclasses.dataclass(frozen=True)
-class _Points(Operation):
-    bank: Bank
-
+class _Points(OnLevels):
     def shapes(self, x: Shaped, _: Shaped, __: Shaped, first: Shaped, *___: Shaped) -> Shapes:
         return [((*first.shape, len(self.bank.wanted)), x.dtype)]
 
@@ -54,17 +51,12 @@ class _Points(Operation):
         shapes = self.shapes(x, sigma, taps, *blend)
         return library.call("points", shapes, (x, table, *blend), options)
 
-    def portable(self, device: Device, *operands: jax.Array) -> Arrays:
-        return self._form(Reader(self.bank, device, differentiable=False), *operands)
-
-    def differentiable(self, device: Device, *operands: jax.Array) -> Arrays:
-        return self._form(Reader(self.bank, device, differentiable=True), *operands)
-
-    def _form(self, reader: Reader, *operands: jax.Array) -> Arrays:
+    def form(self, reader: Reader, *operands: jax.Array) -> Arrays:
         x, levels, blend = operands[0], Levels(*operands[1:3]), Blend(*operands[3:])
         span, margin = blend.shares.shape[1], blend.weights.shape[2] // 2
         sides = [2 * (margin + halo) for halo in reader.halo(x.dtype)]
-        at_once = max(_SAMPLES_AT_ONCE[reader.device] // (span * math.prod(sides)), 1)
+        samples = _SAMPLES_ON_A_CPU if reader.device == "cpu" else _SAMPLES_ELSEWHERE
+        at_once = max(samples // (span * math.prod(sides)), 1)
 
         def of_point(maps: PyTree, numbers: AnyArray, point: Blend) -> jax.Array:
             """What the levels of one group add to a point's results."""
@@ -92,5 +84,7 @@ class _Points(Operation):
         def zeros(_: PyTree) -> jax.Array:
             return jnp.zeros(*self.shapes(*operands)[0])
 
-        size = reader.group_size(levels.sigma.shape[1], x.dtype, -(_SPARE_SAMPLES // x.size))
+        size = reader.group_size(
+            levels.sigma.shape[1], x.dtype, MOST_MAPS + _SPARE_SAMPLES // x.size
+        )
         return [over_groups(step, zeros, reader, x, levels, size, margin)]

@@ -31,10 +31,11 @@ from jscsp._runtime.taps import no_taps, portable_table
 
 State = TypeVar("State")
 Result = TypeVar("Result")
+Value = TypeVar("Value")
 Bands: TypeAlias = tuple[float, ...]  # as in `Bank`
 _Slots: TypeAlias = tuple[Arrays, Arrays]  # a fold's results and memory
 
-_MOST_MAPS = 56  # that a group may hold; more would save launches and cost memory
+MOST_MAPS = 56  # that a sweep may hold; more would save launches and cost memory
 _SPECTRAL_MAPS = 12  # that a level holds in frequency, where spectra are twice the signal's length
 _HEADROOM = 2.0**20  # a value within this factor of overflow can only stand for a missing one
 # A fold with more words of code loops over the levels of a group. Written out for each level, it
@@ -127,15 +128,15 @@ class Reader:
         none = np.reshape(no_taps(sigma.dtype), (sigma.shape[1], 0))
         return Levels(sigma.T, table[:, None] if table.size else none)
 
-    def group_size(self, levels: int, dtype: np.dtype, other_maps: int = 0) -> int:
-        """The size of the fewest and most even groups that fit beside the caller's own maps."""
+    def group_size(self, levels: int, dtype: np.dtype, room: int = MOST_MAPS) -> int:
+        """The size of the fewest and most even groups that fit in the `room` of so many maps."""
         maps = _SPECTRAL_MAPS
         if self.bank.gaussian.is_bounded:
             fields = len(self.bank.portable_recipe(dtype).filters)
             maps = 2 + fields * (1 + is_split(self.bank, dtype))  # two for the passes between
         if self.differentiable:
             maps += 3 * len(self.bank.every_filter)  # each with its cotangent and a residual
-        groups = -(-levels // max((_MOST_MAPS - other_maps) // maps, 1))
+        groups = -(-levels // max(room // maps, 1))
         return -(-levels // groups)
 
     def halo(self, dtype: np.dtype) -> list[int]:
@@ -273,7 +274,7 @@ def over_groups(
     return scan_groups(visit, state, levels, size, reader.bands, rim)[0]
 
 
-def _runs(values: Sequence[Result]) -> Iterator[tuple[Result, slice]]:
+def _runs(values: Sequence[Value]) -> Iterator[tuple[Value, slice]]:
     """Each run of equal values, and where it lies."""
     end = 0
     for value, run in itertools.groupby(values):
@@ -282,22 +283,10 @@ def _runs(values: Sequence[Result]) -> Iterator[tuple[Result, slice]]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Pointwise(Operation):
-    """An operation with a pointwise function or a `Fold`, and the native code for that, if any.
-
-    Its operands are the signal, the levels' σ, taps and parameters, and then a subclass's own.
-    """
+class OnLevels(Operation):
+    """An operation on the levels of a bank, with one definition for values and for derivatives."""
 
     bank: Bank
-    function: Any
-    code: Code | None
-
-    def run(
-        self, x: AnyArray, levels: Levels, *own: AnyArray, parameters: AnyArray | None = None
-    ) -> Arrays:
-        """The results. A function without code may close over tracers, so it is traced in place."""
-        operands = x, *levels, levels.sigma[:0] if parameters is None else parameters, *own
-        return _traced_in_place(self, *operands) if self.code is None else self(*operands)
 
     def form(self, reader: Reader, *operands: Any) -> Arrays:
         """The definition in jax.numpy, on the levels as this reader gives them."""
@@ -308,6 +297,24 @@ class Pointwise(Operation):
 
     def differentiable(self, device: Device, *operands: jax.Array) -> Arrays:
         return self.form(Reader(self.bank, device, differentiable=True), *operands)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pointwise(OnLevels):
+    """An operation with a pointwise function or a `Fold`, and the native code for that, if any.
+
+    Its operands are the signal, the levels' σ, taps and parameters, and then a subclass's own.
+    """
+
+    function: Any
+    code: Code | None
+
+    def run(
+        self, x: AnyArray, levels: Levels, *own: AnyArray, parameters: AnyArray | None = None
+    ) -> Arrays:
+        """The results. A function without code may close over tracers, so it is traced in place."""
+        operands = x, *levels, levels.sigma[:0] if parameters is None else parameters, *own
+        return _traced_in_place(self, *operands) if self.code is None else self(*operands)
 
     def call_native(self, job: str, operands: Arrays, **options: int) -> Arrays:
         """Run a job of handlers.cc with this operation's code."""
@@ -445,6 +452,6 @@ class _Fold(Pointwise):
         levels = reader.by_level(sigma, taps)
         start: _Slots = [zeros] * fold.results, [zeros] * fold.memory
         old_and_new = 2 * (fold.results + fold.memory)
-        size = 1 if on_cpu else reader.group_size(count, x.dtype, old_and_new)
+        size = 1 if on_cpu else reader.group_size(count, x.dtype, MOST_MAPS - old_and_new)
         (results, _), _ = scan_groups(step, start, (levels, parameters.T), size, reader.bands)
         return results
