@@ -19,7 +19,7 @@ from jscsp._kernels.differences import trim
 from jscsp._runtime.boundary import source_index, take
 from jscsp._runtime.devices import Device
 from jscsp._runtime.portable import Pass, Weighing
-from jscsp._runtime.portable.slices import WRITTEN_OUT, sum_slices
+from jscsp._runtime.portable.slices import is_written_out, sum_slices
 from jscsp._runtime.taps import Symmetry
 
 # A long axis is cut into blocks of about this length, which overlap by the kernel. Longer blocks
@@ -50,7 +50,7 @@ class Blocks:
     def __init__(self, x: jax.Array, widest: list[Pass], cval: float, device: Device) -> None:
         last = max(widest, key=lambda along: along.axis)
         sums = device != "tpu" and len(widest) <= 2 and last.axis == x.ndim - 1
-        sums &= last.radius <= WRITTEN_OUT[device]
+        sums &= is_written_out(last.radius, device)
         self.summed_axis, self._device = last.axis if sums else None, device
         self._cuts = {along.axis: _cut(along, x, self.summed_axis) for along in widest}
         if sums:

@@ -94,7 +94,7 @@ def _direct(x: jax.Array, filters: _Passes, bank: Bank, device: Device, is_mappe
     """Without stages. An accelerator takes banded matrices, unless there is one short filter."""
     gaussian, recipe = bank.gaussian, bank.portable_recipe(x.dtype)
     usable, widest = missing.is_usable(x, gaussian.order + 2), _widest(filters)
-    is_short = max(along.radius for along in widest) <= slices.WRITTEN_OUT[device]
+    is_short = all(slices.is_written_out(along.radius, device) for along in widest)
     is_single = len(filters) == 1 and not is_mapped and is_short
     is_banded = device != "cpu" and not is_single and all(p.taps.size for p in widest)
     convolver: Convolver
@@ -108,7 +108,7 @@ def _direct(x: jax.Array, filters: _Passes, bank: Bank, device: Device, is_mappe
 
     def field(passes: list[Pass], step_axis: int | None) -> list[jax.Array]:
         order = passes
-        if isinstance(convolver, banded.Blocks):
+        if is_banded:
             order = sorted(passes, key=lambda p: (p.axis == convolver.summed_axis, -p.axis))
         order = _derivatives_first(order)
         if step_axis is not None:
@@ -190,7 +190,7 @@ def _filtered(
 def _filtered_steps(convolver: Convolver, passes: list[Pass], cval: float) -> jax.Array:
     """The signal's steps along the axis of the first pass, smoothed."""
     y, (first, *others) = convolver.signal, passes
-    if isinstance(convolver, banded.Blocks) and first.axis == convolver.summed_axis:
+    if first.axis == convolver.summed_axis:
         # Only the steps must come first. The sum waits until the blocks have lost their overlap.
         y, others = jnp.diff(y, append=y[..., -1:]), [*others, first]
     else:

@@ -18,14 +18,19 @@ from jscsp._runtime.devices import Device, fenced
 from jscsp._runtime.portable import Pass, Weighing, spectral
 from jscsp._runtime.taps import Symmetry
 
-# Up to this radius each tap is written out, which runs faster than a loop and compiles slower.
-WRITTEN_OUT = {"cpu": 48, "accelerator": 96, "tpu": 96}
 _GROUP = 16  # the taps of a longer kernel that each trip of its loop takes
 _MOST_GROWTH = 1.5  # extending all axes at once saves copies, but the passes then filter margins
 
 
+def is_written_out(radius: int, device: Device) -> bool:
+    """Whether each tap is written out, which runs faster than a loop and compiles slower."""
+    return radius <= (48 if device == "cpu" else 96)
+
+
 class Slices:
     """A signal for passes up to the `widest`. It is extended at once, if that adds little."""
+
+    summed_axis = None  # as in `Blocks`: no axis is treated apart from the others
 
     def __init__(self, x: jax.Array, widest: list[Pass], cval: float, device: Device) -> None:
         self._device = device
@@ -56,7 +61,7 @@ class Slices:
         return extend(x, radius + along.margin, along.axis, along.mode, cval)
 
     def _radius(self, along: Pass) -> int:
-        is_short = along.radius <= WRITTEN_OUT[self._device]
+        is_short = is_written_out(along.radius, self._device)
         return along.radius if is_short else along.radius + -along.radius % _GROUP
 
 
@@ -70,7 +75,7 @@ def sum_slices(
     if weighs is Weighing.STEPS:
         x = jnp.diff(lax.slice_in_dim(x, 1, None, axis=along.axis), axis=along.axis)
     total = functools.partial(_tap_sum, symmetry, along.axis, device, is_finite)
-    is_fusible = device == "cpu" and along.radius <= WRITTEN_OUT["cpu"]
+    is_fusible = device == "cpu" and is_written_out(along.radius, device)
     return fenced(total, x, taps) if is_fusible else total(x, taps)
 
 
@@ -106,7 +111,7 @@ def _tap_sum(
         )
         return add(total, before, after, lax.dynamic_slice(taps, [last - _GROUP + 1], [_GROUP]))
 
-    if radius > WRITTEN_OUT[device]:
+    if not is_written_out(radius, device):
         used = jnp.max(jnp.where(taps != 0, np.arange(radius + 1, dtype=np.int32), 0))
         groups = (used + _GROUP - 1) // _GROUP
         return lax.fori_loop(np.int32(0), groups, add_group, taps[0] * centre)
