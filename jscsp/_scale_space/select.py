@@ -39,14 +39,12 @@ from jscsp._scale_space.grid import GridOptions, parse_grid, parse_levels, parse
 from jscsp._scale_space.peaks import REFINERS, Sample, strongest_peak
 from jscsp._scale_space.plan import Plan, map_signal, plan_sweep
 from jscsp._scale_space.points import INTERPOLATED_TAPS, plan_points, result_shape
-from jscsp._scale_space.select_points import select_at_points
+from jscsp._scale_space.select_points import parse_at, parse_position, select_at_points
 from jscsp._scale_space.sweep import Level, fold_levels
 
 # For each side, its last strength and its trend. The trend tells whether the side was rising: it is
 # the last slope if the refiner uses slopes, and else the strength before the last.
 _Memory: TypeAlias = list[tuple[jax.Array, jax.Array]]
-# Dividing a position by the spacing may put the last sample so many eps outside the signal.
-_POSITION_SLACK = 4
 
 
 @takes_arrays
@@ -119,7 +117,13 @@ def select_scale(
         table = _level_table(scales, x.dtype)
         return map_signal(_select_everywhere, x, plan, levels, table, search, results=3)
     features.check_pointwise(feature, "select_scale at points")
-    points = _parse_points(at, position, given.lengths(x), given.spacing)[..., np.array(kept)]
+    if at is not None and position is not None:
+        raise ValueError("pass the points as `position` or as `at`, not both")
+    lengths = given.lengths(x)
+    points = (
+        parse_position(position, lengths, given.spacing) if at is None else parse_at(at, lengths)
+    )
+    points = points[..., np.array(kept)]
     shape = result_shape(x, given, points.shape[:-1], paired)
     if 0 in (*x.shape, *shape):
         nothing = jnp.full(shape, np.nan, x.dtype)
@@ -186,50 +190,6 @@ def _select_in_stack(
     peak, _, side = strongest_peak(levels, REFINERS[refine])
     response = jnp.where(side == 0, signs[0] * peak.strength, signs[-1] * peak.strength)
     return make_estimate(peak.sigma, response, peak.strength > 0)
-
-
-def _parse_points(
-    at: Values | None, position: Values | None, lengths: tuple[int, ...], spacing: tuple[float, ...]
-) -> AnyArray:
-    """Check the points, and return their indices: int32 if they are given whole, or else floats."""
-    if at is not None and position is not None:
-        raise ValueError("pass the points as `position` or as `at`, not both")
-    name = "position" if at is None else "at"
-    points = checks.as_numbers(name, position if at is None else at)
-    if points.dtype == bool:
-        raise TypeError(f"{name} must hold indices or places, got booleans; see np.argwhere")
-    if points.ndim == 0 and len(lengths) == 1:
-        points = points[None]
-    if points.shape[-1:] != (len(lengths),):
-        raise ValueError(
-            f"{name} must have shape (..., {len(lengths)}), a number for each filtered axis; "
-            f"got {points.shape}"
-        )
-    if is_traced(points) and at is not None and points.dtype.kind in "iu":
-        # Clipped before the cast to 32 bits, so that no index wraps back into the signal.
-        return jnp.minimum(points, min(max(lengths), np.iinfo(points.dtype).max)).astype(np.int32)
-    is_whole = points.dtype.kind in "iu" and at is not None
-    points = points if is_whole else checks.as_floats(name, points)
-    index = points = points if is_traced(points) else np.asarray(points)
-    last = np.broadcast_to(np.subtract(lengths, 1), points.shape)
-    if at is None:
-        steps, last = (np.broadcast_to(y, last.shape).astype(points.dtype) for y in (spacing, last))
-        index, slack = points / steps, _POSITION_SLACK * np.finfo(points.dtype).eps * last
-        xp = namespace(index)
-        index = xp.where((index > last) & (index <= last + slack), last, index)
-        index = xp.where(xp.isnan(index).any(axis=-1, keepdims=True), np.nan, index)
-    if is_traced(points):
-        return index
-    # A detector's unused rows have NaN for their position, which is no reason to refuse.
-    is_unused = np.isnan(index).any(axis=-1) & (at is None)
-    outside = ~np.all((index >= 0) & (index <= last), axis=-1) & ~is_unused
-    if outside.any():
-        ends = np.multiply(np.subtract(lengths, 1), spacing if at is None else 1).tolist()
-        raise ValueError(
-            f"{name} holds {points[outside][0].tolist()}, outside the signal, which runs from 0 "
-            f"to {ends}"
-        )
-    return index.astype(np.int32) if is_whole else index
 
 
 class _Best(NamedTuple):

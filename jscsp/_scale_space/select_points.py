@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jscsp._arguments.checks import AnyArray, is_traced
+from jscsp._arguments import checks
+from jscsp._arguments.checks import AnyArray, Values, is_traced, namespace
 from jscsp._arguments.installation import varying_alike
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._kernels.kernel import kernel_sum
@@ -48,6 +49,8 @@ _Sloped: TypeAlias = tuple[Jet, Jet]  # a normalised jet, and its derivative in 
 _WIDEST_STEP = 4
 _SPARE_NODES = 3  # since a slope is less exact than a value
 _FLOAT64_ERROR = 1e-13  # about that of the taps themselves
+# Dividing a position by the spacing may put the last sample so many eps outside the signal.
+_POSITION_SLACK = 4
 
 
 class KernelTable(NamedTuple):
@@ -60,6 +63,67 @@ class KernelTable(NamedTuple):
 
     weights: list[AnyArray]
     sums: list[AnyArray]
+
+
+def parse_at(at: Values, lengths: tuple[int, ...]) -> AnyArray:
+    """Check indices, and return them as int32 if they are given whole, or else as floats."""
+    index = _as_points("at", at, len(lengths))
+    is_whole = index.dtype.kind in "iu"
+    index = index if is_whole else checks.as_floats("at", index)
+    if not is_traced(index):
+        index = np.asarray(index)
+        _check_inside("at", index, index, lengths, 1)
+    elif (
+        is_whole
+    ):  # clipped before the cast to 32 bits, so that no index wraps back into the signal
+        index = jnp.minimum(index, min(max(lengths), np.iinfo(index.dtype).max))
+    return index.astype(np.int32) if is_whole else index
+
+
+def parse_position(
+    position: Values, lengths: tuple[int, ...], spacing: tuple[float, ...]
+) -> AnyArray:
+    """Check points in the units of `spacing`, and return their indices."""
+    points = checks.as_floats("position", _as_points("position", position, len(lengths)))
+    points = points if is_traced(points) else np.asarray(points)
+    xp, eps = namespace(points), np.finfo(points.dtype).eps
+    steps, last = (
+        np.broadcast_to(y, points.shape).astype(points.dtype)
+        for y in (spacing, np.subtract(lengths, 1))
+    )
+    index = points / steps
+    index = xp.where((index > last) & (index <= last + _POSITION_SLACK * eps * last), last, index)
+    # A detector's unused rows have NaN for their position, which is no reason to refuse.
+    is_used = ~xp.isnan(index).any(axis=-1)
+    if not is_traced(points):
+        _check_inside("position", points[is_used], index[is_used], lengths, spacing)
+    return xp.where(is_used[..., None], index, np.nan)
+
+
+def _as_points(name: str, value: Values, ndim: int) -> AnyArray:
+    points = checks.as_numbers(name, value)
+    if points.dtype == bool:
+        raise TypeError(f"{name} must hold indices or places, got booleans; see np.argwhere")
+    if points.ndim == 0 and ndim == 1:
+        points = points[None]
+    if points.shape[-1:] != (ndim,):
+        raise ValueError(
+            f"{name} must have shape (..., {ndim}), a number for each filtered axis; "
+            f"got {points.shape}"
+        )
+    return points
+
+
+def _check_inside(
+    name: str, points: AnyArray, index: AnyArray, lengths: tuple[int, ...], spacing: Values
+) -> None:
+    last = np.subtract(lengths, 1)
+    outside = ~np.all((index >= 0) & (index <= last), axis=-1)
+    if outside.any():
+        raise ValueError(
+            f"{name} holds {points[outside][0].tolist()}, outside the signal, which runs from 0 "
+            f"to {np.multiply(last, spacing).tolist()}"
+        )
 
 
 def select_at_points(
