@@ -49,7 +49,7 @@ def takes_arrays(function: Callable[Arguments, Result]) -> Callable[Arguments, R
                     kwargs[name] = magnitude(kwargs[name])
                 else:
                     args = tuple(magnitude(a) if a is given[name] else a for a in args)
-        device = next(filter(None, map(_committed_to, given.values())), None)
+        device = next(filter(None, map(committed_device, given.values())), None)
         if device is None:
             return function(*args, **kwargs)
         with jax.default_device(device):
@@ -68,7 +68,7 @@ def _is_loose(value: object) -> bool:
     return _is_concrete(value) and not value.committed
 
 
-def _committed_to(value: object) -> Any:
+def committed_device(value: object) -> Any:
     """The one device that an array is committed to, without a mesh; or None."""
     is_committed = _is_concrete(value) and value.committed
     device = getattr(value, "device", None) if is_committed else None  # or a sharding

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jscsp._arguments.checks import AnyArray, Values, choice, namespace, static_lengths
-from jscsp._arguments.inputs import takes_arrays
+from jscsp._arguments.inputs import committed_device, takes_arrays
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._arguments.results import array_order, with_axes
 from jscsp._detection.curves import geometry
@@ -70,9 +70,7 @@ class Curves(NamedTuple):
         rows = np.full((*batch, counts.max(initial=0), ndim + 1), np.nan, sigma.dtype)
         is_used = np.arange(rows.shape[-2]) < counts
         rows[is_used] = np.column_stack([position[:, np.argsort(order)], sigma])
-        is_placed = isinstance(self.mask, jax.Array) and len(self.mask.devices()) == 1
-        device = min(self.mask.devices()) if is_placed and self.mask.committed else None
-        return jax.device_put((rows[..., :-1], rows[..., -1]), device)
+        return jax.device_put((rows[..., :-1], rows[..., -1]), committed_device(self.mask))
 
 
 @takes_arrays
