@@ -110,20 +110,19 @@ def select_scale(
     )
     search = search._replace(calibration=calibration)
     paired = checks.flag("paired", paired)
-    if at is None and position is None:
-        if paired:
-            raise ValueError("paired=True needs points; pass `position` or `at`")
+    if at is not None and position is not None:
+        raise ValueError("pass the points as `position` or as `at`, not both")
+    if at is not None:
+        points = parse_at(at, given.lengths(x))[..., np.array(kept)]
+    elif position is not None:
+        points = parse_position(position, given.lengths(x), given.spacing)[..., np.array(kept)]
+    elif paired:
+        raise ValueError("paired=True needs points; pass `position` or `at`")
+    else:
         plan, levels = plan_sweep(x, scales, feature, searched, rates=REFINERS[refine].uses_slopes)
         table = _level_table(scales, x.dtype)
         return map_signal(_select_everywhere, x, plan, levels, table, search, results=3)
     features.check_pointwise(feature, "select_scale at points")
-    if at is not None and position is not None:
-        raise ValueError("pass the points as `position` or as `at`, not both")
-    lengths = given.lengths(x)
-    points = (
-        parse_position(position, lengths, given.spacing) if at is None else parse_at(at, lengths)
-    )
-    points = points[..., np.array(kept)]
     shape = result_shape(x, given, points.shape[:-1], paired)
     if 0 in (*x.shape, *shape):
         nothing = jnp.full(shape, np.nan, x.dtype)

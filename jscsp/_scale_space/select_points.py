@@ -73,9 +73,7 @@ def parse_at(at: Values, lengths: tuple[int, ...]) -> AnyArray:
     if not is_traced(index):
         index = np.asarray(index)
         _check_inside("at", index, index, lengths, 1)
-    elif (
-        is_whole
-    ):  # clipped before the cast to 32 bits, so that no index wraps back into the signal
+    elif is_whole:  # clipped before the cast, so that no index wraps back into the signal
         index = jnp.minimum(index, min(max(lengths), np.iinfo(index.dtype).max))
     return index.astype(np.int32) if is_whole else index
 

@@ -9,7 +9,7 @@ from scipy import optimize, special
 from skimage import data
 
 import jscsp
-from jscsp._scale_space.select import _parse_points
+from jscsp._scale_space.select_points import parse_position
 from tests import reference
 from tests.reference import METHODS, MODES
 
@@ -103,7 +103,7 @@ def test_a_detectors_rows_are_positions_for_their_own_signals(each_engine):
 
 def test_the_last_sample_is_inside_at_any_spacing():
     for step in np.geomspace(0.01, 7, 40):
-        points = _parse_points(None, np.float32([63 * step]), (64,), (step,))
+        points = parse_position(np.float32([63 * step]), (64,), (step,))
         assert 63 - 1e-4 < points[0] <= 63
 
 
