@@ -5,7 +5,7 @@ the polynomial that interpolates its window.
 """
 
 import functools
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -382,8 +382,8 @@ def _interpolant(window: AnyArray) -> AnyArray:
         middle, before, after = samples[half], samples[half - 1 :: -1], samples[half + 1 :]
         # From differences, which keep their digits on the flat top of a wide blob. Even powers
         # come from the window's even part, and odd powers from its odd part.
-        even = [(a - middle) + (b - middle) for a, b in zip(after, before, strict=True)]
-        odd = [a - b for a, b in zip(after, before, strict=True)]
+        even: list[Any] = [(a - middle) + (b - middle) for a, b in zip(after, before, strict=True)]
+        odd: list[Any] = [a - b for a, b in zip(after, before, strict=True)]
         higher = (
             dot(row[half + 1 :], even if k % 2 == 0 else odd) for k, row in enumerate(matrix[1:], 1)
         )
