@@ -46,7 +46,7 @@ _CASES = {
     "detect_blobs": (
         lambda x: jscsp.detect_blobs(x, _SIGMAS, max_count=1000),
         [_IMAGE],
-        (170, 6, 282, 4500),
+        (150, 6, 282, 4500),
     ),
     "detect_blobs, 12 images": (
         lambda x: jscsp.detect_blobs(x, _SIGMAS, axes=(1, 2), max_count=50),

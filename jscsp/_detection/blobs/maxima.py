@@ -5,7 +5,7 @@ the polynomial that interpolates its window.
 """
 
 import functools
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jscsp._arguments.checks import AnyArray, held_fixed, is_traced, namespace
 from jscsp._arguments.installation import full_like
 from jscsp._detection.blobs.detector import Detector, Sweep
 from jscsp._runtime import Held, Part, Sites, Static, jit
-from jscsp._scale_space.algebra import dot, safe_divide
+from jscsp._scale_space.algebra import safe_divide, total
 from jscsp._scale_space.estimate import Search
 from jscsp._scale_space.features import LAPLACIAN, degree
 from jscsp._scale_space.holes import fill_holes
@@ -379,15 +379,10 @@ def _interpolant(window: AnyArray) -> AnyArray:
     matrix = _interpolation(len(window)).astype(window.dtype)
     for axis in range(window.ndim - 1):
         samples = _unstacked(window, axis)
-        middle, before, after = samples[half], samples[half - 1 :: -1], samples[half + 1 :]
-        # From differences, which keep their digits on the flat top of a wide blob. Even powers
-        # come from the window's even part, and odd powers from its odd part.
-        even: list[Any] = [(a - middle) + (b - middle) for a, b in zip(after, before, strict=True)]
-        odd: list[Any] = [a - b for a, b in zip(after, before, strict=True)]
-        higher = (
-            dot(row[half + 1 :], even if k % 2 == 0 else odd) for k, row in enumerate(matrix[1:], 1)
-        )
-        window = xp.stack([middle, *higher], axis)
+        # From differences, which keep their digits on the flat top of a wide blob.
+        steps = {k: y - samples[half] for k, y in enumerate(samples) if k != half}
+        higher = (total(row[k] * step for k, step in steps.items()) for row in matrix[1:])
+        window = xp.stack([samples[half], *higher], axis)
     return window
 
 
