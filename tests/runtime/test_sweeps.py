@@ -119,6 +119,18 @@ def test_a_survey_on_the_lattice_keeps_the_maxima_of_the_whole_levels(picture, m
     assert (distance < 0.05).sum() == len(found.sigma)
 
 
+@pytest.mark.parametrize(("first", "width"), [(8, 8), (12, 12), (4, 8), (4, 13), (1, 10)])
+def test_a_survey_finds_a_blob_between_samples_once(rng, first, width):
+    """Four samples then tie up to rounding, on the borders of the survey's cells too."""
+    centres = [(150.5 + 141 * i, 149.5 + 143 * j) for i in range(4) for j in range(4)]
+    x = reference.spots((720, 720), centres, [width] * 16, rng.uniform(0.5, 1, 16))
+    x = np.float32(x + rng.normal(0, 1e-5, x.shape))
+    with using("native"):
+        found = jscsp.detect_blobs(x, np.geomspace(first, 24, 7), threshold=0.05, overlap=1)
+    assert found.count == 16
+    assert KDTree(found.position).query(centres)[0].max() < 0.05
+
+
 @pytest.mark.parametrize("height", [1e3, 1e6, 1e9])
 def test_a_survey_loses_no_blob_beside_a_glaring_point(height):
     x = np.float32(reference.spots((512, 512), [(200, 200), (200, 263)], [1, 9], [height, 1]))

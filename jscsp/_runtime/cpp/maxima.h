@@ -129,14 +129,25 @@ class Maxima final : public Job {
         collect(in_tiles, tile, level, found);
         continue;
       }
-      // Few samples are over all their other neighbours, so the next level is read only at those.
+      // The coarser level is not needed whole, so it is read only at the maxima of these two.
       const Maps<T> maps{in_tiles.on(level - 1), in_tiles.on(level), nullptr};
-      search(in_tiles.fields(), tile, level, maps, [&](const Indices& position, T) {
-        const Box sample{position, ones_};
-        in_boxes.frame(sample.grown(ones_));
-        collect(in_boxes, sample, level, found);
+      search(in_tiles.fields(), tile, level, maps, [&](const Indices& position, T strength) {
+        if (tops_coarser_level(in_boxes, position, level))
+          found.push_back(site(position, level, strength));
       });
     }
+  }
+
+  // The sample's own level is not judged again: a tile may round it otherwise, and at a tie the two
+  // would then each keep another sample.
+  bool tops_coarser_level(Strengths<T, W>& strengths, const Indices& position, Index level) const {
+    strengths.frame(Box{position, ones_}.grown(ones_));
+    const Index place = strengths.fields().place(position);
+    const T centre = strengths.on(level)[place];
+    const T* coarser = strengths.on(level + 1) + place;
+    return std::all_of(steps_.begin(), steps_.end(), [&](const Indices& step) {
+      return coarser[strengths.fields().shift(step)] <= centre || !exists(position, step);
+    });
   }
 
   // Most boxes hold no maximum even on their own level, and then need no other.
@@ -153,12 +164,16 @@ class Maxima final : public Job {
                std::vector<Site>& found) const {
     search(strengths.fields(), box, level, strengths.around(level),
            [&](const Indices& position, T strength) {
-             found.push_back({strength, static_cast<std::int32_t>(level),
-                              static_cast<std::int32_t>(offset_in(signal_, strides_, position))});
+             found.push_back(site(position, level, strength));
            });
   }
 
-  // Calls `visit(position, strength)` for each maximum. A null map has no neighbours.
+  [[nodiscard]] Site site(const Indices& position, Index level, T strength) const {
+    return {strength, static_cast<std::int32_t>(level),
+            static_cast<std::int32_t>(offset_in(signal_, strides_, position))};
+  }
+
+  // Calls `visit(position, strength)` for each maximum. A level whose map is null is not compared.
   template <class Visit>
   void search(const Fields<T, W>& fields, const Box& tile, Index level, const Maps<T>& maps,
               const Visit& visit) const {

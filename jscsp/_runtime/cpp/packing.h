@@ -100,7 +100,7 @@ class Packing final : public Job {
     cells.last.assign(cells.counts[0] * cells.counts[1] * cells.counts[2], -1);
   }
 
-  // The cell that one of this number repeats.
+  // A cell's number, modulo the number of cells.
   [[nodiscard]] static Index wrapped(double number, Index cells) {
     const auto count = static_cast<double>(cells);
     const double at = number - (count * std::floor(number / count));

@@ -182,7 +182,8 @@ class Points final : public Job {
     std::vector<const W*> sources_;
   };
 
-  // Held within its bounds, so that no window leaves its tile's rim.
+  // A point's corner, held to the range that `PointData` states, so that no window leaves its
+  // tile's rim.
   [[nodiscard]] Index corner(Index point, Index axis) const {
     const Index half = taps_ / 2;
     return std::clamp<Index>(data_.corner.data[(point * rank_) + axis], -half,

@@ -54,14 +54,15 @@ struct Block {
     sums[output] += tap * pair;
   }
 
-  JSCSP_INLINE void add_all(Index radius) {
-    for (Index n = radius; n > 0; --n) {
+  // Taps n, n - period and so on.
+  JSCSP_INLINE void add_every(Index n, Index period) {
+    for (; n > 0; n -= period) {
       for (Index k = 0; k < kBlock; ++k) add(k, taps[n], input(k, -n), input(k, n));
     }
   }
 
-  // Taps n, n - period and so on, where `period` steps are one gap. Each then reads what the one
-  // before it read for the next output, so only two vectors are new.
+  // As `add_every`, where `period` steps are one gap. Each tap then reads what the one before it
+  // read for the next output, so only two vectors are new.
   JSCSP_INLINE void add_sliding(Index n, Index period) {
     std::array<V, kBlock> before;
     std::array<V, kBlock> after;
@@ -84,8 +85,9 @@ struct Block {
     }
   }
 
-  // As `add_all`, for outputs side by side. A vector as long as a cache line lies across two of
-  // them wherever it starts in the middle of one, so those are put together in registers instead.
+  // As `add_every(radius, 1)`, for outputs side by side. A vector as long as a cache line lies
+  // across two of them wherever it starts in the middle of one, so those are put together in
+  // registers instead.
   template <int... kLane>
   JSCSP_INLINE void add_shifted(Index radius, std::integer_sequence<int, kLane...> lanes) {
     constexpr int kLanes = sizeof...(kLane);
@@ -149,6 +151,11 @@ void sum_down(Index bytes, const Kernel<W>& kernel, const W* in, Index pitch, W*
   });
 }
 
+// Along a line, the taps of a long kernel are added in runs of those that lie a vector apart.
+inline Index tap_period(Index radius, Index step, Index lanes) {
+  return step == 1 && radius >= 2 * lanes ? lanes : 1;
+}
+
 // Convolves along a line whose samples are `step` apart. `in` starts a radius before the first
 // output, and needs room for a vector before that and a block and a vector more. Exactly `count`
 // outputs are written.
@@ -164,12 +171,12 @@ void sum_along(Index bytes, const Kernel<W>& kernel, const W* in, Index step, W*
     [=, rest = tail.data()]() JSCSP_INLINE {
       for (Index at = 0; at < count; at += kSpan) {
         Sums block{in + (radius * step) + at, V::kLanes, step, taps};
-        if (step == 1 && radius >= 2 * V::kLanes) {
+        if (tap_period(radius, step, V::kLanes) > 1) {
           for (Index n = radius; n > radius - V::kLanes; --n) block.add_sliding(n, V::kLanes);
         } else if (decltype(width)::value == kWidestVector && step == 1 && radius > 0) {
           block.add_shifted(radius, std::make_integer_sequence<int, V::kLanes>{});
         } else {
-          block.add_all(radius);
+          block.add_every(radius, 1);
         }
         for (Index k = 0; k < kBlock; ++k)
           __builtin_prefetch(out + at + (k * V::kLanes) + kWriteAhead, 1);
@@ -180,8 +187,9 @@ void sum_along(Index bytes, const Kernel<W>& kernel, const W* in, Index step, W*
   });
 }
 
-// `sum_along` for several lines that are shorter than a block, whose vectors then come from a line
-// each. `in` needs room for a whole block of lines, and for whole vectors.
+// The sums of `sum_along`, for short lines that lie `pitch` apart. Each vector of a block comes
+// from another line. Lines are rounded up to a multiple of kBlock and to whole vectors, and `in`
+// needs the room.
 template <class W>
 void sum_along_short(Index bytes, const Kernel<W>& kernel, const W* in, Index pitch, Index step,
                      W* out, Index out_pitch, Index lines, Index count) {
@@ -189,11 +197,12 @@ void sum_along_short(Index bytes, const Kernel<W>& kernel, const W* in, Index pi
   specialised(bytes, kernel.symmetry, [&](auto width, auto symmetry) JSCSP_INLINE {
     using V = Vectors<W, decltype(width)::value>;
     using Sums = Block<typename V::Type, decltype(symmetry)::value, W>;
+    const Index period = tap_period(radius, step, V::kLanes);
     std::array<W, kBlock * V::kLanes> sums;
     for (Index line = 0; line < lines; line += kBlock) {
       for (Index at = 0; at < count; at += V::kLanes) {
         Sums block{in + (line * pitch) + (radius * step) + at, pitch, step, kernel.taps.data()};
-        block.add_all(radius);
+        for (Index n = radius; n > radius - period; --n) block.add_every(n, period);
         block.finish(sums.data(), V::kLanes);
         for (Index k = 0; k < std::min(kBlock, lines - line); ++k) {
           std::copy_n(&sums[k * V::kLanes], std::min(V::kLanes, count - at),
