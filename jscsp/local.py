@@ -139,7 +139,10 @@ def jet_at(
     options, order = parse_grid(x, grid), checks.whole_number("order", order, high=MAX_ORDER)
     points = checks.as_floats("position", position).astype(x.dtype)
     if points.shape[-1:] != (options.ndim,):
-        raise ValueError(f"position must have shape (..., {options.ndim}), got {points.shape}")
+        raise ValueError(
+            f"position must have shape (..., {options.ndim}), got {points.shape}; "
+            "`axes` says which axes a position runs along"
+        )
     # A detector's unused rows have NaN for the position and for σ, which is no reason to refuse.
     scales = checks.as_floats("sigma", sigma)
     if not is_traced((points, scales)) and scales.shape == points.shape[:-1]:
@@ -165,7 +168,7 @@ def _parse_map(
     high, known = min(grid.max_sigma or [math.inf]), checks.held_fixed(scales)
     if high == math.inf:
         if is_traced(known):
-            raise ValueError("a traced map of sigma needs max_sigma, a static bound on it")
+            raise ValueError("a traced sigma needs max_sigma, a static bound on it")
         # Rounded up to half an octave, so that a map that changes a little shares its program.
         largest = np.max(np.asarray(known), initial=step, where=np.isfinite(known))
         high = step * 2 ** (math.ceil(2 * math.log2(float(largest) / step)) / 2)

@@ -83,7 +83,7 @@ def select_scale(
         calibrate: Whether to report, in place of the scale, the width that the feature's blob, edge
             or ridge had before the pixels averaged it. It is 0 for what is sharper than any.
         position: The points in the units of `spacing`, as a detector gives them, in place of `at`.
-            Nothing is found at a point that is NaN.
+            Nothing is found at a point that is NaN. Along an axis that wraps, any place is inside.
         paired: Whether each signal of a batch has points of its own, along their leading axes.
         **grid: The shared options.
 
@@ -113,9 +113,9 @@ def select_scale(
     if at is not None and position is not None:
         raise ValueError("pass the points as `position` or as `at`, not both")
     if at is not None:
-        points = parse_at(at, given.lengths(x))[..., np.array(kept)]
+        points = parse_at(at, given.lengths(x), given)[..., np.array(kept)]
     elif position is not None:
-        points = parse_position(position, given.lengths(x), given.spacing)[..., np.array(kept)]
+        points = parse_position(position, given.lengths(x), given)[..., np.array(kept)]
     elif paired:
         raise ValueError("paired=True needs points; pass `position` or `at`")
     else:

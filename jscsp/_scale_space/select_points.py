@@ -20,7 +20,7 @@ from jscsp._arguments.checks import AnyArray, Values, is_traced, namespace
 from jscsp._arguments.installation import varying_alike
 from jscsp._arguments.meshes import on_whole_arrays
 from jscsp._kernels.kernel import kernel_sum
-from jscsp._runtime import jit, rows_of
+from jscsp._runtime import Shape, jit, rows_of
 from jscsp._scale_space import chebyshev, features
 from jscsp._scale_space.estimate import (
     ScaleEstimate,
@@ -29,6 +29,7 @@ from jscsp._scale_space.estimate import (
     make_estimate,
     rounding_errors,
 )
+from jscsp._scale_space.grid import Grid
 from jscsp._scale_space.jet import Jet, unit_of
 from jscsp._scale_space.peaks import REFINERS, Sample, falling_root, strongest_peak
 from jscsp._scale_space.points import (
@@ -65,36 +66,37 @@ class KernelTable(NamedTuple):
     sums: list[AnyArray]
 
 
-def parse_at(at: Values, lengths: tuple[int, ...]) -> AnyArray:
+def parse_at(at: Values, lengths: Shape, grid: Grid) -> AnyArray:
     """Check indices, and return them as int32 if they are given whole, or else as floats."""
     index = _as_points("at", at, len(lengths))
     is_whole = index.dtype.kind in "iu"
     index = index if is_whole else checks.as_floats("at", index)
     if not is_traced(index):
         index = np.asarray(index)
-        _check_inside("at", index, index, lengths, 1)
+        _check_inside("at", index, _is_inside(index, lengths, grid), np.subtract(lengths, 1))
     elif is_whole:  # clipped before the cast, so that no index wraps back into the signal
         index = jnp.minimum(index, min(max(lengths), np.iinfo(index.dtype).max))
     return index.astype(np.int32) if is_whole else index
 
 
-def parse_position(
-    position: Values, lengths: tuple[int, ...], spacing: tuple[float, ...]
-) -> AnyArray:
+def parse_position(position: Values, lengths: Shape, grid: Grid) -> AnyArray:
     """Check points in the units of `spacing`, and return their indices."""
     points = checks.as_floats("position", _as_points("position", position, len(lengths)))
     points = points if is_traced(points) else np.asarray(points)
     xp, eps = namespace(points), np.finfo(points.dtype).eps
-    steps, last = (
+    steps, last, wraps = (
         np.broadcast_to(y, points.shape).astype(points.dtype)
-        for y in (spacing, np.subtract(lengths, 1))
+        for y in (grid.spacing, np.subtract(lengths, 1), np.equal(grid.modes, "wrap"))
     )
     index = points / steps
     index = xp.where((index > last) & (index <= last + _POSITION_SLACK * eps * last), last, index)
     # A detector's unused rows have NaN for their position, which is no reason to refuse.
     is_used = ~xp.isnan(index).any(axis=-1)
+    with np.errstate(invalid="ignore"):  # twice, since -1e-9 modulo a period rounds to that period
+        index = xp.where(wraps > 0, index % (last + 1) % (last + 1), index)
     if not is_traced(points):
-        _check_inside("position", points[is_used], index[is_used], lengths, spacing)
+        ends = np.multiply(np.subtract(lengths, 1), grid.spacing)
+        _check_inside("position", points, _is_inside(index, lengths, grid) | ~is_used, ends)
     return xp.where(is_used[..., None], index, np.nan)
 
 
@@ -107,20 +109,24 @@ def _as_points(name: str, value: Values, ndim: int) -> AnyArray:
     if points.shape[-1:] != (ndim,):
         raise ValueError(
             f"{name} must have shape (..., {ndim}), a number for each filtered axis; "
-            f"got {points.shape}"
+            f"got {points.shape}. `axes` chooses the filtered axes"
         )
     return points
 
 
-def _check_inside(
-    name: str, points: AnyArray, index: AnyArray, lengths: tuple[int, ...], spacing: Values
-) -> None:
-    last = np.subtract(lengths, 1)
-    outside = ~np.all((index >= 0) & (index <= last), axis=-1)
-    if outside.any():
+def _is_inside(index: AnyArray, lengths: Shape, grid: Grid) -> AnyArray:
+    """Whether points lie among the samples. An axis that wraps goes on from its last to its first."""
+    dtype = index.dtype if index.dtype.kind == "f" else np.int32
+    last = np.broadcast_to(np.subtract(lengths, 1).astype(dtype), index.shape)
+    wraps = np.broadcast_to(np.equal(grid.modes, "wrap"), index.shape)
+    return ((index >= 0) & ((index <= last) | (wraps & (index < last + 1)))).all(axis=-1)
+
+
+def _check_inside(name: str, points: AnyArray, is_inside: AnyArray, ends: np.ndarray) -> None:
+    if not is_inside.all():
         raise ValueError(
-            f"{name} holds {points[outside][0].tolist()}, outside the signal, which runs from 0 "
-            f"to {np.multiply(last, spacing).tolist()}"
+            f"{name} holds {points[~is_inside][0].tolist()}, outside the signal, which runs from 0 "
+            f"to {ends.tolist()}"
         )
 
 
@@ -185,8 +191,7 @@ def _select(
     plan: PointPlan,
 ) -> ScaleEstimate:
     # Traced points could not be refused. They get a harmless place, and put no NaN in a gradient.
-    last = jnp.broadcast_to(np.array(plan.grid.lengths(x), at.dtype) - 1, at.shape)
-    inside = jnp.all((at >= 0) & (at <= last), axis=-1)
+    inside = _is_inside(at, plan.grid.lengths(x), plan.grid)
     at = jnp.where(inside[..., None], at, 0)
 
     def select(patch: PointPatch, _: None) -> ScaleEstimate:

@@ -9,6 +9,7 @@ from scipy import optimize, special
 from skimage import data
 
 import jscsp
+from jscsp._scale_space.grid import parse_grid
 from jscsp._scale_space.select_points import parse_position
 from tests import reference
 from tests.reference import METHODS, MODES
@@ -103,8 +104,25 @@ def test_a_detectors_rows_are_positions_for_their_own_signals(each_engine):
 
 def test_the_last_sample_is_inside_at_any_spacing():
     for step in np.geomspace(0.01, 7, 40):
-        points = parse_position(np.float32([63 * step]), (64,), (step,))
+        grid = parse_grid(np.zeros(64), {"spacing": step})
+        points = parse_position(np.float32([63 * step]), (64,), grid)
         assert 63 - 1e-4 < points[0] <= 63
+
+
+def test_the_last_sample_of_an_axis_too_long_for_float32_is_inside():
+    length, grid = 2**24 + 4, parse_grid(np.zeros(1), {})
+    assert parse_position([length - 1], (length,), grid) == np.float32(length - 1)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+def test_a_position_past_the_end_of_an_axis_that_wraps_is_read_there(transform):
+    def sigma(x, position):
+        return jscsp.select_scale(x, FEW, position=position, mode="wrap").sigma
+
+    expected = sigma(SPOT, [[30.3], [30.3], [30.3], [31]])
+    found = transform(sigma)(np.roll(SPOT, 33), np.float32([[63.3], [-0.7], [127.3], [-1e-9]]))
+    assert np.isfinite(expected).all()
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
 def test_a_position_that_is_nan_along_a_thin_axis_finds_nothing():
