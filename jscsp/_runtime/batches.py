@@ -5,7 +5,8 @@ The work is written once, for arrays with a row for each patch, and runs in thre
 - On NumPy arrays nothing is compiled, and an iteration drops each row as soon as it is done.
 - A plain call on JAX arrays loops in Python over batches of a fixed size, so that what is compiled
   does not depend on the number of rows.
-- A traced call visits every row, in a compiled loop.
+- A traced call visits every row, in a compiled loop. A single trip is written out: to differentiate
+  a loop, JAX would make two of it and of every loop inside, which is slow to compile.
 """
 
 import functools
@@ -229,7 +230,7 @@ def _map_compiled(apply: Callable[..., Result], batches: tuple[PyTree, AnyArray]
     at_once = max(n for n in range(1, _ACCELERATOR_BATCHES + 1) if count % n == 0)
 
     def in_groups(size: int, batches: PyTree) -> Result:
-        if size == count:  # a loop of one trip would still have its gradient split in two
+        if size == count:
             return apply(*jax.tree.map(lambda y: lax.collapse(y, 0, 2), batches))
         rows = batches[1].shape[1] * size  # not -1, since a field may be empty
         groups = jax.tree.map(lambda y: y.reshape(count // size, rows, *y.shape[2:]), batches)
