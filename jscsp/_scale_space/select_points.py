@@ -115,7 +115,7 @@ def _as_points(name: str, value: Values, ndim: int) -> AnyArray:
 
 
 def _is_inside(index: AnyArray, lengths: Shape, grid: Grid) -> AnyArray:
-    """Whether points lie among the samples. An axis that wraps goes on from its last to its first."""
+    """Whether points lie among the samples, or between the ends of an axis that wraps."""
     dtype = index.dtype if index.dtype.kind == "f" else np.int32
     last = np.broadcast_to(np.subtract(lengths, 1).astype(dtype), index.shape)
     wraps = np.broadcast_to(np.equal(grid.modes, "wrap"), index.shape)
