@@ -112,6 +112,7 @@ def test_complex_input_keeps_cval_real(rng):
 
 def test_a_loop_over_scales_shares_programs(rng, caplog):
     x = rng.random(37, np.float32)
+    jax.clear_caches()  # another test may have compiled this shape
     with jax.log_compiles():
         for sigma in np.linspace(0.5, 8, 100):
             jscsp.smooth(x, sigma)
