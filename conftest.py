@@ -53,6 +53,12 @@ def pytest_addoption(parser):
         "--slow", action="store_true", help="every case of the slowest tests too, on every engine"
     )
     parser.addoption(
+        "--slow-share",
+        default="0/1",
+        metavar="K/N",
+        help="only the K-th of N shares of the cases that --slow adds",
+    )
+    parser.addoption(
         "--optimised", action="store_true", help="compile as for users: 3 times slower"
     )
 
@@ -70,6 +76,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)  # before any shuffling, so that a seed changes the order alone
 def pytest_collection_modifyitems(config, items):
     first, step = map(int, config.getoption("--cells").split("/"))
+    own_share, shares = map(int, config.getoption("--slow-share").split("/"))
     cases = collections.defaultdict(itertools.count)
 
     def runs(item):
@@ -82,12 +89,13 @@ def pytest_collection_modifyitems(config, items):
             share = min(step, 12)
             if zlib.crc32(item.name.encode()) % share != first % share:
                 return False
-        is_other_engine = engine not in (None, jscsp.engine().name)
-        if is_other_engine and not (
-            config.getoption("--slow") or item.path.parent.name == "runtime"
-        ):
+        is_drawn = zlib.crc32(item.nodeid.encode()) % shares == own_share
+        return is_quick(item, engine) or (config.getoption("--slow") and is_drawn)
+
+    def is_quick(item, engine):
+        if engine not in (None, jscsp.engine().name) and item.path.parent.name != "runtime":
             return False
-        if (slow := item.get_closest_marker("slow")) and not config.getoption("--slow"):
+        if slow := item.get_closest_marker("slow"):
             return slow.kwargs and next(cases[item.function]) % slow.kwargs["every"] == 0
         return True
 
