@@ -56,8 +56,8 @@ class Packing final : public Job {
       Cells& cells = octaves_[std::ilogb(balls_.radii.data[ball])];
       Index home = 0;
       for (Index axis = 0; axis < std::min(rank_, kAxes); ++axis) {
-        const double number = std::floor(centre(ball, axis) / cells.widths[axis]);
-        home = (home * cells.counts[axis]) + wrapped(number, cells.counts[axis]);
+        const Index number = cell(cells, axis, centre(ball, axis));
+        home = (home * cells.counts[axis]) + cells.wrapped(axis, number);
       }
       earlier_[ball] = std::exchange(cells.last[home], ball);
       kept_.data[ball] = true;
@@ -72,9 +72,13 @@ class Packing final : public Job {
   struct Cells {
     double radius = 0;
     Index balls = 0;
-    std::array<Index, kAxes> counts{};
-    std::array<double, kAxes> widths{};
-    Indices last;  // the latest ball in each cell
+    std::array<Index, kAxes> counts{};      // powers of two
+    std::array<double, kAxes> densities{};  // cells in a unit of length
+    Indices last;                           // the latest ball in each cell
+
+    [[nodiscard]] Index wrapped(Index axis, Index number) const {
+      return static_cast<Index>(static_cast<std::uint64_t>(number) & (counts[axis] - 1ULL));
+    }
   };
 
   [[nodiscard]] double centre(Index ball, Index axis) const {
@@ -89,22 +93,24 @@ class Packing final : public Job {
 
   void lay_out(Cells& cells) const {
     const auto axes = static_cast<double>(std::min(rank_, kAxes));
-    const double most = std::ceil(std::pow(4 * cells.balls, 1 / axes));
+    const double most = std::ceil(std::pow(8 * cells.balls, 1 / axes));
     for (Index axis = 0; axis < kAxes; ++axis) {
       const double period = axis < rank_ ? balls_.periods.data[axis] : 0;
       const double width = 4 * cells.radius;
       const double fitting = period > 0 ? std::fmax(std::fmin(period / width, most), 1) : most;
-      cells.counts[axis] = axis < rank_ ? static_cast<Index>(fitting) : 1;
-      cells.widths[axis] = period > 0 ? period / static_cast<double>(cells.counts[axis]) : width;
+      cells.counts[axis] = axis < rank_ ? static_cast<Index>(std::exp2(std::logb(fitting))) : 1;
+      cells.densities[axis] =
+          period > 0 ? static_cast<double>(cells.counts[axis]) / period : 1 / width;
     }
     cells.last.assign(cells.counts[0] * cells.counts[1] * cells.counts[2], -1);
   }
 
-  // A cell's number, modulo the number of cells.
-  [[nodiscard]] static Index wrapped(double number, Index cells) {
-    const auto count = static_cast<double>(cells);
-    const double at = number - (count * std::floor(number / count));
-    return at > 0 && at < count ? static_cast<Index>(at) : 0;
+  // The number of the cell that holds a coordinate, if the cells did not repeat.
+  [[nodiscard]] static Index cell(const Cells& cells, Index axis, double coordinate) {
+    constexpr auto kFarthest = static_cast<double>(kLargest);
+    const double at = std::min(kFarthest, std::max(-kFarthest, coordinate * cells.densities[axis]));
+    const auto whole = static_cast<Index>(at);
+    return whole - (at < static_cast<double>(whole) ? 1 : 0);
   }
 
   [[nodiscard]] bool meets(Index ball, const Cells& cells) const {
@@ -112,16 +118,11 @@ class Packing final : public Job {
     std::array<Index, kAxes> first{};
     std::array<Index, kAxes> span{1, 1, 1};
     for (Index axis = 0; axis < std::min(rank_, kAxes); ++axis) {
-      const double low = std::floor((centre(ball, axis) - reach) / cells.widths[axis]);
-      const double high = std::floor((centre(ball, axis) + reach) / cells.widths[axis]);
-      first[axis] = wrapped(low, cells.counts[axis]);
-      span[axis] =
-          static_cast<Index>(std::min(static_cast<double>(cells.counts[axis]), high - low + 1));
+      first[axis] = cell(cells, axis, centre(ball, axis) - reach);
+      const Index last = cell(cells, axis, centre(ball, axis) + reach);
+      span[axis] = std::min(cells.counts[axis], last - first[axis] + 1);
     }
-    const auto at = [&](Index axis, Index step) {
-      const Index number = first[axis] + step;
-      return number < cells.counts[axis] ? number : number - cells.counts[axis];
-    };
+    const auto at = [&](Index axis, Index step) { return cells.wrapped(axis, first[axis] + step); };
     for (Index i = 0; i < span[0]; ++i) {
       for (Index j = 0; j < span[1]; ++j) {
         const Index line = ((at(0, i) * cells.counts[1]) + at(1, j)) * cells.counts[2];
