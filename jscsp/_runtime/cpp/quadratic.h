@@ -41,10 +41,13 @@ class Quadratic {
   // Nearly the highest point between these bounds, by climbing from `t` along one axis at a time.
   [[nodiscard]] Point top(Point t, const Point& low, const Point& high) const {
     constexpr Index kRounds = 3;
-    for (Index turn = 0; turn < kRounds * rank_; ++turn) {
-      const Index a = turn % rank_;
-      const T fall = std::max(-curvature_[a][a], std::numeric_limits<T>::min());
-      t[a] = std::clamp(t[a] + (slope_at(t, a) / fall), low[a], high[a]);
+    for (Index round = 0; round < kRounds; ++round) {
+      JSCSP_UNROLLED
+      for (Index a = 0; a < kMostAxes; ++a) {
+        if (a == rank_) break;
+        const T fall = std::max(-curvature_[a][a], std::numeric_limits<T>::min());
+        t[a] = std::min(std::max(t[a] + (slope_at(t, a) / fall), low[a]), high[a]);
+      }
     }
     return t;
   }

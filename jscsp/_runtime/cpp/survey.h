@@ -210,28 +210,30 @@ class Survey {
     const Index count = length(is_open) - 1;
     const T slack = scale_slack(level, -1);
     vectorised(recipe_.grid.vector_bytes, [&, slack, floor = floor_](auto) JSCSP_INLINE {
-      for (Index at = 0; at < count; at += kChunk) {
-        const Index size = std::min(kChunk, count - at);
-        std::array<T, kChunk> bend{};
-        std::array<T, kChunk> lead{};
+      // A whole vector of flags at a time, for which the maps have room past their ends.
+      for (Index at = 0; at < count; at += kWidestVector) {
+        std::array<T, kWidestVector> bend{};
+        std::array<T, kWidestVector> lead{};
         const T* row = maps[1] + at;
         const T* finer = maps[0] + at;
         for (Index a = 0; a < rank_; ++a) {
           const Index stride = strides[a];
           const T counts = stride == 1 || is_inner(a, node[a]) ? 1 : 0;
-          for (Index k = 0; k < size; ++k) {
+          for (Index k = 0; k < kWidestVector; ++k) {
             const T before = row[k] - row[k - stride];
             const T after = row[k] - row[k + stride];
             bend[k] = std::max(before + after, bend[k]);
             lead[k] = std::min(counts * std::min(before, after), lead[k]);
           }
         }
-        char* __restrict out = is_open.data() + at;
-        for (Index k = 0; k < size; ++k) {
+        std::array<char, kWidestVector> flags;
+        for (Index k = 0; k < kWidestVector; ++k) {
           const T over_floor = (kFloorSlack * row[k]) + (bend[k] / 2) - floor;
           const T over_finer = row[k] - finer[k] + (slack * (std::abs(row[k]) + bend[k]));
-          out[k] = std::min({over_floor, lead[k] + (kNodeSlack * bend[k]), over_finer}) < 0 ? 0 : 1;
+          const T over_beside = lead[k] + (kNodeSlack * bend[k]);
+          flags[k] = std::min(std::min(over_floor, over_beside), over_finer) < 0 ? 0 : 1;
         }
+        std::copy_n(flags.data(), std::min(kWidestVector, count - at), &is_open[at]);
       }
     });
     for (const Index k : {Index{0}, std::max<Index>(count - 2, 0), count - 1, count}) {
