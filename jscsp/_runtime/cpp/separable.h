@@ -19,7 +19,7 @@ class Separable {
   // `kernels` has one for each axis. `out` is the box's first sample in an array of `out_strides`.
   void run(const T* x, const Kernel<W>* kernels, const Box& box, W* out,
            const Indices& out_strides) {
-    end_ = x + grid_.samples();
+    end_ = x + (strides_[0] * grid_.lengths[0]);
     Index slab = grid_.channels;
     for (Index a = grid_.rank() - 1; a >= 0; --a) {
       Axis& axis = axes_[a];
