@@ -208,12 +208,10 @@ CASES = {
         _SPOTS,
         "",
     ),
-    "detect_edges": Case(
-        "detect_edges", lambda x, _: _curves(jscsp.detect_edges, x), _DISC, is_short=True
-    ),
+    "detect_edges": Case("detect_edges", lambda x, _: _curves(jscsp.detect_edges, x), _DISC),
     "detect_ridges": Case("detect_ridges", lambda x, _: _curves(jscsp.detect_ridges, x), _RING),
     "trace_edges": Case(
-        "trace_edges", lambda x, _: _paths(jscsp.trace_edges(x, _SIGMAS)), _DISC, ""
+        "trace_edges", lambda x, _: _paths(jscsp.trace_edges(x, _SIGMAS)), _DISC, "", is_short=True
     ),
     "trace_ridges": Case(
         "trace_ridges", lambda x, _: _paths(jscsp.trace_ridges(x, _SIGMAS)), _RING, ""
