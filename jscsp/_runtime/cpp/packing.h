@@ -76,6 +76,7 @@ class Packing final : public Job {
     std::array<double, kAxes> densities{};  // cells in a unit of length
     Indices last;                           // the latest ball in each cell
 
+    // A cell's number, modulo the number of cells.
     [[nodiscard]] Index wrapped(Index axis, Index number) const {
       return static_cast<Index>(static_cast<std::uint64_t>(number) & (counts[axis] - 1ULL));
     }
@@ -109,6 +110,7 @@ class Packing final : public Job {
   [[nodiscard]] static Index cell(const Cells& cells, Index axis, double coordinate) {
     constexpr auto kFarthest = static_cast<double>(kLargest);
     const double at = std::min(kFarthest, std::max(-kFarthest, coordinate * cells.densities[axis]));
+    // std::floor is slow here, since the baseline of x86-64 has no instruction for it.
     const auto whole = static_cast<Index>(at);
     return whole - (at < static_cast<double>(whole) ? 1 : 0);
   }

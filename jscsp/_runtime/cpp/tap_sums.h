@@ -205,6 +205,7 @@ void sum_along_short(Index bytes, const Kernel<W>& kernel, const W* in, Index pi
         for (Index n = radius; n > radius - period; --n) block.add_every(n, period);
         block.finish(sums.data(), V::kLanes);
         for (Index k = 0; k < std::min(kBlock, lines - line); ++k) {
+          // Lane by lane, since std::copy_n would call memmove for these few numbers.
           W* to = out + ((line + k) * out_pitch) + at;
           for (Index n = 0; n < V::kLanes; ++n) {
             if (n < count - at) to[n] = sums[(k * V::kLanes) + n];
